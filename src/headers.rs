@@ -1,0 +1,95 @@
+//! The headers that mean something to the gateway, and how upstreams spell them.
+
+use bytes::Bytes;
+use http::header::AsHeaderName;
+use http::{HeaderMap, HeaderName};
+
+// Read from requests.
+pub const TCX_TYPE: HeaderName = HeaderName::from_static("x-tcx-type");
+pub const TCX_APP_ID: HeaderName = HeaderName::from_static("x-tcx-app-id");
+pub const TCX_APP_PASS: HeaderName = HeaderName::from_static("x-tcx-app-pass");
+pub const TCX_TOKEN: HeaderName = HeaderName::from_static("x-tcx-token");
+
+// Written by the gateway, in the case that old servers expect.
+pub const APP_NAME: &str = "X-Authenticated-App-Name";
+pub const PARENT_ID: &str = "X-Authenticated-Parent-Id";
+pub const METHOD: &str = "X-Authenticated-Method";
+pub const SUBJECT: &str = "X-Authenticated-Subject";
+pub const ABILITIES: &str = "X-Authenticated-Abilities";
+pub const REFRESHED_TOKEN: &str = "X-Refreshed-Token";
+pub const ACCESS_TOKEN: &str = "X-Access-Token";
+pub const REFRESH_TOKEN: &str = "X-Refresh-Token";
+pub const REQUEST_ID: &str = "X-Request-Id";
+pub const FORWARDED_FOR: &str = "X-Forwarded-For";
+pub const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
+pub const FORWARDED_HOST: &str = "X-Forwarded-Host";
+
+pub const IDENTITY_PREFIX: &str = "x-authenticated-";
+
+pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Whether CGI would merge `name` with `canonical`: it turns `-` into `_`, and PHP does so to `.`.
+pub fn spells(name: &str, canonical: &str) -> bool {
+    name.len() == canonical.len() && starts_like(name, canonical)
+}
+
+pub fn starts_like(name: &str, prefix: &str) -> bool {
+    let merged = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
+    name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(a, b)| merged(a) == merged(b))
+}
+
+/// Whether HTTP or the gateway already uses `name`, so that it cannot carry the app id.
+pub fn has_a_meaning(name: &str) -> bool {
+    const TAKEN: [&str; 12] = [
+        "host",
+        "connection",
+        "transfer-encoding",
+        "upgrade",
+        "expect",
+        "cookie",
+        "authorization",
+        "forwarded",
+        "te",
+        "trailer",
+        "keep-alive",
+        "x-request-id",
+    ];
+    let identity = [APP_NAME, PARENT_ID, METHOD, SUBJECT, ABILITIES];
+    TAKEN.into_iter().chain(identity).any(|taken| spells(name, taken))
+        || ["content-", "x-forwarded-"].iter().any(|prefix| starts_like(name, prefix))
+}
+
+/// A header that may come once came more often.
+#[derive(Debug)]
+pub struct Repeated;
+
+pub fn single(headers: &HeaderMap, name: impl AsHeaderName) -> Result<Option<&[u8]>, Repeated> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (first, None) => Ok(first.map(http::HeaderValue::as_bytes)),
+        _ => Err(Repeated),
+    }
+}
+
+/// The items of a header that is a list, over all its lines.
+pub fn items(headers: &HeaderMap, name: impl AsHeaderName, separator: u8) -> impl DoubleEndedIterator<Item = &[u8]> {
+    let lines = headers.get_all(name).into_iter();
+    let items = lines.flat_map(move |line| line.as_bytes().split(move |&byte| byte == separator));
+    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// `x-app-id` as `X-App-Id`.
+pub fn title_case(name: &HeaderName) -> Bytes {
+    let name = name.as_str().as_bytes();
+    let starts_word = |index: usize| index == 0 || name[index - 1] == b'-';
+    name.iter()
+        .enumerate()
+        .map(|(index, byte)| if starts_word(index) { byte.to_ascii_uppercase() } else { *byte })
+        .collect()
+}
+
+/// What follows `Bearer` in an `Authorization` header.
+pub fn bearer(value: &[u8]) -> Option<&[u8]> {
+    let (scheme, token) = value.split_at_checked("bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+}

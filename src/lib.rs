@@ -1,0 +1,9 @@
+//! A reverse proxy that puts authentication in front of legacy APIs.
+
+mod clock;
+mod files;
+mod headers;
+mod secret;
+#[cfg(test)]
+mod testing;
+mod text;
