@@ -3,6 +3,7 @@
 mod clock;
 mod files;
 mod headers;
+mod params;
 mod secret;
 #[cfg(test)]
 mod testing;
