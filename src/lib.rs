@@ -4,6 +4,8 @@ mod clock;
 mod files;
 mod headers;
 mod params;
+mod rejection;
+mod routing;
 mod secret;
 #[cfg(test)]
 mod testing;

@@ -1,0 +1,128 @@
+//! What a route matches.
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::Method;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pattern {
+    pub host: Option<Host>,
+    /// Empty for every method.
+    pub methods: Vec<Method>,
+    pub prefix: Prefix,
+    pub strip_prefix: bool,
+}
+
+impl Pattern {
+    /// How closely this pattern fits, among those of one path: a host counts for more than a method.
+    pub(super) fn fit(&self, host: &str, method: &Method) -> Option<(bool, u8)> {
+        let by_method = match () {
+            () if self.methods.is_empty() => 0,
+            () if self.methods.contains(method) => 2,
+            // Frameworks answer HEAD with their GET handler.
+            () if method == Method::HEAD && self.methods.contains(&Method::GET) => 1,
+            () => return None,
+        };
+        self.host
+            .as_ref()
+            .is_none_or(|own| own.0.eq_ignore_ascii_case(host))
+            .then_some((self.host.is_some(), by_method))
+    }
+
+    /// Whether some request would fit both patterns equally well, given that they share a path.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let both_all = self.methods.is_empty() && other.methods.is_empty();
+        self.host == other.host && (both_all || self.methods.iter().any(|method| other.methods.contains(method)))
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.methods.is_empty() {
+            write!(f, "{} ", self.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(","))?;
+        }
+        write!(f, "{}{}", self.host.as_ref().map_or("", |host| &host.0), self.prefix)
+    }
+}
+
+/// A host name in lower case.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Host(String);
+
+impl FromStr for Host {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = host_name(text.as_bytes()).filter(|&name| !name.is_empty() && name == text.trim_end_matches('.'));
+        let host = name.map(|name| Self(name.to_ascii_lowercase()));
+        host.ok_or_else(|| {
+            format!("expected a host name such as \"api.example\", with no scheme, port or *, found {text:?}")
+        })
+    }
+}
+
+/// The name in a `Host` header, without its port and final dot. `None` if it is not a well-formed one.
+pub fn host_name(authority: &[u8]) -> Option<&str> {
+    let authority = std::str::from_utf8(authority).ok()?;
+    let end = match authority.strip_prefix('[') {
+        Some(rest) => rest.split_once(']').filter(|(ip, _)| ip.parse::<std::net::Ipv6Addr>().is_ok())?.0.len() + 2,
+        None => authority
+            .find(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '-' | '.' | '_'))
+            .unwrap_or(authority.len()),
+    };
+    let (name, port) = authority.split_at(end);
+    let port_is_valid = port.is_empty() || port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit());
+    port_is_valid.then(|| name.trim_end_matches('.'))
+}
+
+/// The leading segments of a path, decoded.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prefix(Vec<String>);
+
+impl Prefix {
+    pub(super) fn segments(&self) -> &[String] {
+        &self.0
+    }
+
+    pub fn depth(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn join(&self, segment: &str) -> Self {
+        Self(self.0.iter().cloned().chain([segment.to_owned()]).collect())
+    }
+
+    pub fn starts_with(&self, other: &Self) -> bool {
+        self.0.starts_with(&other.0)
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let segment = |raw| {
+            let segment = percent_decode_str(raw).decode_utf8().ok()?;
+            let special = |c: char| c.is_control() || "/\\;?#*{}".contains(c);
+            (!segment.contains(special) && segment != "." && segment != "..").then(|| segment.into_owned())
+        };
+        let segments = text
+            .strip_prefix('/')
+            .and_then(|path| path.split('/').filter(|raw| !raw.is_empty()).map(segment).collect());
+        let expected = "expected a prefix of whole segments such as \"/api\", with no wildcard, query or dot segment";
+        segments.map(Self).ok_or_else(|| format!("{expected}, found {text:?}"))
+    }
+}
+
+/// The spelling that goes upstream.
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b'<').add(b'>').add(b'`');
+        if self.0.is_empty() {
+            return f.write_str("/");
+        }
+        self.0.iter().try_for_each(|segment| write!(f, "/{}", utf8_percent_encode(segment, ESCAPED)))
+    }
+}
