@@ -1,6 +1,7 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
 
 mod clock;
+mod config;
 mod files;
 mod headers;
 mod params;

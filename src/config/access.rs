@@ -1,0 +1,129 @@
+//! What a route asks of a caller: the `auth` and `abilities` keys.
+
+use serde::Deserialize;
+
+use super::TcxType;
+
+/// Words in `auth` that are not guards.
+pub const KEYWORDS: [&str; 5] = ["public", "all", "owtc", "twtc", "ftc"];
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub enum Auth {
+    Public,
+    /// Tried in order; the first that admits wins.
+    AnyOf(Vec<Requirement>),
+}
+
+/// An app, a user, or both.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Requirement {
+    pub app: Option<&'static [TcxType]>,
+    pub guard: Option<String>,
+}
+
+const ALL_TYPES: &[TcxType] = &[TcxType::Owtc, TcxType::Twtc, TcxType::Ftc];
+
+impl Auth {
+    pub fn requirements(&self) -> &[Requirement] {
+        match self {
+            Self::Public => &[],
+            Self::AnyOf(requirements) => requirements,
+        }
+    }
+
+    pub fn guards(&self) -> impl Iterator<Item = &str> {
+        self.requirements().iter().filter_map(|requirement| requirement.guard.as_deref())
+    }
+}
+
+impl Default for Auth {
+    fn default() -> Self {
+        Self::AnyOf(vec![Requirement { app: Some(ALL_TYPES), guard: None }])
+    }
+}
+
+impl TryFrom<toml::Value> for Auth {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let expected = || r#"expected a list such as ["twtc", "users"], or ["public"]"#.to_owned();
+        let entries: Vec<String> = match value {
+            toml::Value::String(entry) => vec![entry],
+            other => other.try_into().map_err(|_| expected())?,
+        };
+        let entries: Vec<String> =
+            entries.iter().flat_map(|entry| entry.split('|')).map(|e| e.trim().to_lowercase()).collect();
+        match entries.as_slice() {
+            [] => Err(expected()),
+            [only] if only == "public" => Ok(Self::Public),
+            _ => entries.iter().map(|entry| Requirement::parse(entry)).collect::<Result<_, _>>().map(Self::AnyOf),
+        }
+    }
+}
+
+impl Requirement {
+    fn parse(entry: &str) -> Result<Self, String> {
+        let mut requirement = Self::default();
+        for word in entry.split('+').map(str::trim) {
+            let twice = match word {
+                "public" => return Err("expected \"public\" alone: beside it, nothing else would be checked".into()),
+                "all" => requirement.app.replace(ALL_TYPES).is_some(),
+                "owtc" => requirement.app.replace(&[TcxType::Owtc]).is_some(),
+                "twtc" => requirement.app.replace(&[TcxType::Twtc, TcxType::Ftc]).is_some(),
+                "ftc" => requirement.app.replace(&[TcxType::Ftc]).is_some(),
+                guard => requirement.guard.replace(guard.to_owned()).is_some(),
+            };
+            if twice {
+                return Err(format!("expected one TCX type and one guard around `+`, found {entry:?}"));
+            }
+        }
+        Ok(requirement)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Abilities {
+    All(Vec<String>),
+    Any(Vec<String>),
+}
+
+impl Abilities {
+    pub fn names(&self) -> &[String] {
+        let (Self::All(names) | Self::Any(names)) = self;
+        names
+    }
+
+    pub fn met_by(&self, held: &[String]) -> bool {
+        match self {
+            Self::All(names) => names.iter().all(|name| grants(held, name)),
+            Self::Any(names) => names.iter().any(|name| grants(held, name)),
+        }
+    }
+}
+
+impl std::fmt::Display for Abilities {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.names().join(if matches!(self, Self::All(_)) { " and " } else { " or " }))
+    }
+}
+
+/// `*` grants every ability.
+pub fn grants(held: &[String], ability: &str) -> bool {
+    held.iter().any(|name| name == ability || name == "*")
+}
+
+/// Abilities travel joined by commas or spaces, and inside the quotes of `WWW-Authenticate`.
+pub fn is_ability(name: &str) -> bool {
+    crate::text::is_id(name) && name.bytes().all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
+}
+
+pub fn check_abilities(names: &[String]) -> Result<(), String> {
+    match names.iter().find(|name| !is_ability(name)) {
+        Some(name) => {
+            Err(format!("expected abilities in ASCII without spaces, commas, quotes or backslashes, found {name:?}"))
+        }
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,167 @@
+//! gateway.toml, parsed once into values that cannot be invalid.
+
+mod access;
+mod guard;
+mod route;
+mod secret_ref;
+mod server;
+mod source;
+mod tcx;
+mod upstream;
+mod values;
+mod warnings;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::path::Path;
+
+use serde::Deserialize;
+
+pub use self::access::{Abilities, Auth, check_abilities, grants, is_ability};
+pub use self::guard::{CredentialSource, Guard, GuardKind, Hmac, MAX_LEEWAY, ProviderUrl, SecretEncoding};
+pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
+pub use self::secret_ref::{SecretRef, check_strength};
+pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, Server, Store, Tls};
+pub use self::source::{Source, unknown};
+pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
+pub use self::upstream::{HealthCheck, HostHeader, Origin, Upstream};
+pub use self::values::{Network, OrOff, Period, Pointer, Rate, Timeout, Zone, parsed};
+use crate::routing::Pattern;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(skip)]
+    pub source: Source,
+    #[serde(default)]
+    pub server: Server,
+    #[serde(default)]
+    pub tls: Tls,
+    #[serde(default)]
+    pub admin: Admin,
+    #[serde(default)]
+    pub forward_auth: ForwardAuth,
+    #[serde(default)]
+    pub log: Log,
+    #[serde(default)]
+    pub limits: Limits,
+    #[serde(default)]
+    pub store: Store,
+    #[serde(default)]
+    pub tcx: Tcx,
+    pub upstreams: BTreeMap<String, Upstream>,
+    #[serde(default)]
+    pub guards: BTreeMap<String, Guard>,
+    pub routes: Vec<Route>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Self::from_source(Source::read(path)?)
+    }
+
+    pub fn from_source(source: Source) -> anyhow::Result<Self> {
+        let mut config: Self = source.parse()?;
+        config.source = source;
+        config.check_server()?;
+        config.check_names()?;
+        config.check_routes()?;
+        Ok(config)
+    }
+
+    /// The keys that differ from `running` and that a reload cannot apply.
+    pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
+        let changes = [
+            ("server.listen", self.server.listen != running.server.listen),
+            ("server.threads", self.server.threads != running.server.threads),
+            ("tls.listen", self.tls.listen != running.tls.listen),
+            ("admin.listen", self.admin.listen != running.admin.listen),
+            ("forward_auth.listen", self.forward_auth.listen != running.forward_auth.listen),
+            ("store", self.store != running.store),
+        ];
+        changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+    }
+
+    fn check_server(&self) -> anyhow::Result<()> {
+        let Self { server, tls, limits, store, .. } = self;
+        let listens = !server.listen.is_empty() || !tls.listen.is_empty() || self.forward_auth.listen.is_some();
+        let app_id_header = self.tcx.app_id_header.0.as_str();
+        let rules = [
+            ("server.listen", listens, "expected an address here, in [tls] or in [forward_auth]"),
+            (
+                "tls.certificates",
+                tls.listen.is_empty() == tls.certificates.is_empty(),
+                "expected both listen and certificates",
+            ),
+            ("store.url", store.path.is_none() || store.url.is_none(), "expected path or url, not both"),
+            ("store.old_secret", store.old_secret.is_none() || store.secret.is_some(), "expected secret beside it"),
+            (
+                "limits.max_header_size",
+                (1 << 10..=512 << 10).contains(&limits.max_header_size.0),
+                "expected 1KiB to 512KiB",
+            ),
+            (
+                "limits.max_buffered",
+                limits.max_buffered.0 >= limits.max_signed_body.0,
+                "expected at least max_signed_body",
+            ),
+            (
+                "tcx.app_id_header",
+                !crate::headers::has_a_meaning(app_id_header),
+                "expected a header with no other meaning",
+            ),
+        ];
+        match rules.into_iter().find(|(_, holds, _)| !holds) {
+            Some((key, _, message)) => Err(self.source.problem(key, message)),
+            None => Ok(()),
+        }
+    }
+
+    fn check_names(&self) -> anyhow::Result<()> {
+        for (name, upstream) in &self.upstreams {
+            upstream.check(&self.source, &format!("upstreams.{name}"))?;
+        }
+        for (name, guard) in &self.guards {
+            let key = format!("guards.{name}");
+            let plain =
+                !name.is_empty() && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
+            if !plain || name == "tcx" || access::KEYWORDS.contains(&name.as_str()) {
+                let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, all, owtc, twtc and ftc";
+                return Err(self.source.problem(&key, expected));
+            }
+            guard.check(&self.source, &key)?;
+        }
+        Ok(())
+    }
+
+    fn check_routes(&self) -> anyhow::Result<()> {
+        if self.routes.is_empty() {
+            return Err(self.source.problem("routes", "expected at least one [[routes]] table"));
+        }
+        let mut names = HashMap::new();
+        let mut by_path: HashMap<String, Vec<(usize, Pattern)>> = HashMap::new();
+        for (index, route) in self.routes.iter().enumerate() {
+            let key = format!("routes[{index}]");
+            route.check(self, &key)?;
+            let pattern = route.pattern();
+            let siblings = by_path.entry(route.path.to_string().to_ascii_lowercase()).or_default();
+            if let Some((other, _)) = siblings.iter().find(|(_, other)| other.overlaps(&pattern)) {
+                let message =
+                    format!("routes[{other}] matches the same requests; expected another path, host or methods");
+                return Err(self.source.problem(&format!("{key}.path"), message));
+            }
+            siblings.push((index, pattern));
+            if let Some(other) = names.insert(route.name(), index) {
+                return Err(self.source.problem(
+                    &format!("{key}.name"),
+                    format!("routes[{other}] has it too; expected a name of its own"),
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+}

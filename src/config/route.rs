@@ -1,0 +1,234 @@
+//! The `[[routes]]` tables.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use http::{HeaderValue, Method, StatusCode, Uri};
+use serde::Deserialize;
+
+use super::access::{KEYWORDS, check_abilities};
+use super::source::unknown;
+use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
+use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
+use crate::routing::{Host, Pattern, Prefix};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct Route {
+    name: Option<String>,
+    pub host: Option<Host>,
+    pub methods: Option<Vec<MethodName>>,
+    pub path: Prefix,
+    pub upstream: String,
+    #[serde(default)]
+    pub strip_prefix: bool,
+    pub timeout: Option<Timeout>,
+    pub max_body: Option<OrOff<Size>>,
+
+    #[serde(default)]
+    pub auth: Auth,
+    #[serde(default)]
+    pub mode: Mode,
+    pub signature: Option<Signature>,
+    pub replay: Option<Replay>,
+    pub abilities: Option<Abilities>,
+    pub token_type: Option<String>,
+    #[serde(default)]
+    pub forward_credentials: bool,
+    pub rate_limit: Option<OrOff<Rate>>,
+    pub failed_auth_limit: Option<OrOff<Rate>>,
+
+    pub rejection: Option<CustomRejection>,
+    pub cors: Option<Cors>,
+    pub login: Option<Login>,
+}
+
+impl Route {
+    /// What logs, metrics and an app's restrictions call this route.
+    pub fn name(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.pattern().to_string())
+    }
+
+    pub fn pattern(&self) -> Pattern {
+        let methods = self.methods.iter().flatten().map(|method| method.0.clone()).collect();
+        Pattern { host: self.host.clone(), methods, prefix: self.path.clone(), strip_prefix: self.strip_prefix }
+    }
+
+    pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
+        self.find_problem(config).map_err(|(name, message)| config.source.problem(&format!("{key}.{name}"), message))
+    }
+
+    fn find_problem(&self, config: &Config) -> Result<(), (&'static str, String)> {
+        let guard_names = || config.guards.keys().map(String::as_str);
+        if !config.upstreams.contains_key(&self.upstream) {
+            return Err(("upstream", unknown("upstream", &self.upstream, config.upstreams.keys().map(String::as_str))));
+        }
+        if let Some(name) = self.auth.guards().find(|&name| !config.guards.contains_key(name)) {
+            return Err(("auth", unknown("type or guard", name, KEYWORDS.into_iter().chain(guard_names()))));
+        }
+        if let Some(name) = &self.name {
+            crate::text::check_id("it", name).map_err(|message| ("name", message))?;
+        }
+        if self.methods.as_ref().is_some_and(Vec::is_empty) {
+            return Err(("methods", "expected at least one method; leave the key out for all".into()));
+        }
+        if let Some(abilities) = &self.abilities {
+            check_abilities(abilities.names()).map_err(|message| ("abilities", message))?;
+            if abilities.names().is_empty() || self.auth == Auth::Public {
+                return Err(("abilities", "expected at least one ability, on a route that is not public".into()));
+            }
+        }
+        let has_token_guard = self.auth.guards().any(|name| config.guards[name].kind == GuardKind::Token);
+        if self.token_type.is_some() && !has_token_guard {
+            return Err(("token_type", "expected a guard of kind \"token\" in this route's auth".into()));
+        }
+        if let Some(cors) = &self.cors {
+            if cors.origins.is_empty() {
+                return Err(("cors", "expected origins, such as [\"https://shop.example\"]".into()));
+            }
+            if cors.credentials && cors.origins.contains(&WebOrigin::Any) {
+                return Err(("cors", "expected named origins: with credentials, \"*\" would let every site in".into()));
+            }
+        }
+        if let Some(login) = &self.login {
+            let issuers = || guard_names().filter(|&name| config.guards[name].kind.issues());
+            if !issuers().any(|name| name == login.guard) {
+                return Err(("login.guard", unknown("token or jwt guard", &login.guard, issuers())));
+            }
+            if login.subject.is_some() == login.subject_header.is_some() {
+                return Err(("login", "expected either subject (a JSON pointer) or subject_header".into()));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    #[default]
+    Enforce,
+    Shadow,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct MethodName(pub Method);
+
+impl FromStr for MethodName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.to_ascii_uppercase()
+            .parse()
+            .map(Self)
+            .map_err(|_| format!("expected a method such as \"GET\", found {text:?}"))
+    }
+}
+
+/// A guard's rejection in the API's own format.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct CustomRejection {
+    pub status: Option<Status>,
+    pub forbidden_status: Option<Status>,
+    pub body: Option<String>,
+    pub content_type: Option<MediaType>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Status(pub StatusCode);
+
+impl FromStr for Status {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let status = text.parse::<StatusCode>().ok().filter(|status| matches!(status.as_u16(), 200..=203 | 400..=599));
+        status.map(Self).ok_or_else(|| format!("expected an HTTP status that has a body, such as 401, found {text:?}"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct MediaType(pub HeaderValue);
+
+impl FromStr for MediaType {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let value = text.parse().ok().filter(|_| text.contains('/'));
+        value.map(Self).ok_or_else(|| format!("expected a type such as \"application/json\", found {text:?}"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table, such as { origins = [\"https://shop.example\"] }")]
+pub struct Cors {
+    pub origins: Vec<WebOrigin>,
+    pub headers: Vec<Header>,
+    pub expose: Vec<Header>,
+    pub credentials: bool,
+    pub max_age: Period,
+}
+
+impl Default for Cors {
+    fn default() -> Self {
+        Self {
+            origins: Vec::new(),
+            headers: Vec::new(),
+            expose: Vec::new(),
+            credentials: false,
+            max_age: Period::seconds(600),
+        }
+    }
+}
+
+/// A site as browsers spell it in `Origin`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum WebOrigin {
+    Any,
+    Exactly(String),
+}
+
+impl FromStr for WebOrigin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text == "*" {
+            return Ok(Self::Any);
+        }
+        let site = text.trim_end_matches('/').to_ascii_lowercase();
+        let uri = site
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| uri.scheme().is_some() && uri.path() == "/" && !site.contains(['*', '?']));
+        let uri =
+            uri.ok_or_else(|| format!("expected \"*\" or an origin such as \"https://shop.example\", found {text:?}"))?;
+        let default_port = Origin::of(&uri).map(|origin| if origin.tls { ":443" } else { ":80" });
+        Ok(Self::Exactly(default_port.and_then(|port| site.strip_suffix(port)).unwrap_or(&site).to_owned()))
+    }
+}
+
+/// How to read the API's own answer to a login.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct Login {
+    pub guard: String,
+    pub subject: Option<Pointer>,
+    pub subject_header: Option<Header>,
+    /// Each place in the answer must hold this value.
+    #[serde(default, deserialize_with = "conditions")]
+    pub when: Vec<(Pointer, serde_json::Value)>,
+    #[serde(default)]
+    pub props: BTreeMap<String, Pointer>,
+    pub abilities: Option<Pointer>,
+    /// The member that receives the tokens, in place of the top level.
+    pub into: Option<String>,
+}
+
+fn conditions<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<(Pointer, serde_json::Value)>, D::Error> {
+    let written = BTreeMap::<String, serde_json::Value>::deserialize(deserializer)?;
+    written.into_iter().map(|(place, value)| Ok((place.parse().map_err(serde::de::Error::custom)?, value))).collect()
+}
+
+deserialize_by_parsing!(MethodName, Status, MediaType, WebOrigin, Host, Prefix);

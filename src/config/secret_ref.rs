@@ -1,0 +1,129 @@
+//! A secret in the file: written out, or named as a variable or a file.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{Error, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::Source;
+use crate::secret::{self, ExposeSecret, Secret};
+use crate::text;
+
+/// The fewest bytes in a secret that signs, seals or admits.
+pub const MIN_SECRET: usize = 32;
+
+/// Resolved only where it is used, so a command needs no secret but its own.
+#[derive(Clone, Debug)]
+pub enum SecretRef {
+    Literal(Secret),
+    Elsewhere(Place),
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Place {
+    Env(String),
+    File(PathBuf),
+}
+
+impl SecretRef {
+    pub fn resolve(&self, source: &Source, key: &str) -> anyhow::Result<Secret> {
+        match self {
+            Self::Literal(secret) => Ok(secret.clone()),
+            Self::Elsewhere(Place::Env(name)) => std::env::var(name)
+                .map(Secret::from)
+                .map_err(|_| source.problem(key, format!("the environment variable {name} is not set"))),
+            Self::Elsewhere(Place::File(path)) => text::decode(&source.read_file(key, path)?)
+                .map(|text| text.trim_end_matches(['\r', '\n']).into())
+                .map_err(|_| source.problem(key, format!("{} is not text", path.display()))),
+        }
+    }
+
+    /// Like [`Self::resolve`], and refuses a secret that is short enough to guess.
+    pub fn resolve_strong(&self, source: &Source, key: &str) -> anyhow::Result<Secret> {
+        let secret = self.resolve(source, key)?;
+        check_strength(secret.expose_secret().as_bytes(), source, key)?;
+        Ok(secret)
+    }
+}
+
+pub fn check_strength(secret: &[u8], source: &Source, key: &str) -> anyhow::Result<()> {
+    if secret.len() < MIN_SECRET {
+        return Err(source.problem(key, format!("expected a secret of at least {MIN_SECRET} bytes")));
+    }
+    Ok(())
+}
+
+impl PartialEq for SecretRef {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Literal(a), Self::Literal(b)) => {
+                secret::same(a.expose_secret().as_bytes(), b.expose_secret().as_bytes())
+            }
+            (Self::Elsewhere(a), Self::Elsewhere(b)) => a == b,
+            _ => false,
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for SecretRef {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Spellings)
+    }
+}
+
+struct Spellings;
+
+const EXPECTED: &str = r#"a secret in quotes, { env = "NAME" } or { file = "PATH" }"#;
+
+impl<'de> Visitor<'de> for Spellings {
+    type Value = SecretRef;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(EXPECTED)
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<SecretRef, E> {
+        Ok(SecretRef::Literal(text.into()))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<SecretRef, A::Error> {
+        Place::deserialize(MapAccessDeserializer::new(map)).map(SecretRef::Elsewhere)
+    }
+
+    // Serde's own message would print the number.
+    fn visit_i64<E: Error>(self, _: i64) -> Result<SecretRef, E> {
+        Err(E::custom(format!("expected {EXPECTED}")))
+    }
+
+    fn visit_i128<E: Error>(self, _: i128) -> Result<SecretRef, E> {
+        self.visit_i64(0)
+    }
+
+    fn visit_u64<E: Error>(self, _: u64) -> Result<SecretRef, E> {
+        self.visit_i64(0)
+    }
+
+    fn visit_u128<E: Error>(self, _: u128) -> Result<SecretRef, E> {
+        self.visit_i64(0)
+    }
+}
+
+/// One secret, or a list whose first is the current one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SecretList(pub Vec<SecretRef>);
+
+impl<'de> Deserialize<'de> for SecretList {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match toml::Value::deserialize(deserializer)? {
+            toml::Value::Array(values) => values,
+            value => vec![value],
+        };
+        let secrets = values
+            .into_iter()
+            .map(|value| value.try_into().map_err(|e: toml::de::Error| D::Error::custom(e.message())));
+        secrets.collect::<Result<_, _>>().map(Self)
+    }
+}

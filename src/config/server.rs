@@ -1,0 +1,180 @@
+//! The tables about the process itself: listeners, limits, the log and the store.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::SecretRef;
+use super::values::{Address, Network, OrOff, Period, Rate, Size, Timeout, deserialize_by_parsing};
+
+const fn loopback(port: u16) -> Address {
+    Address(SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), port))
+}
+
+const fn count(number: usize) -> NonZero<usize> {
+    NonZero::new(number).expect("a default count is not zero")
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Server {
+    pub listen: Vec<Address>,
+    pub threads: Option<NonZero<u8>>,
+    pub trusted_proxies: Vec<Network>,
+    pub drain_timeout: Period,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            listen: vec![loopback(8080)],
+            threads: None,
+            trusted_proxies: Vec::new(),
+            drain_timeout: Period::seconds(30),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Tls {
+    pub listen: Vec<Address>,
+    pub certificates: Vec<Certificate>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with cert_file and key_file")]
+pub struct Certificate {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Admin {
+    pub listen: OrOff<Address>,
+    pub token: Option<SecretRef>,
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        Self { listen: OrOff(Some(loopback(9090))), token: None }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct ForwardAuth {
+    pub listen: Option<Address>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Log {
+    pub access: AccessLog,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum AccessLog {
+    Off,
+    #[default]
+    Stdout,
+    File(PathBuf),
+}
+
+deserialize_by_parsing!(AccessLog);
+
+impl FromStr for AccessLog {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "off" => Ok(Self::Off),
+            "stdout" => Ok(Self::Stdout),
+            // A misspelt keyword must not become a file.
+            path if path.contains(['/', '.']) => Ok(Self::File(path.into())),
+            _ => Err(format!("expected \"stdout\", \"off\" or a path such as \"access.log\", found {text:?}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Limits {
+    pub max_header_size: Size,
+    pub max_body: OrOff<Size>,
+    pub max_signed_body: Size,
+    pub max_buffered: Size,
+    pub max_parameters: NonZero<usize>,
+    pub max_connections: NonZero<usize>,
+    pub header_timeout: Timeout,
+    pub body_timeout: Timeout,
+    pub idle_timeout: Timeout,
+    pub websocket_idle_timeout: Timeout,
+    pub failed_auth_limit: OrOff<Rate>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_header_size: Size(64 << 10),
+            max_body: OrOff(None),
+            max_signed_body: Size(8 << 20),
+            max_buffered: Size(256 << 20),
+            max_parameters: count(10_000),
+            max_connections: count(10_000),
+            header_timeout: Timeout::seconds(10),
+            body_timeout: Timeout::seconds(60),
+            idle_timeout: Timeout::seconds(75),
+            websocket_idle_timeout: Timeout::seconds(3600),
+            failed_auth_limit: OrOff(Some(Rate { count: 300, period: Duration::from_mins(1) })),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Store {
+    pub path: Option<PathBuf>,
+    pub url: Option<SecretRef>,
+    pub redis: Option<SecretRef>,
+    pub ca_file: Option<PathBuf>,
+    pub pool_size: NonZero<u8>,
+    pub secret: Option<SecretRef>,
+    pub old_secret: Option<SecretRef>,
+    pub cache_entries: NonZero<u32>,
+    pub commit_batch: NonZero<usize>,
+    pub timeout: Timeout,
+    pub max_stale: Option<Timeout>,
+    pub prune_interval: Timeout,
+}
+
+impl Store {
+    /// How long the cache is believed without word from the database. A local file has no excuse for silence.
+    pub fn max_stale(&self) -> Duration {
+        self.max_stale.unwrap_or(Timeout::seconds(if self.url.is_some() { 30 } else { 1 })).0
+    }
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self {
+            path: None,
+            url: None,
+            redis: None,
+            ca_file: None,
+            pool_size: NonZero::new(4).expect("not zero"),
+            secret: None,
+            old_secret: None,
+            cache_entries: NonZero::new(250_000).expect("not zero"),
+            commit_batch: count(256),
+            timeout: Timeout::seconds(3),
+            max_stale: None,
+            prune_interval: Timeout::seconds(600),
+        }
+    }
+}

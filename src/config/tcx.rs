@@ -1,0 +1,104 @@
+//! The `[tcx]` table.
+
+use clap::ValueEnum;
+use http::HeaderName;
+use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
+use strum::Display;
+
+use super::values::{Header, OrOff, Period, Timeout, Zone};
+use crate::routing::Prefix;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Tcx {
+    pub signature: Signature,
+    pub dialect: Dialect,
+    pub token_ttl: Timeout,
+    pub refresh_ttl: Timeout,
+    pub refresh_leeway: Period,
+    pub timezone: Zone,
+    pub max_clock_skew: OrOff<Period>,
+    pub replay: Replay,
+    pub replay_window: Timeout,
+    pub replay_capacity: usize,
+    pub app_id_header: Header,
+    pub endpoints: Endpoints,
+    pub endpoint_prefix: Prefix,
+}
+
+impl Default for Tcx {
+    fn default() -> Self {
+        Self {
+            signature: Signature::None,
+            dialect: Dialect::Documented,
+            token_ttl: Timeout::seconds(2 * 3600),
+            refresh_ttl: Timeout::seconds(30 * 86_400),
+            refresh_leeway: Period::seconds(10),
+            timezone: Zone(TimeZone::UTC),
+            max_clock_skew: OrOff(Some(Period::seconds(300))),
+            replay: Replay::Off,
+            replay_window: Timeout::seconds(600),
+            replay_capacity: 1_000_000,
+            app_id_header: Header(HeaderName::from_static("x-authenticated-app-id")),
+            endpoints: Endpoints::Gateway,
+            endpoint_prefix: "/tcx".parse().expect("a valid prefix"),
+        }
+    }
+}
+
+/// What a pass signs besides the key and the nonce.
+#[derive(Clone, Copy, Debug, PartialEq, Display, Deserialize, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Signature {
+    None,
+    Time,
+    Param,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Dialect {
+    Documented,
+    Laravel,
+}
+
+/// What happens to a pass that was seen before.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Replay {
+    Off,
+    Report,
+    Reject,
+}
+
+/// Who answers `/tcx/authorize` and `/tcx/reauthorize`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Endpoints {
+    Gateway,
+    Upstream,
+}
+
+/// The value of `X-TCX-TYPE`.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum TcxType {
+    Owtc,
+    Twtc,
+    Ftc,
+}
+
+impl TcxType {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        [Self::Owtc, Self::Twtc, Self::Ftc].into_iter().find(|kind| text.eq_ignore_ascii_case(kind.name().as_bytes()))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Owtc => "owtc",
+            Self::Twtc => "twtc",
+            Self::Ftc => "ftc",
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The `[upstreams.*]` tables.
+
+use std::fmt;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use http::Uri;
+use http::uri::Authority;
+use serde::Deserialize;
+
+use super::Source;
+use super::values::{Timeout, deserialize_by_parsing};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Upstream {
+    pub servers: Vec<Origin>,
+    pub host: HostHeader,
+    pub ca_file: Option<PathBuf>,
+    pub tls_name: Option<String>,
+    pub connect_timeout: Timeout,
+    pub timeout: Timeout,
+    pub idle_timeout: Timeout,
+    pub resolve_interval: Timeout,
+    pub health_check: Option<HealthCheck>,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self {
+            servers: Vec::new(),
+            host: HostHeader::Keep,
+            ca_file: None,
+            tls_name: None,
+            connect_timeout: Timeout::seconds(5),
+            timeout: Timeout::seconds(60),
+            // Apache and Node close an idle connection after five seconds.
+            idle_timeout: Timeout::seconds(4),
+            resolve_interval: Timeout::seconds(10),
+            health_check: None,
+        }
+    }
+}
+
+impl Upstream {
+    pub(super) fn check(&self, source: &Source, key: &str) -> anyhow::Result<()> {
+        if self.servers.is_empty() {
+            return Err(
+                source.problem(&format!("{key}.servers"), "expected at least one server, such as [\"127.0.0.1:8000\"]")
+            );
+        }
+        if (self.ca_file.is_some() || self.tls_name.is_some()) && !self.servers.iter().any(|server| server.tls) {
+            return Err(source
+                .problem(&format!("{key}.servers"), "expected https:// servers, since ca_file or tls_name is set"));
+        }
+        // Pingora verifies no certificate for an empty name.
+        if self.tls_name.as_deref().is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err()) {
+            return Err(source.problem(&format!("{key}.tls_name"), "expected a host name"));
+        }
+        let path = self.health_check.as_ref().and_then(|check| check.path.as_deref());
+        if path.is_some_and(|path| !path.starts_with('/') || path.parse::<Uri>().is_err()) {
+            return Err(source.problem(&format!("{key}.health_check.path"), "expected a path such as \"/health\""));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct HealthCheck {
+    pub path: Option<String>,
+    pub interval: Timeout,
+    pub timeout: Timeout,
+    pub failures: NonZero<u8>,
+}
+
+impl Default for HealthCheck {
+    fn default() -> Self {
+        let failures = NonZero::new(2).expect("not zero");
+        Self { path: None, interval: Timeout::seconds(5), timeout: Timeout::seconds(2), failures }
+    }
+}
+
+/// A server to connect to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub tls: bool,
+    pub authority: Authority,
+}
+
+impl Origin {
+    pub fn of(uri: &Uri) -> Option<Self> {
+        let tls = match uri.scheme_str() {
+            None | Some("http") => false,
+            Some("https") => true,
+            Some(_) => return None,
+        };
+        let authority = uri.authority().filter(|authority| !authority.host().is_empty())?;
+        let plain = match authority.port_u16() {
+            Some(port) => port != 0 && !authority.as_str().contains('@'),
+            None => authority.as_str() == authority.host(),
+        };
+        plain.then(|| Self { tls, authority: authority.clone() })
+    }
+
+    /// The name or address, without IPv6's brackets.
+    pub fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.tls { 443 } else { 80 })
+    }
+}
+
+impl FromStr for Origin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let uri = text.parse::<Uri>().ok().filter(|uri| matches!(uri.path(), "" | "/") && uri.query().is_none());
+        // The text is not repeated, since a URL may hold a password.
+        let expected = "expected HOST:PORT, http://HOST or https://HOST, with no path and no user";
+        uri.as_ref().and_then(Self::of).ok_or_else(|| expected.into())
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.tls { "https://" } else { "" }, self.authority)
+    }
+}
+
+/// The `Host` that the upstream receives.
+#[derive(Clone, Debug, PartialEq)]
+pub enum HostHeader {
+    Keep,
+    /// The chosen server's own name.
+    Rewrite,
+    Fixed(Authority),
+}
+
+impl FromStr for HostHeader {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "keep" => Ok(Self::Keep),
+            "rewrite" => Ok(Self::Rewrite),
+            _ => match text.parse::<Origin>() {
+                Ok(origin) if origin.authority == text => Ok(Self::Fixed(origin.authority)),
+                _ => Err("expected \"keep\", \"rewrite\" or a host name".into()),
+            },
+        }
+    }
+}
+
+deserialize_by_parsing!(Origin, HostHeader);

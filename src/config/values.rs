@@ -1,0 +1,306 @@
+//! The small values that the file and the command line share: durations, sizes, rates, addresses.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::HeaderName;
+use ipnet::IpNet;
+use jiff::tz::{Offset, TimeZone};
+use jiff::{Span, SpanRelativeTo};
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Reads a string, or a bare number, through the type's `FromStr`.
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(deserializer: D) -> Result<T, D::Error> {
+    struct Text<T>(PhantomData<T>);
+
+    impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a string")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
+            text.trim().parse().map_err(E::custom)
+        }
+
+        fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
+            self.visit_str(&number.to_string())
+        }
+    }
+
+    deserializer.deserialize_any(Text(PhantomData))
+}
+
+macro_rules! deserialize_by_parsing {
+    ($($name:ty),+) => {$(
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $crate::config::values::parsed(deserializer)
+            }
+        }
+    )+};
+}
+pub(super) use deserialize_by_parsing;
+
+deserialize_by_parsing!(Period, Timeout, Size, Rate, Network, Address, Zone, Header, Pointer);
+
+/// A length of time from zero to a century.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Period(pub Duration);
+
+impl Period {
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Period {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
+        let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+        let duration = span.ok().and_then(|signed| Duration::try_from(signed).ok()).filter(|&d| d <= CENTURY);
+        duration
+            .map(Self)
+            .ok_or_else(|| format!("expected a duration such as \"30s\", \"2h\" or \"7d\", found {text:?}"))
+    }
+}
+
+/// A [`Period`] that is not zero.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timeout(pub Duration);
+
+impl Timeout {
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Timeout {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Period(duration) = text.parse()?;
+        if duration.as_millis() == 0 {
+            return Err(format!("expected a duration of at least 1ms, found {text:?}"));
+        }
+        Ok(Self(duration))
+    }
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Size(pub usize);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let unit = match unit.trim().to_ascii_lowercase().as_str() {
+            "" | "b" => Some(1),
+            "kb" => Some(1_000),
+            "mb" => Some(1_000_000),
+            "gb" => Some(1_000_000_000),
+            "kib" => Some(1 << 10),
+            "mib" => Some(1 << 20),
+            "gib" => Some(1 << 30),
+            _ => None,
+        };
+        let bytes = number.parse::<usize>().ok().zip(unit).and_then(|(number, unit)| number.checked_mul(unit));
+        bytes.map(Self).ok_or_else(|| format!("expected a size such as \"64KiB\" or \"8MiB\", found {text:?}"))
+    }
+}
+
+/// So many requests in a period, which may all come at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Rate {
+    pub count: u32,
+    pub period: Duration,
+}
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rate = text.split_once('/').and_then(|(count, period)| {
+            let period = period.trim();
+            let Timeout(period) = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
+            Some(Self { count: count.trim().parse().ok().filter(|&count| count > 0)?, period })
+        });
+        rate.ok_or_else(|| format!("expected a rate such as \"100/s\", \"600/m\" or \"50/10s\", found {text:?}"))
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let millis = self.period.as_millis();
+        let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s")];
+        let (size, unit) = units.into_iter().find(|&(size, _)| millis.is_multiple_of(size)).unwrap_or((1, "ms"));
+        match millis / size {
+            1 => write!(f, "{}/{unit}", self.count),
+            many => write!(f, "{}/{many}{unit}", self.count),
+        }
+    }
+}
+
+/// A value, or the word `off`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OrOff<T>(pub Option<T>);
+
+impl<T: FromStr<Err = String>> FromStr for OrOff<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("off") {
+            return Ok(Self(None));
+        }
+        text.parse().map(|value| Self(Some(value))).map_err(|error| format!("{error} (\"off\" works too)"))
+    }
+}
+
+impl<'de, T: FromStr<Err = String>> Deserialize<'de> for OrOff<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer)
+    }
+}
+
+impl<T: fmt::Display> Serialize for OrOff<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.0 {
+            Some(value) => serializer.collect_str(value),
+            None => serializer.serialize_str("off"),
+        }
+    }
+}
+
+/// One address, or a range in CIDR notation.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Network(IpNet);
+
+impl Network {
+    pub fn any_holds(networks: &[Self], address: IpAddr) -> bool {
+        networks.iter().any(|network| network.0.contains(&address))
+    }
+}
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| format!("expected an address or a range such as \"10.0.0.0/8\", found {text:?}"))
+    }
+}
+
+/// Where to listen.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Address(pub SocketAddr);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
+        address
+            .map(Self)
+            .map_err(|_| format!("expected an address such as \"127.0.0.1:8080\" or \"[::]:443\", found {text:?}"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Zone(pub TimeZone);
+
+impl FromStr for Zone {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let fixed = || {
+            let parts = jiff::fmt::strtime::parse("%:z", text).ok()?;
+            parts.offset().map(Offset::to_time_zone)
+        };
+        let zone = if text.eq_ignore_ascii_case("utc") { Some(TimeZone::UTC) } else { TimeZone::get(text).ok() };
+        let zone = zone.or_else(fixed).map(Self);
+        zone.ok_or_else(|| format!("expected a zone such as \"UTC\", \"Asia/Jakarta\" or \"+07:00\", found {text:?}"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Header(pub HeaderName);
+
+impl FromStr for Header {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse().map(Self).map_err(|_| format!("expected a header's name, found {text:?}"))
+    }
+}
+
+/// A place in a JSON document: a pointer (`/user/id`), or names joined by dots (`user.id`).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pointer(Vec<String>);
+
+impl Pointer {
+    pub fn steps(&self) -> &[String] {
+        &self.0
+    }
+
+    pub fn find<'a>(&self, document: &'a serde_json::Value) -> Option<&'a serde_json::Value> {
+        self.0
+            .iter()
+            .try_fold(document, |value, step| value.get(step).or_else(|| value.get(step.parse::<usize>().ok()?)))
+    }
+}
+
+impl FromStr for Pointer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.strip_prefix('/') {
+            Some(steps) => Ok(Self(steps.split('/').map(|step| step.replace("~1", "/").replace("~0", "~")).collect())),
+            None if text.is_empty() => Err("expected a JSON pointer such as \"/user/id\"".into()),
+            None => Ok(Self(text.split('.').map(str::to_owned).collect())),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_need_a_unit_and_a_sane_size() {
+        assert_eq!("7d".parse(), Ok(Period::seconds(604_800)));
+        assert_eq!("1h 30m".parse(), Ok(Period::seconds(5_400)));
+        for bad in ["5", "-1s", "1y", "99999d", ""] {
+            assert!(bad.parse::<Period>().is_err(), "{bad}");
+        }
+        assert!("0s".parse::<Timeout>().is_err());
+    }
+
+    #[test]
+    fn rates_print_as_they_parse() {
+        for text in ["100/s", "600/m", "50/10s", "1/250ms", "9/d"] {
+            assert_eq!(text.parse::<Rate>().unwrap().to_string(), text);
+        }
+        assert!("0/s".parse::<Rate>().is_err());
+    }
+
+    #[test]
+    fn sizes_take_both_kinds_of_unit() {
+        assert_eq!("8MiB".parse(), Ok(Size(8 << 20)));
+        assert_eq!("2 kB".parse(), Ok(Size(2_000)));
+        assert!("99999999999999GiB".parse::<Size>().is_err());
+    }
+
+    #[test]
+    fn zones_may_be_offsets() {
+        assert_eq!("+07:00".parse(), Ok(Zone(jiff::tz::offset(7).to_time_zone())));
+    }
+}
