@@ -8,6 +8,8 @@ mod params;
 mod rejection;
 mod routing;
 mod secret;
+mod telemetry;
 #[cfg(test)]
 mod testing;
 mod text;
+mod trust;

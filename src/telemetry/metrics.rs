@@ -1,0 +1,222 @@
+//! Every metric. Labels come from the configuration and from fixed lists, never from a request.
+
+use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
+};
+use serde::Serialize;
+use strum::{EnumCount, IntoStaticStr};
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+const LATENCIES: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+const DECISION_LATENCIES: [f64; 8] = [0.000_005, 0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.1, 1.0];
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    request_duration: HistogramVec,
+    pub decision_duration: Histogram,
+    rejections: IntCounterVec,
+    shadow_rejections: IntCounterVec,
+    upstream_duration: HistogramVec,
+    upstream_responses: IntCounterVec,
+    pub upstream_connect_failures: IntCounterVec,
+    pub upstream_healthy: IntGaugeVec,
+    pub cache_hits: IntCounterVec,
+    pub cache_misses: IntCounterVec,
+    pub cache_entries: IntGaugeVec,
+    pub store_up: IntGauge,
+    pub redis_errors: IntCounter,
+    pub key_fetches: IntCounterVec,
+    pub token_reuse: IntCounterVec,
+    pub replayed_passes: IntCounter,
+    pub reloads: IntCounterVec,
+    pub config_current: IntGauge,
+    pub connections: IntGauge,
+    pub buffered_bytes: IntGauge,
+    pub log_lines_dropped: IntCounter,
+    pub notes_dropped: IntCounter,
+}
+
+impl Metrics {
+    fn new() -> Self {
+        let new = Builder(Registry::new());
+        let metrics = Self {
+            requests: new.counters("requests_total", "Requests, by how they ended.", &["route", "outcome"]),
+            request_duration: new.histograms("request_duration_seconds", "From the headers to the last byte.", "route"),
+            decision_duration: new.add(Histogram::with_opts(
+                HistogramOpts::from(opts(
+                    "decision_duration_seconds",
+                    "Routing and authentication, with any body read for them.",
+                ))
+                .buckets(DECISION_LATENCIES.into()),
+            )),
+            rejections: new.counters(
+                "rejections_total",
+                "Requests that were rejected or failed.",
+                &["route", "reason"],
+            ),
+            shadow_rejections: new.counters(
+                "shadow_rejections_total",
+                "Requests that only shadow mode let pass.",
+                &["route", "reason"],
+            ),
+            upstream_duration: new.histograms(
+                "upstream_duration_seconds",
+                "From choosing a server to its headers.",
+                "upstream",
+            ),
+            upstream_responses: new.counters(
+                "upstream_responses_total",
+                "Answers, by class of status.",
+                &["upstream", "status"],
+            ),
+            upstream_connect_failures: new.counters(
+                "upstream_connect_failures_total",
+                "Failed connections.",
+                &["upstream"],
+            ),
+            upstream_healthy: new.gauges("upstream_healthy", "Healthy addresses of a server.", &["upstream", "server"]),
+            cache_hits: new.counters("cache_hits_total", "Look-ups answered from memory.", &["cache"]),
+            cache_misses: new.counters("cache_misses_total", "Look-ups that went to the store.", &["cache"]),
+            cache_entries: new.gauges("cache_entries", "Entries in memory.", &["cache"]),
+            store_up: new.gauge("store_up", "1 while the store has been heard from within max_stale."),
+            redis_errors: new.counter("redis_errors_total", "Calls that Redis did not answer."),
+            key_fetches: new.counters(
+                "key_fetches_total",
+                "Fetches of an identity provider's keys.",
+                &["guard", "result"],
+            ),
+            token_reuse: new.counters(
+                "token_reuse_total",
+                "Families revoked as a spent refresh token came again.",
+                &["guard"],
+            ),
+            replayed_passes: new.counter("replayed_passes_total", "Verified passes that were seen before."),
+            reloads: new.counters("reloads_total", "Reloads of the configuration.", &["result"]),
+            config_current: new.gauge("config_current", "0 after a reload that failed or that needs a restart."),
+            connections: new.gauge("connections", "Open client connections."),
+            buffered_bytes: new.gauge("buffered_bytes", "Bodies held in memory."),
+            log_lines_dropped: new.counter("log_lines_dropped_total", "Log lines that could not be written."),
+            notes_dropped: new.counter("notes_dropped_total", "Last uses and shadow findings that found no room."),
+            registry: new.0,
+        };
+        // An alert on an increase misses the first event of a series that did not exist.
+        for result in ["success", "failure"] {
+            metrics.reloads.with_label_values(&[result]);
+        }
+        metrics.config_current.set(1);
+        metrics
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("gathered metrics are well-formed")
+    }
+}
+
+struct Builder(Registry);
+
+fn opts(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("tcx_gateway")
+}
+
+impl Builder {
+    fn add<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
+        let metric = metric.expect("a valid name");
+        self.0.register(Box::new(metric.clone())).expect("a name of its own");
+        metric
+    }
+
+    fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.add(IntCounter::with_opts(opts(name, help)))
+    }
+
+    fn counters(&self, name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
+        self.add(IntCounterVec::new(opts(name, help), labels))
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        self.add(IntGauge::with_opts(opts(name, help)))
+    }
+
+    fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
+        self.add(IntGaugeVec::new(opts(name, help), labels))
+    }
+
+    fn histograms(&self, name: &str, help: &str, label: &str) -> HistogramVec {
+        self.add(HistogramVec::new(HistogramOpts::from(opts(name, help)).buckets(LATENCIES.into()), &[label]))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, IntoStaticStr, EnumCount)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Outcome {
+    /// Authenticated and forwarded.
+    Admitted,
+    /// Forwarded with no check.
+    Public,
+    /// Forwarded though the check failed.
+    Shadowed,
+    /// By the gateway itself: a token endpoint or a preflight.
+    Answered,
+    Rejected,
+    /// The gateway, the store or the upstream failed.
+    Failed,
+}
+
+/// One route's series. Each is looked up once, when it is first needed.
+pub struct RouteMetrics {
+    name: String,
+    requests: [OnceLock<IntCounter>; Outcome::COUNT],
+    duration: OnceLock<Histogram>,
+}
+
+impl RouteMetrics {
+    pub fn new(name: String) -> Self {
+        Self { name, requests: Default::default(), duration: OnceLock::new() }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn record(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
+        let name = self.name.as_str();
+        self.requests[outcome as usize]
+            .get_or_init(|| METRICS.requests.with_label_values(&[name, outcome.into()]))
+            .inc();
+        self.duration.get_or_init(|| METRICS.request_duration.with_label_values(&[name])).observe(took.as_secs_f64());
+        if let Some(reason) = reason {
+            let counters = if outcome == Outcome::Shadowed { &METRICS.shadow_rejections } else { &METRICS.rejections };
+            counters.with_label_values(&[name, reason]).inc();
+        }
+    }
+}
+
+pub struct UpstreamMetrics {
+    duration: Histogram,
+    responses: [IntCounter; 5],
+    pub connect_failures: IntCounter,
+}
+
+impl UpstreamMetrics {
+    pub fn new(name: &str) -> Self {
+        Self {
+            duration: METRICS.upstream_duration.with_label_values(&[name]),
+            responses: ["1xx", "2xx", "3xx", "4xx", "5xx"]
+                .map(|class| METRICS.upstream_responses.with_label_values(&[name, class])),
+            connect_failures: METRICS.upstream_connect_failures.with_label_values(&[name]),
+        }
+    }
+
+    pub fn record(&self, status: u16, took: Duration) {
+        self.duration.observe(took.as_secs_f64());
+        self.responses[usize::from(status / 100).clamp(1, 5) - 1].inc();
+    }
+}

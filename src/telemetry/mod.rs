@@ -1,0 +1,44 @@
+//! What the gateway says about itself: metrics, the access log and its own log.
+
+mod access_log;
+mod metrics;
+mod sink;
+
+use std::sync::{Arc, OnceLock};
+
+pub use self::access_log::{AccessLog, Entry};
+pub use self::metrics::{METRICS, Outcome, RouteMetrics, UpstreamMetrics};
+use self::sink::Sink;
+
+static EVENTS: OnceLock<Arc<Sink>> = OnceLock::new();
+
+/// Sends the gateway's own events to standard error as JSON lines.
+///
+/// Pingora's log is not connected: its lines quote whole requests, with their queries and credentials.
+pub fn start_logging() -> std::io::Result<()> {
+    let sink = Sink::start(Box::new(std::io::stderr()))?;
+    let sink = EVENTS.get_or_init(|| sink).clone();
+    let events = tracing_subscriber::fmt().json().flatten_event(true).with_target(false).with_writer(sink);
+    tracing::subscriber::set_global_default(events.with_max_level(tracing::Level::INFO).finish())
+        .map_err(std::io::Error::other)
+}
+
+pub fn flush_logging() {
+    if let Some(sink) = EVENTS.get() {
+        sink.flush_briefly();
+    }
+}
+
+/// Lets an event that every request could cause through at most once a second.
+pub struct Throttle(std::sync::atomic::AtomicI64);
+
+impl Throttle {
+    pub const fn new() -> Self {
+        Self(std::sync::atomic::AtomicI64::new(0))
+    }
+
+    pub fn allows(&self) -> bool {
+        let now = jiff::Timestamp::now().as_second();
+        self.0.swap(now, std::sync::atomic::Ordering::Relaxed) != now
+    }
+}
