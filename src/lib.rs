@@ -8,6 +8,7 @@ mod params;
 mod rejection;
 mod routing;
 mod secret;
+mod store;
 mod telemetry;
 #[cfg(test)]
 mod testing;

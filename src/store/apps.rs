@@ -1,0 +1,237 @@
+//! TCX applications.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::changes::Change;
+use super::sql::{Connection, Lock, Row, column_types, values};
+use super::vault::{self, Vault};
+use super::workers::Tx;
+use super::{Page, Result, Scope, Store, StoreError, TCX, tokens};
+use crate::config::{Network, OrOff, Rate, Replay, Signature};
+use crate::secret::{Seal, Secret};
+use crate::text;
+
+#[derive(Clone, Debug)]
+pub struct App {
+    /// As it was given. It matches in any case.
+    pub id: String,
+    pub name: String,
+    pub parent: Option<String>,
+    pub keys: AppKeys,
+    pub active: bool,
+    pub suspended: bool,
+    pub deleted_at: Option<Timestamp>,
+    /// An operator stopped it, so no import starts it again.
+    pub stopped_here: bool,
+    pub rotated_at: Option<Timestamp>,
+    pub old_key_until: Option<Timestamp>,
+    pub old_key_used_at: Option<Timestamp>,
+    pub policy: AppPolicy,
+    pub created_at: Timestamp,
+}
+
+#[derive(Clone, Debug)]
+pub struct AppKeys {
+    /// The original's `app_public`, which signs.
+    pub key: Secret,
+    /// The original's `app_private`. Only `explain` looks at it.
+    pub private: Option<Secret>,
+    /// The key before the last rotation.
+    pub old: Option<Secret>,
+}
+
+/// An app's own settings, each of which overrides the route's and the file's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppPolicy {
+    pub signature: Option<Signature>,
+    pub replay: Option<Replay>,
+    pub rate_limit: Option<OrOff<Rate>>,
+    /// Empty for every route.
+    pub routes: Vec<String>,
+    /// Empty for every address.
+    pub addresses: Vec<Network>,
+}
+
+column_types! {
+    AppPolicy: Text, |policy| serde_json::json!(policy).to_string(), |json: String| serde_json::from_str(&json).ok();
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum AppState {
+    Active,
+    Inactive,
+    Suspended,
+    Deleted,
+}
+
+impl App {
+    pub fn new(id: String, name: String, key: Secret, now: Timestamp) -> Self {
+        Self {
+            id,
+            name,
+            parent: None,
+            keys: AppKeys { key, private: None, old: None },
+            active: true,
+            suspended: false,
+            deleted_at: None,
+            stopped_here: false,
+            rotated_at: None,
+            old_key_until: None,
+            old_key_used_at: None,
+            policy: AppPolicy::default(),
+            created_at: now,
+        }
+    }
+
+    pub fn state(&self) -> AppState {
+        match self {
+            Self { deleted_at: Some(_), .. } => AppState::Deleted,
+            Self { suspended: true, .. } => AppState::Suspended,
+            Self { active: false, .. } => AppState::Inactive,
+            Self { .. } => AppState::Active,
+        }
+    }
+
+    pub fn old_key(&self, now: Timestamp) -> Option<&Secret> {
+        self.keys.old.as_ref().filter(|_| self.old_key_until.is_some_and(|until| now < until))
+    }
+}
+
+/// An app id as it is compared.
+pub fn fold(id: &str) -> Cow<'_, str> {
+    if id.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
+        id.to_lowercase().into()
+    } else {
+        id.into()
+    }
+}
+
+const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, \
+                       old_key_until, old_key_used_at, policy, created_at";
+
+impl Store {
+    /// The app with this id, in any state.
+    pub async fn app(&self, id: &str) -> Result<Option<Arc<App>>> {
+        let (cache, id) = (&self.shared.cache, fold(id));
+        let load = || async {
+            if !text::is_id(&id) {
+                return Ok(None);
+            }
+            let (vault, id) = (self.shared.vault.clone(), id.to_string());
+            self.read(move |db| Ok(find(db, &vault, &id)?.map(Arc::new))).await
+        };
+        cache.get(&cache.apps, &*id, load, |_| true).await
+    }
+
+    pub async fn apps(&self, page: Page<String>) -> Result<Vec<App>> {
+        let vault = self.shared.vault.clone();
+        let sql = format!("SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 ORDER BY folded_id LIMIT ?2");
+        self.read(move |db| db.all(&sql, &values![&*fold(&page.after), page.limit], |row| from_row(row, &vault))).await
+    }
+
+    /// A deleted app's id is free again, but none of its tokens comes back with it.
+    pub async fn create_app(&self, mut app: App) -> Result<App> {
+        let vault = self.shared.vault.clone();
+        self.write(move |tx| {
+            let seal = vault.seal_for_writing(tx)?;
+            if let Some(earlier) = find_for_update(tx, &vault, &app.id)? {
+                if earlier.state() != AppState::Deleted {
+                    return Err(StoreError::Conflict(format!("the app {} exists already", earlier.id)));
+                }
+                revoke_tokens(tx, &app.id, app.created_at)?;
+                // The deleted app's key must not return with an import.
+                app.rotated_at = Some(app.created_at);
+            }
+            if let Some(parent) = &app.parent {
+                app.parent = Some(existing(find(&mut **tx, &vault, &fold(parent))?, parent)?.id);
+            }
+            save(tx, &app, seal)?;
+            tx.changed(Change::App(fold(&app.id).into()));
+            tx.audit("app.create", &app.id)?;
+            Ok(app)
+        })
+        .await
+    }
+
+    /// Applies `edit` to an app that is not deleted. If that deletes it, its tokens are revoked.
+    pub async fn edit_app(
+        &self,
+        id: &str,
+        action: &'static str,
+        edit: impl FnOnce(&mut App) + Send + 'static,
+    ) -> Result<App> {
+        let (vault, id) = (self.shared.vault.clone(), id.to_owned());
+        self.write(move |tx| {
+            let seal = vault.seal_for_writing(tx)?;
+            let mut app = existing(find_for_update(tx, &vault, &id)?, &id)?;
+            edit(&mut app);
+            if let Some(now) = app.deleted_at {
+                revoke_tokens(tx, &app.id, now)?;
+            }
+            save(tx, &app, seal)?;
+            tx.changed(Change::App(fold(&app.id).into()));
+            tx.audit(action, &app.id)?;
+            Ok(app)
+        })
+        .await
+    }
+}
+
+fn existing(found: Option<App>, id: &str) -> Result<App> {
+    found
+        .filter(|app| app.state() != AppState::Deleted)
+        .ok_or_else(|| StoreError::NotFound(format!("there is no app {id}")))
+}
+
+pub(super) fn revoke_tokens(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<u64> {
+    tokens::revoke(tx, &Scope::Owner { guard: Some(TCX.into()), owner: fold(id).into() }, now)
+}
+
+fn find_for_update(tx: &mut Tx<'_>, vault: &Vault, id: &str) -> Result<Option<App>> {
+    tx.lock("apps", Lock::Exclusive)?;
+    find(&mut **tx, vault, &fold(id))
+}
+
+pub(super) fn find(db: &mut dyn Connection, vault: &Vault, folded_id: &str) -> Result<Option<App>> {
+    db.one(&format!("SELECT {COLUMNS} FROM apps WHERE folded_id = ?1"), &values![folded_id], |row| from_row(row, vault))
+}
+
+fn from_row(row: &mut Row, vault: &Vault) -> Result<App> {
+    let folded_id: String = row.take()?;
+    Ok(App {
+        id: row.take()?,
+        name: row.take()?,
+        parent: row.take()?,
+        keys: vault.open(&row.take::<Vec<u8>>()?, &folded_id)?,
+        active: row.take()?,
+        suspended: row.take()?,
+        deleted_at: row.take()?,
+        stopped_here: row.take()?,
+        rotated_at: row.take()?,
+        old_key_until: row.take()?,
+        old_key_used_at: row.take()?,
+        policy: row.take()?,
+        created_at: row.take()?,
+    })
+}
+
+pub(super) fn save(tx: &mut Tx<'_>, app: &App, seal: Option<&Seal>) -> Result<()> {
+    let folded_id = fold(&app.id);
+    let App { id, name, parent, active, suspended, deleted_at, stopped_here, policy, created_at, .. } = app;
+    let App { rotated_at, old_key_until, old_key_used_at, .. } = app;
+    let keys = vault::close(&app.keys, &folded_id, seal);
+    #[rustfmt::skip]
+    let row = values![
+        &*folded_id, id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, old_key_until,
+        old_key_used_at, policy, created_at,
+    ];
+    tx.execute("DELETE FROM apps WHERE folded_id = ?1", &row[..1])?;
+    tx.insert_rows(&format!("INSERT INTO apps ({COLUMNS})"), &[row.to_vec()], "").map(drop)
+}

@@ -1,0 +1,176 @@
+//! Bounded memory of recent answers, believed only while the change log is being followed.
+
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+
+use super::changes::Change;
+use super::{App, Result, Subject, Token, TokenHash};
+use crate::telemetry::METRICS;
+
+const STRIPES: usize = 256;
+
+pub struct Cache {
+    pub apps: Shelf<String, Arc<App>>,
+    pub tokens: Shelf<TokenHash, Arc<Token>>,
+    /// What is recorded of a JWT, if anything. Only a verified JWT is asked about, so absence can be kept too.
+    pub jwts: Shelf<TokenHash, Option<Arc<Token>>>,
+    /// Absence is kept for the same reason.
+    pub subjects: Shelf<String, Option<Arc<Subject>>>,
+    pub handles: Shelf<String, Arc<str>>,
+    started: Instant,
+    max_stale: Duration,
+    /// In milliseconds from `started`.
+    believed_until: AtomicU64,
+}
+
+impl Cache {
+    pub fn new(entries: usize, max_stale: Duration) -> Self {
+        Self {
+            apps: Shelf::new("apps", entries),
+            tokens: Shelf::new("tokens", entries),
+            jwts: Shelf::new("jwts", entries),
+            subjects: Shelf::new("subjects", entries),
+            handles: Shelf::new("handles", entries),
+            started: Instant::now(),
+            max_stale,
+            believed_until: AtomicU64::new(0),
+        }
+    }
+
+    /// Every change committed before `asked` has been applied.
+    pub fn mark_current(&self, asked: Instant) {
+        let until = asked.duration_since(self.started) + self.max_stale;
+        self.believed_until.store(until.as_millis() as u64, Ordering::Release);
+    }
+
+    pub fn is_current(&self) -> bool {
+        (self.started.elapsed().as_millis() as u64) < self.believed_until.load(Ordering::Acquire)
+    }
+
+    pub fn forget(&self, change: &Change) {
+        match change {
+            Change::App(id) => self.apps.forget(id),
+            Change::Token(hash) => {
+                self.tokens.forget(hash);
+                self.jwts.forget(hash);
+            }
+            Change::Subject(id) => self.subjects.forget(id),
+            Change::Handle(key) => self.handles.forget(key),
+            Change::Everything => {
+                self.apps.clear();
+                self.tokens.clear();
+                self.jwts.clear();
+                self.subjects.clear();
+                self.handles.clear();
+            }
+        }
+    }
+
+    /// The shelf's entry for `key`, or else what `load` finds, which is kept if `worth_keeping`.
+    pub async fn get<K, Q, V, F>(
+        &self,
+        shelf: &Shelf<K, V>,
+        key: &Q,
+        load: impl FnOnce() -> F,
+        worth_keeping: impl FnOnce(&V) -> bool,
+    ) -> Result<Option<V>>
+    where
+        K: Borrow<Q> + Hash + Eq,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+        V: Clone,
+        F: Future<Output = Result<Option<V>>>,
+    {
+        if let Some(value) = self.is_current().then(|| shelf.entries.get(key)).flatten() {
+            shelf.hits.inc();
+            return Ok(Some(value));
+        }
+        shelf.misses.inc();
+        let epoch_before = *shelf.epoch(key).lock();
+        // Boxed, so that the future of a request that hits stays small.
+        let loaded = Box::pin(load()).await?;
+        if let Some(value) = loaded.as_ref().filter(|value| worth_keeping(value)) {
+            // A change that came meanwhile may be newer than what was read.
+            let epoch = shelf.epoch(key).lock();
+            if *epoch == epoch_before {
+                shelf.entries.insert(key.to_owned(), value.clone());
+            }
+        }
+        Ok(loaded)
+    }
+}
+
+pub struct Shelf<K, V> {
+    entries: quick_cache::sync::Cache<K, V>,
+    /// Counts the changes to each stripe of keys.
+    epochs: Box<[Mutex<u64>]>,
+    hasher: foldhash::fast::RandomState,
+    hits: IntCounter,
+    misses: IntCounter,
+}
+
+impl<K: Hash + Eq, V: Clone> Shelf<K, V> {
+    fn new(name: &str, entries: usize) -> Self {
+        Self {
+            entries: quick_cache::sync::Cache::new(entries),
+            epochs: (0..STRIPES).map(|_| Mutex::new(0)).collect(),
+            hasher: foldhash::fast::RandomState::default(),
+            hits: METRICS.cache_hits.with_label_values(&[name]),
+            misses: METRICS.cache_misses.with_label_values(&[name]),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    fn epoch(&self, key: &(impl Hash + ?Sized)) -> &Mutex<u64> {
+        &self.epochs[self.hasher.hash_one(key) as usize % STRIPES]
+    }
+
+    fn forget(&self, key: &K) {
+        *self.epoch(key).lock() += 1;
+        self.entries.remove(key);
+    }
+
+    fn clear(&self) {
+        self.epochs.iter().for_each(|epoch| *epoch.lock() += 1);
+        self.entries.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn get(cache: &Cache, stored: &str, meanwhile: Option<Change>) -> Arc<str> {
+        let load = || async {
+            meanwhile.iter().for_each(|change| cache.forget(change));
+            Ok(Some(stored.into()))
+        };
+        cache.get(&cache.handles, "key", load, |_| true).await.unwrap().unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_change_that_races_a_fill_wins() {
+        for change in [Change::Handle("key".into()), Change::Everything] {
+            let cache = Cache::new(100, Duration::from_hours(1));
+            cache.mark_current(Instant::now());
+            get(&cache, "before", Some(change)).await;
+            assert_eq!(&*get(&cache, "after", None).await, "after");
+            assert_eq!(&*get(&cache, "not asked", None).await, "after");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_cache_that_is_not_followed_is_not_believed() {
+        let cache = Cache::new(100, Duration::from_hours(1));
+        get(&cache, "before", None).await;
+        assert_eq!(&*get(&cache, "after", None).await, "after");
+    }
+}

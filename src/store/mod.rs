@@ -1,0 +1,192 @@
+//! Everything durable, as whole atomic operations, with a cache in front.
+
+mod apps;
+mod audit;
+mod cache;
+mod changes;
+mod copy;
+mod exchange;
+mod importing;
+mod notes;
+mod postgres;
+mod prune;
+pub mod sql;
+mod sqlite;
+mod subjects;
+#[cfg(test)]
+mod tests;
+mod tokens;
+mod vault;
+mod workers;
+
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+
+pub use self::apps::{App, AppKeys, AppState, fold};
+use self::cache::Cache;
+pub use self::exchange::{Earlier, Exchange, Exchanged, Spending};
+pub use self::importing::{Effect, Import, ImportCounts, ImportedGrant};
+use self::notes::Notes;
+pub use self::notes::{Finding, Observation, Sighting};
+use self::postgres::Postgres;
+use self::sql::{Connection, Database, Lock};
+use self::sqlite::Sqlite;
+pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit};
+pub use self::tokens::{Family, Scope, TCX, Token, TokenFilter, TokenHash, kind};
+use self::vault::Vault;
+use self::workers::{Sizes, Tx, Workers};
+use crate::config::Config;
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum StoreError {
+    /// The database failed. The others mean that it answered, and nothing was changed.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl StoreError {
+    fn unavailable(cause: impl Display) -> Self {
+        Self::Unavailable(cause.to_string())
+    }
+}
+
+/// Who opens the store, which decides how long it waits and whether it caches.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Gateway,
+    Command,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    actor: Option<Arc<str>>,
+}
+
+struct Shared {
+    database: Arc<dyn Database>,
+    /// The same database, where it is a file.
+    sqlite: Option<Arc<Sqlite>>,
+    workers: Workers,
+    cache: Arc<Cache>,
+    vault: Arc<Vault>,
+    notes: Notes,
+}
+
+impl Store {
+    /// Opens the configured store, creating and migrating it as needed.
+    pub async fn open(config: &Config, role: Role) -> anyhow::Result<Self> {
+        let Config { store: settings, source, .. } = config;
+        let vault = Arc::new(Vault::new(config)?);
+        let timeout = if role == Role::Gateway { settings.timeout.0 } else { Duration::from_hours(1) };
+        let path = source.resolve(settings.path.as_deref().unwrap_or(Path::new("gateway.db")));
+        let place = if settings.url.is_some() { "at store.url".into() } else { path.display().to_string() };
+        let cannot_open = || format!("cannot open the store {place}");
+
+        let (database, sqlite, sizes): (Arc<dyn Database>, _, _) =
+            if let Some(postgres) = Postgres::configured(config, timeout)? {
+                let half = usize::from(settings.pool_size.get()).div_ceil(2);
+                // The server groups commits itself, and one operation to a transaction keeps locks in order.
+                let sizes = Sizes { readers: half, writers: half, commit_batch: 1 };
+                (Arc::new(postgres), None, sizes)
+            } else {
+                let lock_timeout = if role == Role::Gateway { timeout } else { settings.timeout.0 * 3 };
+                let sqlite = Arc::new(Sqlite::create(path, lock_timeout).with_context(cannot_open)?);
+                let sizes = Sizes { readers: 2, writers: 1, commit_batch: settings.commit_batch.get() };
+                (sqlite.clone(), Some(sqlite), sizes)
+            };
+
+        let cache = Arc::new(Cache::new(settings.cache_entries.get() as usize, settings.max_stale()));
+        let workers = Workers::start(&database, &cache, &sizes, timeout)?;
+        let shared = Shared { database, sqlite, workers, cache, vault, notes: Notes::default() };
+        let store = Self { shared: Arc::new(shared), actor: None };
+        store.migrate().await.with_context(cannot_open)?;
+        store.unlock().await.with_context(cannot_open)?;
+        if role == Role::Gateway {
+            changes::follow(&store.shared.database, Arc::downgrade(&store.shared.cache))?;
+            // So that a gateway is ready, and caches, from its first request.
+            let deadline = Instant::now() + timeout;
+            while !store.is_current() && Instant::now() < deadline {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        }
+        Ok(store)
+    }
+
+    /// Reads the secrets and files that the store needs, without opening it.
+    pub fn check_settings(config: &Config) -> anyhow::Result<()> {
+        Vault::new(config)?;
+        Postgres::configured(config, config.store.timeout.0).map(drop)
+    }
+
+    /// The same store, with each change made through it put down to `actor` in the audit log.
+    pub fn acting_as(&self, actor: &str) -> Self {
+        Self { shared: self.shared.clone(), actor: Some(actor.into()) }
+    }
+
+    /// Whether the database was heard from recently enough for the cache to be believed.
+    pub fn is_current(&self) -> bool {
+        self.shared.cache.is_current()
+    }
+
+    pub fn cache_sizes(&self) -> [(&'static str, usize); 5] {
+        let Cache { apps, tokens, jwts, subjects, handles, .. } = &*self.shared.cache;
+        [
+            ("apps", apps.len()),
+            ("tokens", tokens.len()),
+            ("jwts", jwts.len()),
+            ("subjects", subjects.len()),
+            ("handles", handles.len()),
+        ]
+    }
+
+    async fn migrate(&self) -> Result<()> {
+        let migrations = self.shared.database.migrations();
+        let pending = move |db: &mut dyn Connection| {
+            let (found, known) = (db.schema_version()?, migrations.len());
+            let newer =
+                format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
+            migrations.get(found..).ok_or(StoreError::Invalid(newer))
+        };
+        if self.read(pending).await?.is_empty() {
+            return Ok(());
+        }
+        self.write(move |tx| {
+            // Another process may be doing the same.
+            tx.lock("schema", Lock::Exclusive)?;
+            pending(&mut **tx)?.iter().try_for_each(|migration| tx.script(migration))?;
+            tx.set_schema_version(migrations.len())
+        })
+        .await
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut dyn Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.shared.workers.read(job).await
+    }
+
+    async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
+        self.shared.workers.write(self.actor.clone(), job).await
+    }
+}
+
+/// One page of a list that is ordered by its key.
+#[derive(Clone)]
+pub struct Page<K> {
+    pub after: K,
+    pub limit: i64,
+}

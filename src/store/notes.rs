@@ -1,0 +1,136 @@
+//! What requests leave behind for operators: gathered in bounded memory, and written off the request path.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::sql::{Row, Value, column_types, values};
+use super::{App, Result, Store, Token, fold};
+use crate::telemetry::METRICS;
+
+/// Of each kind, between two flushes.
+const MAX_NOTES: usize = 100_000;
+/// A token's last use is exact to this many seconds.
+const USE_RESOLUTION: i64 = 60;
+const ROWS_PER_COMMIT: usize = 5_000;
+
+/// Kept in order, so that two nodes lock the same rows in the same order.
+#[derive(Default)]
+pub struct Notes {
+    token_uses: Mutex<BTreeSet<i64>>,
+    old_key_uses: Mutex<BTreeSet<String>>,
+    sightings: Mutex<BTreeMap<Sighting, i64>>,
+}
+
+/// No part of it is a client's own text.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sighting {
+    /// Empty when the request named no stored app.
+    pub app: String,
+    pub route: String,
+    pub finding: Finding,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "snake_case")]
+pub enum Finding {
+    Passed,
+    /// The detail is the reason.
+    Failed,
+    /// The detail is how many seconds the client's clock is ahead, rounded.
+    ClockSkew,
+    ReusedPass,
+}
+
+column_types! {
+    Finding: Text, Finding::to_string, |name: String| name.parse().ok();
+}
+
+pub struct Observation {
+    pub sighting: Sighting,
+    pub times: i64,
+    pub last_at: Timestamp,
+}
+
+impl Store {
+    pub fn note_token_use(&self, token: &Token, now: Timestamp) {
+        let now = now.as_second();
+        if now - token.noted_use.load(Ordering::Relaxed) >= USE_RESOLUTION {
+            let mut uses = self.shared.notes.token_uses.lock();
+            if has_room(uses.len()) {
+                uses.insert(token.id);
+                token.noted_use.store(now, Ordering::Relaxed);
+            }
+        }
+    }
+
+    pub fn note_old_key_use(&self, app: &App) {
+        let mut uses = self.shared.notes.old_key_uses.lock();
+        if has_room(uses.len()) {
+            uses.insert(fold(&app.id).into());
+        }
+    }
+
+    pub fn note_sighting(&self, sighting: Sighting) {
+        let mut sightings = self.shared.notes.sightings.lock();
+        if sightings.contains_key(&sighting) || has_room(sightings.len()) {
+            *sightings.entry(sighting).or_default() += 1;
+        }
+    }
+
+    /// Writes the notes taken since the last call. If the store fails, they are lost.
+    pub async fn flush_notes(&self, now: Timestamp) -> Result<()> {
+        let notes = &self.shared.notes;
+        let token_uses = std::mem::take(&mut *notes.token_uses.lock());
+        let old_key_uses = std::mem::take(&mut *notes.old_key_uses.lock());
+        let sightings = std::mem::take(&mut *notes.sightings.lock());
+
+        let token_uses = token_uses.into_iter().map(|id| values![id, now].into()).collect();
+        let latest = "ON CONFLICT (token) DO UPDATE SET used_at = excluded.used_at";
+        self.upsert("INSERT INTO token_uses (token, used_at)", token_uses, latest).await?;
+
+        let sightings =
+            sightings.iter().map(|(s, times)| values![s.app, s.route, s.finding, s.detail, times, now].into());
+        let added = "ON CONFLICT (app, route, finding, detail)
+                     DO UPDATE SET times = observations.times + excluded.times, last_at = excluded.last_at";
+        self.upsert("INSERT INTO observations", sightings.collect(), added).await?;
+
+        for app in old_key_uses {
+            let sql = "UPDATE apps SET old_key_used_at = ?1 WHERE folded_id = ?2";
+            self.write(move |tx| tx.execute(sql, &values![now, app])).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn observations(&self) -> Result<Vec<Observation>> {
+        let observation = |row: &mut Row| {
+            let sighting = Sighting { app: row.take()?, route: row.take()?, finding: row.take()?, detail: row.take()? };
+            Ok(Observation { sighting, times: row.take()?, last_at: row.take()? })
+        };
+        let sql =
+            "SELECT app, route, finding, detail, times, last_at FROM observations ORDER BY app, route, times DESC";
+        self.read(move |db| db.all(sql, &[], observation)).await
+    }
+
+    pub async fn forget_observations(&self) -> Result<()> {
+        self.write(|tx| tx.execute("DELETE FROM observations", &[]).and_then(|_| tx.audit("report.reset", ""))).await
+    }
+
+    async fn upsert(&self, head: &'static str, mut rows: Vec<Vec<Value>>, tail: &'static str) -> Result<()> {
+        while !rows.is_empty() {
+            let chunk = rows.split_off(rows.len().saturating_sub(ROWS_PER_COMMIT));
+            self.write(move |tx| tx.insert_rows(head, &chunk, tail)).await?;
+        }
+        Ok(())
+    }
+}
+
+fn has_room(notes: usize) -> bool {
+    if notes >= MAX_NOTES {
+        METRICS.notes_dropped.inc();
+    }
+    notes < MAX_NOTES
+}

@@ -1,0 +1,237 @@
+//! The API's users, as the gateway knows them.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::changes::Change;
+use super::sql::{Connection, Lock, Row, values};
+use super::workers::Tx;
+use super::{Page, Result, Scope, Store, StoreError, Token, tokens};
+use crate::text;
+
+pub type Props = serde_json::Map<String, serde_json::Value>;
+
+#[derive(Debug, PartialEq)]
+pub struct Subject {
+    pub id: String,
+    /// An object, once any were given.
+    pub props: Option<serde_json::Value>,
+    pub enabled: bool,
+    pub created_at: Timestamp,
+}
+
+/// Another way to find one subject.
+#[derive(Clone, PartialEq)]
+pub struct Handle {
+    pub kind: HandleKind,
+    /// The attribute's name, or the issuer.
+    pub name: String,
+    pub value: String,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum HandleKind {
+    Attribute,
+    Link,
+}
+
+impl HandleKind {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Attribute => "attribute",
+            Self::Link => "link",
+        }
+    }
+
+    fn cache_key(self, name: &str, value: &str) -> String {
+        [self.name(), name, value].join("\n")
+    }
+}
+
+/// What to change in a subject. The default changes nothing.
+#[derive(Default)]
+pub struct SubjectEdit {
+    pub enabled: Option<bool>,
+    /// Laid over the present props; a null removes one.
+    pub props: Option<Props>,
+    /// Each replaces the subject's handle of that kind and name; an empty value removes it.
+    pub handles: Vec<Handle>,
+}
+
+impl Store {
+    /// Ask only about an id from a verified credential or an operator: absence is cached too.
+    pub async fn subject(&self, id: &str) -> Result<Option<Arc<Subject>>> {
+        let cache = &self.shared.cache;
+        let load = || async {
+            let id = id.to_owned();
+            self.read(move |db| Ok(Some(find(db, &id)?.map(Arc::new)))).await
+        };
+        Ok(cache.get(&cache.subjects, id, load, |_| true).await?.flatten())
+    }
+
+    /// The id of the subject that has this handle.
+    pub async fn subject_by(&self, kind: HandleKind, name: &str, value: &str) -> Result<Option<Arc<str>>> {
+        if !text::is_id(value) {
+            return Ok(None);
+        }
+        let cache = &self.shared.cache;
+        let load = || {
+            let handle = values![kind.name(), name, value];
+            let sql = "SELECT subject FROM handles WHERE kind = ?1 AND name = ?2 AND value = ?3";
+            self.read(move |db| Ok(db.one(sql, &handle, Row::take::<String>)?.map(Arc::from)))
+        };
+        cache.get(&cache.handles, &kind.cache_key(name, value), load, |_| true).await
+    }
+
+    pub async fn subjects(&self, page: Page<String>) -> Result<Vec<(Subject, Vec<Handle>)>> {
+        self.read(move |db| {
+            let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1 ORDER BY id LIMIT ?2";
+            let subjects = db.all(sql, &values![page.after, page.limit], from_row)?;
+            subjects.into_iter().map(|subject| with_handles(db, subject)).collect()
+        })
+        .await
+    }
+
+    pub async fn subject_with_handles(&self, id: &str) -> Result<(Subject, Vec<Handle>)> {
+        let id = id.to_owned();
+        self.read(move |db| existing(db, &id).and_then(|subject| with_handles(db, subject))).await
+    }
+
+    pub async fn create_subject(&self, id: &str, edit: SubjectEdit, now: Timestamp) -> Result<(Subject, Vec<Handle>)> {
+        let id = id.to_owned();
+        self.write(move |tx| {
+            if !ensure(tx, &id, now)? {
+                return Err(StoreError::Conflict(format!("the subject {id} exists already")));
+            }
+            let subject = apply(tx, &id, edit)?;
+            with_handles(&mut **tx, subject)
+        })
+        .await
+    }
+
+    pub async fn edit_subject(
+        &self,
+        id: &str,
+        action: &'static str,
+        edit: SubjectEdit,
+    ) -> Result<(Subject, Vec<Handle>)> {
+        let id = id.to_owned();
+        self.write(move |tx| {
+            lock(tx, &id)?;
+            let subject = apply(tx, &id, edit)?;
+            tx.audit(action, &id)?;
+            with_handles(&mut **tx, subject)
+        })
+        .await
+    }
+
+    /// Removes the subject and its handles, and revokes its tokens.
+    pub async fn delete_subject(&self, id: &str, now: Timestamp) -> Result<()> {
+        let id = id.to_owned();
+        self.write(move |tx| {
+            lock(tx, &id)?;
+            let subject = existing(&mut **tx, &id)?;
+            let handles =
+                with_handles(&mut **tx, subject)?.1.into_iter().map(|handle| Handle { value: String::new(), ..handle });
+            apply(tx, &id, SubjectEdit { handles: handles.collect(), ..SubjectEdit::default() })?;
+            tokens::revoke(tx, &Scope::Owner { guard: None, owner: id.clone() }, now)?;
+            tx.execute("DELETE FROM subjects WHERE id = ?1", &values![id])?;
+            tx.changed(Change::Subject(id.clone()));
+            tx.audit("subject.delete", &id)
+        })
+        .await
+    }
+
+    /// Creates the subject if it is new, lays `props` over its own, and stores the tokens that `mint` makes for it.
+    /// A disabled subject gets none.
+    pub async fn issue_for<T: Send + 'static>(
+        &self,
+        id: &str,
+        props: Option<Props>,
+        now: Timestamp,
+        mint: impl FnOnce(&Subject) -> Result<(Vec<Token>, T)> + Send + 'static,
+    ) -> Result<(Vec<Token>, T)> {
+        let id = id.to_owned();
+        self.write(move |tx| {
+            ensure(tx, &id, now)?;
+            let subject = apply(tx, &id, SubjectEdit { props, ..SubjectEdit::default() })?;
+            if !subject.enabled {
+                return Err(StoreError::Conflict(format!("the subject {id} is disabled")));
+            }
+            let (mut tokens, secrets) = mint(&subject)?;
+            tokens::insert_all(tx, &mut tokens)?;
+            Ok((tokens, secrets))
+        })
+        .await
+    }
+}
+
+fn lock(tx: &mut Tx<'_>, id: &str) -> Result<()> {
+    tx.lock(&format!("subject {id}"), Lock::Exclusive)
+}
+
+/// Locks the subject, and returns whether it had to be created.
+fn ensure(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<bool> {
+    lock(tx, id)?;
+    let sql = "INSERT INTO subjects (id, enabled, created_at) VALUES (?1, 1, ?2) ON CONFLICT DO NOTHING";
+    let created = tx.execute(sql, &values![id, now])? == 1;
+    if created {
+        tx.changed(Change::Subject(id.to_owned()));
+        tx.audit("subject.create", id)?;
+    }
+    Ok(created)
+}
+
+fn apply(tx: &mut Tx<'_>, id: &str, edit: SubjectEdit) -> Result<Subject> {
+    let before = existing(&mut **tx, id)?;
+    let props = edit.props.map(|changes| {
+        let mut props = before.props.as_ref().and_then(|props| props.as_object()).cloned().unwrap_or_default();
+        props.extend(changes);
+        props.retain(|_, value| !value.is_null());
+        props.into()
+    });
+    let props = props.or_else(|| before.props.clone());
+    let after = Subject { id: id.to_owned(), props, enabled: edit.enabled.unwrap_or(before.enabled), ..before };
+    if after != before {
+        let json = after.props.as_ref().map(ToString::to_string);
+        tx.execute("UPDATE subjects SET props = ?1, enabled = ?2 WHERE id = ?3", &values![json, after.enabled, id])?;
+        tx.changed(Change::Subject(id.to_owned()));
+    }
+    for Handle { kind, name, value } in edit.handles {
+        let replaced = "DELETE FROM handles WHERE kind = ?1 AND name = ?2 AND subject = ?3 RETURNING value";
+        for old in tx.all(replaced, &values![kind.name(), name, id], Row::take::<String>)? {
+            tx.changed(Change::Handle(kind.cache_key(&name, &old)));
+        }
+        let add = "INSERT INTO handles (kind, name, value, subject) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+        if !value.is_empty() && tx.execute(add, &values![kind.name(), name, value, id])? == 0 {
+            return Err(StoreError::Conflict(format!("another subject has that value of the {} {name}", kind.name())));
+        }
+    }
+    Ok(after)
+}
+
+fn existing(db: &mut dyn Connection, id: &str) -> Result<Subject> {
+    find(db, id)?.ok_or_else(|| StoreError::NotFound(format!("there is no subject {id}")))
+}
+
+fn find(db: &mut dyn Connection, id: &str) -> Result<Option<Subject>> {
+    db.one("SELECT id, props, enabled, created_at FROM subjects WHERE id = ?1", &values![id], from_row)
+}
+
+fn from_row(row: &mut Row) -> Result<Subject> {
+    let id = row.take()?;
+    let props = row.take::<Option<String>>()?.map(|json| serde_json::from_str(&json)).transpose();
+    Ok(Subject { id, props: props.map_err(StoreError::unavailable)?, enabled: row.take()?, created_at: row.take()? })
+}
+
+fn with_handles(db: &mut dyn Connection, subject: Subject) -> Result<(Subject, Vec<Handle>)> {
+    let handle = |row: &mut Row| {
+        let kind =
+            if row.take::<String>()? == HandleKind::Link.name() { HandleKind::Link } else { HandleKind::Attribute };
+        Ok(Handle { kind, name: row.take()?, value: row.take()? })
+    };
+    let handles =
+        db.all("SELECT kind, name, value FROM handles WHERE subject = ?1 ORDER BY name", &values![subject.id], handle)?;
+    Ok((subject, handles))
+}
