@@ -4,6 +4,7 @@ mod clock;
 mod config;
 mod files;
 mod headers;
+mod memory;
 mod params;
 mod rejection;
 mod routing;
