@@ -15,3 +15,4 @@ mod telemetry;
 mod testing;
 mod text;
 mod trust;
+mod upstream;

@@ -1,0 +1,148 @@
+//! An upstream's servers: their addresses, their health, and whose turn it is.
+
+pub mod client;
+mod discovery;
+mod health;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use http::HeaderValue;
+use pingora::lb::selection::RoundRobin;
+use pingora::lb::{Backend, Backends, LoadBalancer};
+use pingora::upstreams::peer::HttpPeer;
+
+use self::client::Authorities;
+use self::discovery::Discovery;
+use crate::config::{self, Config, HealthCheck, Origin};
+use crate::telemetry::{METRICS, UpstreamMetrics};
+
+pub struct Upstream {
+    name: String,
+    config: config::Upstream,
+    authorities: Option<Authorities>,
+    balancer: LoadBalancer<RoundRobin>,
+    /// The balancer's servers. With only one there is nothing to balance.
+    servers: ArcSwap<Vec<Arc<Server>>>,
+    started: AtomicBool,
+    pub metrics: UpstreamMetrics,
+}
+
+/// One address of one configured server.
+pub struct Server {
+    pub origin: Origin,
+    pub peer: HttpPeer,
+    /// What replaces the client's `Host`, if anything.
+    pub host: Option<HeaderValue>,
+    /// Whether the last connection attempt worked.
+    reachable: AtomicBool,
+}
+
+impl Server {
+    fn of(backend: &Backend) -> &Arc<Self> {
+        backend.ext.get().expect("discovery gives every backend its server")
+    }
+
+    pub fn set_reachable(&self, reachable: bool) {
+        if self.reachable.load(Ordering::Relaxed) != reachable {
+            self.reachable.store(reachable, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Upstream {
+    /// Returns `previous` itself, with its addresses and their health, if nothing about it has changed.
+    pub fn new(name: &str, file: &Config, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
+        let config = &file.upstreams[name];
+        let load = || Authorities::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref());
+        let authorities = config.servers.iter().any(|server| server.tls).then(load).transpose()?;
+        let fingerprint = |authorities: &Option<Authorities>| authorities.as_ref().map(|own| own.fingerprint);
+        if let Some(same) =
+            previous.filter(|old| old.config == *config && fingerprint(&old.authorities) == fingerprint(&authorities))
+        {
+            return Ok(same.clone());
+        }
+        let known = previous.map(|old| old.servers.load_full()).unwrap_or_default();
+        let mut backends = Backends::new(Box::new(Discovery::new(name, config, authorities.clone(), &known)));
+        backends.set_health_check(Box::new(health::Check::new(name, config.health_check.clone().unwrap_or_default())));
+        Ok(Arc::new(Self {
+            name: name.to_owned(),
+            config: config.clone(),
+            authorities,
+            balancer: LoadBalancer::from_backends(backends),
+            servers: ArcSwap::default(),
+            started: AtomicBool::new(false),
+            metrics: UpstreamMetrics::new(name),
+        }))
+    }
+
+    /// Resolves the servers, then keeps resolving and checking them for as long as the upstream is in use.
+    pub async fn start(self: &Arc<Self>) {
+        if self.started.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        self.resolve().await;
+        let check_interval =
+            self.config.health_check.as_ref().map_or(HealthCheck::default().interval, |check| check.interval);
+        let (resolving, checking) = (Arc::downgrade(self), Arc::downgrade(self));
+        let (resolve_interval, check_interval) = (self.config.resolve_interval.0, check_interval.0);
+        tokio::spawn(async move {
+            while let Some(upstream) = after(resolve_interval, &resolving).await {
+                upstream.resolve().await;
+            }
+        });
+        tokio::spawn(async move {
+            while let Some(upstream) = after(check_interval, &checking).await {
+                if upstream.is_checked() {
+                    upstream.balancer.backends().run_health_check(true).await;
+                }
+            }
+        });
+    }
+
+    /// The next healthy server that is not in `tried`. If none is healthy, a doubtful one is better than none.
+    pub fn pick(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
+        let is_new = |server: &Arc<Server>| !tried.iter().any(|other| other.peer._address == server.peer._address);
+        let servers = self.servers.load();
+        if let [only] = servers.as_slice() {
+            return is_new(only).then(|| only.clone());
+        }
+        let healthy =
+            self.balancer.select_with(b"", servers.len(), |backend, healthy| healthy && is_new(Server::of(backend)));
+        // Other requests take turns too, so the rotation may have passed over some.
+        healthy.as_ref().map(Server::of).or_else(|| servers.iter().find(|server| is_new(server))).cloned()
+    }
+
+    pub fn report_health(&self) {
+        let backends = self.balancer.backends();
+        let is_healthy = |backend: &Backend| match self.is_checked() {
+            true => backends.ready(backend),
+            false => Server::of(backend).reachable.load(Ordering::Relaxed),
+        };
+        for origin in &self.config.servers {
+            let all = backends.get_backend();
+            let healthy =
+                all.iter().filter(|backend| Server::of(backend).origin == *origin && is_healthy(backend)).count();
+            METRICS.upstream_healthy.with_label_values(&[&self.name, &origin.to_string()]).set(healthy as i64);
+        }
+    }
+
+    /// A lone server gets every request whatever its health, so it is not probed unasked.
+    fn is_checked(&self) -> bool {
+        self.config.health_check.is_some() || self.servers.load().len() > 1
+    }
+
+    async fn resolve(&self) {
+        if self.balancer.update().await.is_ok() {
+            let backends = self.balancer.backends().get_backend();
+            self.servers.store(Arc::new(backends.iter().map(Server::of).cloned().collect()));
+        }
+    }
+}
+
+async fn after(pause: Duration, upstream: &Weak<Upstream>) -> Option<Arc<Upstream>> {
+    tokio::time::sleep(pause).await;
+    upstream.upgrade()
+}
