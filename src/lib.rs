@@ -1,5 +1,6 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
 
+mod auth;
 mod clock;
 mod config;
 mod files;

@@ -1,0 +1,214 @@
+//! An identity provider's public keys: fetched ahead of need, fetched again for an unknown `kid`, and kept through an
+//! outage.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use arc_swap::ArcSwapOption;
+use jsonwebtoken::{Algorithm, DecodingKey};
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use super::Guard;
+use super::claims::{self, Claims, VerifiedCache};
+use super::source::MALFORMED;
+use crate::config::{self, ProviderUrl, Source};
+use crate::rejection::{Fault, GuardFailure, Rejection};
+use crate::telemetry::METRICS;
+use crate::upstream::client::{self, Authorities};
+
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Provider {
+    guard: String,
+    pub issuer: String,
+    place: Place,
+    authorities: Authorities,
+    ttl: Duration,
+    refetch_interval: Duration,
+    keys: ArcSwapOption<KeySet>,
+    /// When a request last caused a fetch. Held during one, so that requests share it.
+    last_refetch: Mutex<Option<Instant>>,
+    started: AtomicBool,
+}
+
+#[derive(PartialEq)]
+enum Place {
+    Discovery(ProviderUrl),
+    Url(ProviderUrl),
+    File(PathBuf),
+}
+
+struct KeySet {
+    /// Differs from that of any set with other keys.
+    fingerprint: u64,
+    keys: Vec<(Option<String>, Algorithm, DecodingKey)>,
+}
+
+impl Provider {
+    pub fn new(
+        guard: &str,
+        config: &config::Guard,
+        source: &Source,
+        previous: Option<&Arc<Self>>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let key = |name: &str| format!("guards.{guard}.{name}");
+        let issuer = config.issuer.clone().unwrap_or_default();
+        let place = match (&config.jwks_file, &config.jwks_url) {
+            (Some(path), _) => Place::File(source.resolve(path)),
+            (None, Some(url)) => Place::Url(url.clone()),
+            (None, None) => {
+                Place::Discovery(config.discovery_url().map_err(|message| source.problem(&key("issuer"), message))?)
+            }
+        };
+        let keys = match &config.jwks_file {
+            Some(path) => {
+                let keys = KeySet::parse(&source.read_file(&key("jwks_file"), path)?);
+                Some(Arc::new(keys.map_err(|error| source.problem(&key("jwks_file"), error))?))
+            }
+            None => {
+                previous.filter(|old| old.issuer == issuer && old.place == place).and_then(|old| old.keys.load_full())
+            }
+        };
+        Ok(Arc::new(Self {
+            guard: guard.to_owned(),
+            issuer,
+            place,
+            authorities: Authorities::load(source, &key("ca_file"), config.ca_file.as_deref())?,
+            ttl: config.jwks_ttl.0,
+            refetch_interval: config.refetch_interval.0,
+            keys: ArcSwapOption::new(keys),
+            last_refetch: Mutex::new(None),
+            started: AtomicBool::new(false),
+        }))
+    }
+
+    /// Fetches now and every `ttl`, for as long as the provider is in use.
+    pub fn keep_fresh(self: &Arc<Self>) {
+        if self.started.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let provider: Weak<Self> = Arc::downgrade(self);
+        tokio::spawn(async move {
+            while let Some(provider) = provider.upgrade() {
+                let fetching = provider.last_refetch.lock().await;
+                let pause = if provider.fetch().await { provider.ttl } else { provider.refetch_interval };
+                drop(fetching);
+                drop(provider);
+                tokio::time::sleep(pause).await;
+            }
+        });
+    }
+
+    pub async fn verify(&self, token: &[u8], cache: &VerifiedCache, guard: &Guard) -> Result<Arc<Claims>, Rejection> {
+        let with = |set: &KeySet| {
+            cache.get_or_verify(token, set.fingerprint, || Claims::read(set.verify(token)?, token, guard))
+        };
+        let tried = self.keys.load_full();
+        let verdict = tried.as_deref().map(with);
+        if let Some(Ok(claims)) = verdict {
+            return Ok(claims);
+        }
+        let (kid, _) = key_named_by(token)?;
+        let knows_kid = |set: &KeySet| kid.is_some() && set.keys.iter().any(|(id, ..)| *id == kid);
+        if let Some(Err(failure)) = verdict
+            && (failure != GuardFailure::JwtSignature || tried.as_deref().is_some_and(knows_kid))
+        {
+            return Err(failure.into());
+        }
+        self.refetch(tried.map(|set| set.fingerprint)).await;
+        Ok(with(&*self.keys.load_full().ok_or(Fault::ProviderUnavailable)?)?)
+    }
+
+    /// Anyone can send an unknown `kid`, so this is rate-limited.
+    async fn refetch(&self, tried: Option<u64>) {
+        let mut last = self.last_refetch.lock().await;
+        let is_unchanged = self.keys.load().as_ref().map(|set| set.fingerprint) == tried;
+        if is_unchanged && last.is_none_or(|last| last.elapsed() >= self.refetch_interval) {
+            self.fetch().await;
+            *last = Some(Instant::now());
+        }
+    }
+
+    async fn fetch(&self) -> bool {
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.download()).await.context("no answer in time").flatten();
+        let fetched = fetched.and_then(|document| KeySet::parse(&document));
+        METRICS
+            .key_fetches
+            .with_label_values(&[self.guard.as_str(), if fetched.is_ok() { "success" } else { "failure" }])
+            .inc();
+        match fetched {
+            Ok(keys) => self.keys.store(Some(Arc::new(keys))),
+            Err(error) => {
+                tracing::warn!(guard = self.guard, error = format!("{error:#}"), "cannot fetch the provider's keys");
+                return false;
+            }
+        }
+        true
+    }
+
+    async fn download(&self) -> anyhow::Result<Vec<u8>> {
+        let url = match &self.place {
+            Place::File(path) => {
+                let path = path.clone();
+                return Ok(tokio::task::spawn_blocking(|| std::fs::read(path)).await??);
+            }
+            Place::Url(url) => url.clone(),
+            Place::Discovery(url) => {
+                let document: Value = serde_json::from_slice(&client::download(url, &self.authorities).await?)?;
+                ensure!(document["issuer"] == self.issuer, "the discovery document names another issuer");
+                document["jwks_uri"]
+                    .as_str()
+                    .unwrap_or_default()
+                    .parse()
+                    .map_err(|error| anyhow::anyhow!("jwks_uri: {error}"))?
+            }
+        };
+        client::download(&url, &self.authorities).await
+    }
+}
+
+fn key_named_by(token: &[u8]) -> Result<(Option<String>, Algorithm), GuardFailure> {
+    let header = jsonwebtoken::decode_header(token).map_err(|_| MALFORMED)?;
+    if !matches!(header.alg, Algorithm::RS256 | Algorithm::ES256) {
+        return Err(GuardFailure::JwtAlgorithm);
+    }
+    Ok((header.kid, header.alg))
+}
+
+impl KeySet {
+    /// Passes over keys of other kinds and uses, which providers list beside these.
+    fn parse(document: &[u8]) -> anyhow::Result<Self> {
+        let parsed: Value = serde_json::from_slice(document).context("expected a JWKS in JSON")?;
+        let keys: Vec<_> = parsed["keys"].as_array().into_iter().flatten().filter_map(signing_key).collect();
+        ensure!(!keys.is_empty(), "expected an RS256 key of at least 2048 bits, or an ES256 key");
+        let fingerprint =
+            crate::store::TokenHash::of(document).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+        Ok(Self { fingerprint, keys })
+    }
+
+    fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
+        let (kid, algorithm) = key_named_by(token)?;
+        let candidates = self.keys.iter().filter(|(id, own, _)| *own == algorithm && (kid.is_none() || *id == kid));
+        let mut verdicts = candidates.map(|(_, _, key)| claims::verify(token, key, algorithm));
+        verdicts.find(Result::is_ok).unwrap_or(Err(GuardFailure::JwtSignature))
+    }
+}
+
+fn signing_key(jwk: &Value) -> Option<(Option<String>, Algorithm, DecodingKey)> {
+    const BASE64_OF_2048_BITS: usize = 342;
+    let text = |name: &str| jwk[name].as_str();
+    let (name, algorithm, key) = match (text("kty")?, text("crv")) {
+        ("RSA", _) => {
+            let modulus = text("n").filter(|modulus| modulus.len() >= BASE64_OF_2048_BITS)?;
+            ("RS256", Algorithm::RS256, DecodingKey::from_rsa_components(modulus, text("e")?))
+        }
+        ("EC", Some("P-256")) => ("ES256", Algorithm::ES256, DecodingKey::from_ec_components(text("x")?, text("y")?)),
+        _ => return None,
+    };
+    let fits = text("use").is_none_or(|purpose| purpose == "sig") && text("alg").is_none_or(|own| own == name);
+    fits.then_some((text("kid").map(str::to_owned), algorithm, key.ok()?))
+}

@@ -1,0 +1,92 @@
+//! Finds a guard's credential in a request.
+
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, COOKIE};
+use percent_encoding::percent_decode;
+use serde_json::value::RawValue;
+
+use crate::auth::{Judge, Request, without_stalling};
+use crate::config::{CredentialSource, Pointer};
+use crate::headers;
+use crate::params::{BodyKind, json};
+use crate::rejection::{GuardFailure, Rejection, Stale};
+
+pub(super) const MISSING: GuardFailure = GuardFailure::Credential(Stale::Missing);
+pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(Stale::Malformed);
+
+impl Judge<'_> {
+    pub async fn read_source(
+        &self,
+        source: &CredentialSource,
+        request: &mut impl Request,
+    ) -> Result<Vec<u8>, Rejection> {
+        let headers = request.headers();
+        let found = match source {
+            CredentialSource::Bearer => bearer(headers)?.map(<[u8]>::to_vec),
+            CredentialSource::Header(name) => {
+                let value = headers::single(headers, &name.0).map_err(|_| GuardFailure::CredentialRepeated)?;
+                value.map(|value| headers::bearer(value).unwrap_or(value).to_vec())
+            }
+            CredentialSource::Cookie(name) => cookie(headers, name)?,
+            CredentialSource::Json(place) => Box::pin(self.read_json(place, request)).await?,
+        };
+        Ok(found.filter(|value| !value.is_empty()).ok_or(MISSING)?)
+    }
+
+    async fn read_json(&self, place: &Pointer, request: &mut impl Request) -> Result<Option<Vec<u8>>, Rejection> {
+        if BodyKind::of(request.headers()).map_err(|_| MALFORMED)? != Some(BodyKind::Json) {
+            return Ok(None);
+        }
+        let (body, place) = (request.body(self.config.limits.max_signed_body.0).await?, place.clone());
+        let limit = self.config.limits.max_parameters.get();
+        without_stalling(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
+            .await?
+    }
+}
+
+pub(super) fn bearer(headers: &HeaderMap) -> Result<Option<&[u8]>, GuardFailure> {
+    Ok(headers::single(headers, AUTHORIZATION).map_err(|_| GuardFailure::CredentialRepeated)?.and_then(headers::bearer))
+}
+
+/// The value in `pair` if that is the cookie called `name`.
+pub fn cookie_value<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    pair.strip_prefix(name.as_bytes())?.trim_ascii_start().strip_prefix(b"=").map(<[u8]>::trim_ascii_start)
+}
+
+fn cookie(headers: &HeaderMap, name: &str) -> Result<Option<Vec<u8>>, GuardFailure> {
+    let mut values = headers::items(headers, COOKIE, b';').filter_map(|pair| cookie_value(pair, name));
+    let Some(value) = values.next() else { return Ok(None) };
+    if values.any(|other| other != value) {
+        return Err(GuardFailure::CredentialRepeated);
+    }
+    let unquoted = value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value);
+    Ok(Some(percent_decode(unquoted).collect()))
+}
+
+/// A string or an integer. A name that comes twice on the way, in any case, is refused: the upstream's parser might
+/// take the other one.
+fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<Vec<u8>>, Rejection> {
+    let mut value: &RawValue = serde_json::from_slice(document).map_err(|_| MALFORMED)?;
+    for step in place.steps() {
+        let next = match value.get().as_bytes() {
+            object @ [b'{', ..] => {
+                let members = json::members(object, limit).map_err(|error| Rejection::of_params(error, MALFORMED))?;
+                let mut alike = members.into_iter().filter(|(name, _)| name.eq_ignore_ascii_case(step));
+                let (first, None) = (alike.next(), alike.next()) else {
+                    return Err(GuardFailure::CredentialRepeated.into());
+                };
+                first.filter(|(name, _)| name == step).map(|(_, value)| value)
+            }
+            list @ [b'[', ..] => step.parse().ok().and_then(|index| json::element(list, index)),
+            _ => None,
+        };
+        let Some(next) = next else { return Ok(None) };
+        value = next;
+    }
+    match value.get().as_bytes() {
+        b"null" => Ok(None),
+        [b'"', ..] => Ok(Some(serde_json::from_str::<String>(value.get()).map_err(|_| MALFORMED)?.into_bytes())),
+        digits if digits.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'-')) => Ok(Some(digits.to_vec())),
+        _ => Err(MALFORMED.into()),
+    }
+}

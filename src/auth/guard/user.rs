@@ -1,0 +1,73 @@
+//! A caller whom a guard has identified.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Claims, Guard};
+use crate::auth::IdentityHeader;
+use crate::config::Pointer;
+use crate::store::{Subject, Token};
+use crate::text::header_value;
+
+pub struct User {
+    pub guard: Arc<Guard>,
+    pub(super) credential: Credential,
+    pub(super) subject: Option<Arc<Subject>>,
+}
+
+pub(super) enum Credential {
+    Opaque(Arc<Token>),
+    Jwt {
+        claims: Arc<Claims>,
+        record: Option<Arc<Token>>,
+    },
+    /// An identity provider's token, and the stored subject that it is linked to.
+    Provided {
+        claims: Arc<Claims>,
+        linked: Option<Arc<str>>,
+    },
+    /// The id of the subject that has the attribute.
+    Attribute(Arc<str>),
+}
+
+impl User {
+    pub fn id(&self) -> &str {
+        match &self.credential {
+            Credential::Opaque(token) => &token.owner,
+            Credential::Attribute(id) | Credential::Provided { linked: Some(id), .. } => id,
+            Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => &claims.subject,
+        }
+    }
+
+    pub fn abilities(&self) -> &[String] {
+        match &self.credential {
+            Credential::Opaque(token) => &token.abilities,
+            Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => &claims.abilities,
+            Credential::Attribute(_) => &[],
+        }
+    }
+
+    /// The chosen props and claims. A string goes as its text, and anything else as JSON.
+    pub fn forwarded(&self) -> impl Iterator<Item = IdentityHeader> {
+        self.guard.config.forward.iter().filter_map(|(header, place)| {
+            let value = match self.find(place)? {
+                Value::Null => return None,
+                Value::String(text) => header_value(text),
+                other => header_value(&other.to_string()),
+            };
+            Some((header.0.clone(), value))
+        })
+    }
+
+    /// A JWT speaks for itself. What is stored about a linked subject comes before the provider's word.
+    fn find(&self, place: &Pointer) -> Option<&Value> {
+        let stored = self.subject.as_ref().and_then(|subject| subject.props.as_ref());
+        let documents = match &self.credential {
+            Credential::Jwt { claims, .. } => [claims.all.get("props"), Some(&claims.all)],
+            Credential::Provided { claims, .. } => [stored, Some(&claims.all)],
+            Credential::Opaque(_) | Credential::Attribute(_) => [stored, None],
+        };
+        documents.into_iter().flatten().find_map(|document| place.find(document))
+    }
+}

@@ -1,0 +1,55 @@
+//! Who is counted against which rate.
+
+use std::net::IpAddr;
+
+use super::{Identity, Judge, Policy};
+use crate::config::Rate;
+use crate::memory::Counted;
+use crate::rejection::Rejection;
+use crate::store::fold;
+
+impl Judge<'_> {
+    /// The route's limit is per subject, or per app where there is no subject. An app's own limit replaces the latter.
+    pub(super) async fn check_rate(&self, policy: &Policy, identity: &Identity) -> Result<(), Rejection> {
+        let default = policy.route.rate_limit;
+        if let Some(user) = identity.user()
+            && let Some(rate) = default.and_then(|limit| limit.0)
+        {
+            Box::pin(self.count_request(policy, b"subject", user.id(), rate)).await?;
+        }
+        if let Some(app) = identity.app()
+            && let Some(rate) =
+                app.policy.rate_limit.or(default.filter(|_| identity.user().is_none())).and_then(|limit| limit.0)
+        {
+            Box::pin(self.count_request(policy, b"app", &fold(&app.id), rate)).await?;
+        }
+        Ok(())
+    }
+
+    async fn count_request(&self, policy: &Policy, kind: &[u8], caller: &str, rate: Rate) -> Result<(), Rejection> {
+        if self.dry_run {
+            return Ok(());
+        }
+        let who = [policy.name.as_bytes(), kind, caller.as_bytes()];
+        self.services
+            .memory
+            .count(Counted::Requests, &who, rate)
+            .await
+            .map_err(|retry_after| Rejection::RateLimited { retry_after })
+    }
+
+    /// Turns a failed authentication into a 429 once its address has failed too often. Only failures come here, so
+    /// nobody can lock out a valid caller who shares their address.
+    pub async fn limit_failures(&self, rejection: Rejection, rate: Option<Rate>) -> Rejection {
+        let Some(rate) = rate.filter(|_| rejection.is_failed_authentication()) else { return rejection };
+        let network: &[u8] = match self.client {
+            IpAddr::V4(address) => &address.octets(),
+            // One subscriber has a whole /64.
+            IpAddr::V6(address) => &address.octets()[..8],
+        };
+        match self.services.memory.count(Counted::Failures, &[network], rate).await {
+            Ok(()) => rejection,
+            Err(retry_after) => Rejection::TooManyFailures { retry_after },
+        }
+    }
+}

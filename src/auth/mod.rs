@@ -1,0 +1,206 @@
+//! The decision: who is calling, and whether the route admits them. Knows neither Pingora nor SQL.
+
+pub mod guard;
+mod identity;
+mod limits;
+mod shadow;
+pub mod tcx;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use jiff::Timestamp;
+
+use self::guard::{Guard, Guards};
+pub use self::identity::{Identity, IdentityHeader};
+use crate::config::{self, Config, TcxType};
+use crate::memory::Memory;
+use crate::params::BodyKind;
+use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
+use crate::secret::Secret;
+use crate::store::{App, Exchange, Exchanged, Store, StoreError};
+use crate::telemetry::{METRICS, Throttle};
+
+/// What the decision may ask of a request.
+pub trait Request: Send {
+    fn headers(&self) -> &HeaderMap;
+
+    /// Without its `?`.
+    fn query(&self) -> &[u8];
+
+    /// The whole body, unless it is longer than `limit`. It is read on the first call.
+    fn body(&mut self, limit: usize) -> impl Future<Output = Result<Bytes, Rejection>> + Send;
+}
+
+/// What outlives a reload.
+pub struct Services {
+    pub store: Store,
+    pub memory: Memory,
+}
+
+/// One route's rules.
+pub struct Policy {
+    pub name: String,
+    pub route: config::Route,
+    alternatives: Vec<Alternative>,
+}
+
+struct Alternative {
+    types: Option<&'static [TcxType]>,
+    guard: Option<Arc<Guard>>,
+}
+
+impl Policy {
+    pub fn new(route: &config::Route, guards: &Guards) -> Self {
+        let requirements = route.auth.requirements().iter();
+        let alternatives = requirements
+            .map(|r| Alternative { types: r.app, guard: r.guard.as_ref().map(|name| guards[name].clone()) });
+        Self { name: route.name(), route: route.clone(), alternatives: alternatives.collect() }
+    }
+
+    pub fn guards(&self) -> impl Iterator<Item = &Guard> {
+        self.alternatives.iter().filter_map(|alternative| alternative.guard.as_deref())
+    }
+}
+
+/// What came to light on the way to a verdict, whichever it was.
+#[derive(Default)]
+pub struct Evidence {
+    /// The stored app that the request named.
+    pub app: Option<Arc<App>>,
+    /// How far a verified `tcx_datetime` is ahead of the clock.
+    pub ahead_seconds: Option<i64>,
+    pub replayed: bool,
+    /// A JWT that replaces the one presented. The client must get it, whatever else happens.
+    pub refreshed: Option<Secret>,
+}
+
+/// Decides one request, at one instant.
+#[derive(Clone, Copy)]
+pub struct Judge<'a> {
+    pub services: &'a Services,
+    pub config: &'a Config,
+    pub now: Timestamp,
+    pub client: IpAddr,
+    /// Leaves no trace: nothing is spent, counted or noted.
+    pub dry_run: bool,
+}
+
+impl Judge<'_> {
+    /// Tries the route's alternatives in order. A fault ends the search: it must not change who the caller is.
+    pub async fn decide(
+        &self,
+        policy: &Policy,
+        request: &mut impl Request,
+        evidence: &mut Evidence,
+    ) -> Result<Identity, Rejection> {
+        if policy.alternatives.is_empty() {
+            return Ok(Identity::anonymous());
+        }
+        // A pass is checked once, however many alternatives want it: a second check would be a replay.
+        let mut app_verdict = None;
+        let mut closest: Option<(u8, Rejection)> = None;
+        for Alternative { types, guard } in &policy.alternatives {
+            let mut app = None;
+            let attempt = async {
+                if let Some(types) = types {
+                    let kind = tcx::presented_type(request.headers(), types)?;
+                    let verdict = match &app_verdict {
+                        Some(verdict) => verdict,
+                        None => &*app_verdict.insert(self.check_app(kind, policy, request, evidence).await),
+                    };
+                    app = Some((verdict.clone()?, kind));
+                }
+                match guard {
+                    Some(guard) => self.check_user(guard, policy, request, evidence).await.map(Some),
+                    None if policy.route.abilities.is_some() => Err(GuardFailure::AbilityMissing.into()),
+                    None => Ok(None),
+                }
+            };
+            match attempt.await {
+                Ok(user) => {
+                    let identity = Identity::new(app, user);
+                    return self.check_rate(policy, &identity).await.map(|()| identity);
+                }
+                Err(rejection) if !rejection.is_failed_authentication() => return Err(rejection),
+                Err(rejection) => {
+                    let progress = progress(&rejection, app.is_some());
+                    closest = closest.filter(|(best, _)| *best >= progress).or(Some((progress, rejection)));
+                }
+            }
+        }
+        Err(closest.map_or(Fault::Internal.into(), |(_, rejection)| rejection))
+    }
+
+    /// The body, if its type is one that holds parameters.
+    pub async fn parameter_body(
+        &self,
+        request: &mut impl Request,
+        limit: usize,
+        malformed: impl Into<Rejection>,
+    ) -> Result<Option<(BodyKind, Bytes)>, Rejection> {
+        let Some(kind) = BodyKind::of(request.headers()).map_err(|error| Rejection::of_params(error, malformed))?
+        else {
+            return Ok(None);
+        };
+        Ok(Some((kind, Box::pin(request.body(limit)).await?)))
+    }
+
+    /// Trades a token in the store, and raises the alarm if that shows that it was stolen.
+    async fn exchange(&self, exchange: Exchange) -> Result<Exchanged, Rejection> {
+        let token = exchange.presented.clone();
+        let outcome = self.services.store.exchange(exchange).await?;
+        if outcome == Exchanged::Refused(Stale::Reused) {
+            METRICS.token_reuse.with_label_values(&[&token.guard]).inc();
+            let (guard, owner, family) = (&token.guard, &token.owner, token.family);
+            tracing::warn!(guard, owner, %family, client = %self.client, "refresh token reuse: its family is revoked");
+        }
+        Ok(outcome)
+    }
+
+    fn later(&self, duration: Duration) -> Timestamp {
+        crate::clock::after(self.now, duration)
+    }
+}
+
+/// How far a failed alternative got. The answer is for the credential that got furthest.
+fn progress(rejection: &Rejection, app_passed: bool) -> u8 {
+    let own = match rejection {
+        Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(GuardFailure::Credential(Stale::Missing)) => 0,
+        Rejection::Tcx(TcxFailure::TypeNotAdmitted) => 1,
+        // Most likely a credential that is meant for another guard.
+        Rejection::Guard(
+            GuardFailure::Credential(Stale::Malformed | Stale::Unknown | Stale::Foreign)
+            | GuardFailure::JwtAlgorithm
+            | GuardFailure::JwtSignature,
+        ) => 2,
+        Rejection::Guard(GuardFailure::AbilityMissing) if !app_passed => 4,
+        Rejection::Guard(GuardFailure::AbilityMissing) => 1,
+        _ => 3,
+    };
+    own + if app_passed { 2 } else { 0 }
+}
+
+/// Runs `work` here if its input is small, and otherwise where it holds up no other request.
+pub async fn without_stalling<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Fault> {
+    if bytes <= 64 << 10 {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work).await.map_err(|_| Fault::Internal)
+}
+
+impl From<StoreError> for Rejection {
+    fn from(error: StoreError) -> Self {
+        static LOG: Throttle = Throttle::new();
+        if LOG.allows() {
+            tracing::error!(%error, "the store failed");
+        }
+        Fault::StoreUnavailable.into()
+    }
+}

@@ -1,0 +1,215 @@
+//! TCX, the scheme of the Laravel package verzth/tcx: type, app, pass and token, checked in that order.
+
+mod endpoints;
+pub mod pass;
+mod sign;
+pub mod signed;
+pub mod stamp;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName};
+use jiff::Timestamp;
+
+pub use self::endpoints::{Endpoint, Grant};
+use self::pass::Pass;
+pub use self::sign::sign;
+use self::signed::Signed;
+use self::stamp::Stamp;
+use super::{Evidence, Judge, Policy, Request, without_stalling};
+use crate::config::{Mode, Network, Replay, Signature, TcxType};
+use crate::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
+use crate::memory::Key;
+use crate::params::{BodyKind, Params};
+use crate::rejection::{Rejection, Stale, TcxFailure};
+use crate::secret::{ExposeSecret, Secret};
+use crate::store::{App, AppState, TCX, TokenHash, fold, kind};
+use crate::telemetry::METRICS;
+
+/// The request's type, if it is among `admitted`.
+pub(super) fn presented_type(headers: &HeaderMap, admitted: &[TcxType]) -> Result<TcxType, TcxFailure> {
+    let (Some(kind), Some(_)) = (header(headers, TCX_TYPE)?, header(headers, TCX_APP_ID)?) else {
+        return Err(TcxFailure::HeadersMissing);
+    };
+    let kind = TcxType::parse(kind).ok_or(TcxFailure::TypeUnknown)?;
+    if admitted.contains(&kind) { Ok(kind) } else { Err(TcxFailure::TypeNotAdmitted) }
+}
+
+fn header(headers: &HeaderMap, name: HeaderName) -> Result<Option<&[u8]>, TcxFailure> {
+    headers::single(headers, name).map_err(|_| TcxFailure::HeaderRepeated)
+}
+
+/// A pass that one of the app's keys made.
+struct Verified {
+    digest: [u8; 20],
+    by_old_key: bool,
+    stamp: Option<Stamp>,
+}
+
+impl Verified {
+    fn check(signed: &Signed, pass: &Pass, app: &App, now: Timestamp) -> Result<Self, TcxFailure> {
+        let signs = |key: &Secret| signed.is_signed_by(pass, key.expose_secret().as_bytes());
+        let by_old_key = !signs(&app.keys.key);
+        if by_old_key && !app.old_key(now).is_some_and(signs) {
+            return Err(TcxFailure::PassMismatch);
+        }
+        Ok(Self { digest: pass.digest, by_old_key, stamp: signed.stamp })
+    }
+}
+
+impl Judge<'_> {
+    pub(super) async fn check_app(
+        &self,
+        kind: TcxType,
+        policy: &Policy,
+        request: &mut impl Request,
+        evidence: &mut Evidence,
+    ) -> Result<Arc<App>, Rejection> {
+        let headers = request.headers();
+        let (pass, token) = (header(headers, TCX_APP_PASS)?, header(headers, TCX_TOKEN)?);
+        let app = self.usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), evidence).await?;
+        if !app.policy.routes.is_empty() && !app.policy.routes.contains(&policy.name) {
+            return Err(TcxFailure::RouteNotAllowed.into());
+        }
+        let pass = Pass::parse(pass.ok_or(TcxFailure::PassMissing)?)?;
+        let token = token.filter(|_| kind != TcxType::Owtc).ok_or(Stale::Missing).and_then(token_hash);
+
+        let verified = match self.signature(&app, Some(policy)) {
+            Signature::None => Verified::check(&Signed::nothing(), &pass, &app, self.now)?,
+            signature => Box::pin(self.verify_parameters(signature, pass, &app, request)).await?,
+        };
+        self.check_clock(&verified, evidence)?;
+
+        // The token is looked up before the pass is used up, so that a client may try again after a 503.
+        let token_verdict = match kind {
+            TcxType::Owtc => Ok(()),
+            TcxType::Twtc => self.check_token(token, &app, kind::ACCESS).await?.map_err(TcxFailure::AccessToken),
+            TcxType::Ftc => self.check_token(token, &app, kind::MASTER).await?.map_err(TcxFailure::MasterToken),
+        };
+        self.use_pass(&verified, &app, Some(policy), evidence).await?;
+        token_verdict?;
+        Ok(app)
+    }
+
+    /// The app's own mode, else the route's, else the file's.
+    pub fn signature(&self, app: &App, policy: Option<&Policy>) -> Signature {
+        app.policy.signature.or(policy.and_then(|policy| policy.route.signature)).unwrap_or(self.config.tcx.signature)
+    }
+
+    /// The body, if `signature` needs it.
+    pub async fn signed_body(
+        &self,
+        signature: Signature,
+        request: &mut impl Request,
+    ) -> Result<Option<(BodyKind, Bytes)>, Rejection> {
+        let limits = &self.config.limits;
+        let query_has_stamp = || {
+            Params::parse(request.query(), None, limits.max_parameters.get())
+                .is_ok_and(|query| query.named(stamp::NAME).next().is_some())
+        };
+        if signature == Signature::None || (signature == Signature::Time && query_has_stamp()) {
+            return Ok(None);
+        }
+        self.parameter_body(request, limits.max_signed_body.0, TcxFailure::BodyMalformed).await
+    }
+
+    async fn usable_app(&self, id: &[u8], evidence: &mut Evidence) -> Result<Arc<App>, Rejection> {
+        let id = str::from_utf8(id).map_err(|_| TcxFailure::AppUnknown)?;
+        let app = self.services.store.app(id).await?.ok_or(TcxFailure::AppUnknown)?;
+        evidence.app = Some(app.clone());
+        let addresses = &app.policy.addresses;
+        match app.state() {
+            AppState::Inactive => Err(TcxFailure::AppInactive.into()),
+            AppState::Suspended => Err(TcxFailure::AppSuspended.into()),
+            AppState::Deleted => Err(TcxFailure::AppDeleted.into()),
+            AppState::Active if addresses.is_empty() || Network::any_holds(addresses, self.client) => Ok(app),
+            AppState::Active => Err(TcxFailure::AddressNotAllowed.into()),
+        }
+    }
+
+    async fn verify_parameters(
+        &self,
+        signature: Signature,
+        pass: Pass,
+        app: &Arc<App>,
+        request: &mut impl Request,
+    ) -> Result<Verified, Rejection> {
+        let body = self.signed_body(signature, request).await?;
+        let (query, app, now, limit) =
+            (request.query().to_vec(), app.clone(), self.now, self.config.limits.max_parameters.get());
+        without_stalling(body.as_ref().map_or(0, |(_, body)| body.len()), move || {
+            let params = Params::parse(&query, body.as_ref().map(|(kind, body)| (kind, &body[..])), limit);
+            let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;
+            Ok(Verified::check(&Signed::new(signature, &params, &[])?, &pass, &app, now)?)
+        })
+        .await?
+    }
+
+    fn check_clock(&self, verified: &Verified, evidence: &mut Evidence) -> Result<(), TcxFailure> {
+        let Some(stamp) = verified.stamp else { return Ok(()) };
+        let ahead_seconds = *evidence.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone.0, self.now));
+        match self.config.tcx.max_clock_skew.0 {
+            Some(allowed) if ahead_seconds.unsigned_abs() > allowed.0.as_secs() => {
+                Err(TcxFailure::ClockSkew { ahead_seconds, allowed: allowed.0 })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn check_token(
+        &self,
+        hash: Result<TokenHash, Stale>,
+        app: &App,
+        kind: &str,
+    ) -> Result<Result<(), Stale>, Rejection> {
+        let token = match hash {
+            Ok(hash) => self.services.store.token(hash, self.now).await?.ok_or(Stale::Unknown),
+            Err(stale) => Err(stale),
+        };
+        Ok(token.and_then(|token| {
+            token.check_is(TCX, Some(&fold(&app.id)), kind).and_then(|()| token.check_live(self.now))
+        }))
+    }
+
+    /// Remembers the pass by its digest, which no respelling of the base64, the hex or the nonce changes.
+    async fn use_pass(
+        &self,
+        pass: &Verified,
+        app: &App,
+        policy: Option<&Policy>,
+        evidence: &mut Evidence,
+    ) -> Result<(), Rejection> {
+        if self.dry_run {
+            return Ok(());
+        }
+        if pass.by_old_key {
+            self.services.store.note_old_key_use(app);
+        }
+        let (tcx, route) = (&self.config.tcx, policy.map(|policy| &policy.route));
+        let replay = app.policy.replay.or(route.and_then(|route| route.replay)).unwrap_or(tcx.replay);
+        if replay == Replay::Off && route.is_none_or(|route| route.mode == Mode::Enforce) {
+            return Ok(());
+        }
+        let stamp_expires = pass.stamp.zip(tcx.max_clock_skew.0).map(|(stamp, skew)| {
+            let [_, later] = stamp.instants(&tcx.timezone.0);
+            crate::clock::after(later, skew.0 + std::time::Duration::from_secs(1))
+        });
+        let until = self.later(tcx.replay_window.0).max(stamp_expires.unwrap_or(self.now));
+        let key = Key::of(&[fold(&app.id).as_bytes(), &pass.digest]);
+        let is_first = self.services.memory.is_first_use(key, self.now, until, tcx.replay_capacity).await;
+        if is_first == Ok(false) {
+            evidence.replayed = true;
+            METRICS.replayed_passes.inc();
+        }
+        match (replay, is_first) {
+            (Replay::Reject, Ok(false)) => Err(TcxFailure::PassReplayed.into()),
+            (Replay::Reject, Err(fault)) => Err(fault.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn token_hash(encoded: &[u8]) -> Result<TokenHash, Stale> {
+    pass::decode_base64(encoded).map(|token| TokenHash::of_tcx(&token)).ok_or(Stale::Malformed)
+}
