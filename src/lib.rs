@@ -1,15 +1,23 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
 
+mod admin;
 mod auth;
 mod clock;
 mod config;
+mod cors;
 mod files;
+mod forward_auth;
+mod gateway;
 mod headers;
+mod manage;
 mod memory;
 mod params;
+mod proxy;
 mod rejection;
+mod reply;
 mod routing;
 mod secret;
+mod server;
 mod store;
 mod telemetry;
 #[cfg(test)]

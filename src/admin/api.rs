@@ -1,0 +1,156 @@
+//! The admin API: HTTP in front of the operations in `manage`. `openapi.json` describes it.
+
+use clap::ValueEnum;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, StatusCode};
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+use pingora::protocols::http::ServerSession;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use crate::auth::Request;
+use crate::config::{self, Dialect};
+use crate::gateway::{Gateway, Snapshot};
+use crate::manage::apps::Switch;
+use crate::manage::tokens::{NewToken, Selection};
+use crate::manage::{Cursor, Manager};
+use crate::params::Params;
+use crate::proxy::body::{Held, Incoming};
+use crate::proxy::client::Client;
+use crate::reply::Reply;
+use crate::secret::{self, ExposeSecret};
+use crate::store::{Result, StoreError, kind};
+use crate::{headers, text};
+
+pub const PREFIX: &str = "/api/v1/";
+const MAX_BODY: usize = 256 << 10;
+
+pub fn not_found() -> Reply {
+    Reply::error(StatusCode::NOT_FOUND, "not_found", "there is nothing here")
+}
+
+pub async fn serve(gateway: &Gateway, session: &mut ServerSession) -> Reply {
+    let snapshot = gateway.snapshot.load_full();
+    let Some(token) = &snapshot.admin_token else { return not_found() };
+    let request = session.req_header();
+    let (method, path) = (request.method.clone(), request.uri.path()[PREFIX.len()..].to_owned());
+    if method == "GET" && path == "openapi.json" {
+        return Reply::new(StatusCode::OK, "application/json", include_str!("openapi.json"));
+    }
+    let presented = headers::single(&request.headers, AUTHORIZATION).ok().flatten().and_then(headers::bearer);
+    if !presented.is_some_and(|presented| secret::same(presented, token.expose_secret().as_bytes())) {
+        let reply = Reply::error(StatusCode::UNAUTHORIZED, "unauthenticated", "the admin token is required");
+        return reply.with("WWW-Authenticate", HeaderValue::from_static("Bearer realm=\"admin\""));
+    }
+
+    let (config, mut held) = (&snapshot.config, Held::default());
+    let store = gateway.services.store.acting_as(&format!("api:{}", Client::of(session, &[]).peer));
+    let mut request = Incoming::new(session, &mut held, &config.limits, None);
+    let body = match request.body(MAX_BODY).await {
+        Ok(body) => body,
+        Err(rejection) => return Reply::rejecting(&rejection, Dialect::Documented, None),
+    };
+    let segments: Vec<_> = path.split('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
+    let segments: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
+    if !segments.iter().all(|segment| text::is_id(segment)) {
+        return not_found();
+    }
+    let manager = Manager { store, config, now: Timestamp::now() };
+    let answer = match method.as_str() {
+        "GET" => read(&manager, &segments, request.query()).await,
+        method => change(&manager, &snapshot, method, &segments, &body).await,
+    };
+    match answer {
+        Ok(record) if method == "POST" && segments.len() == 1 => Reply::json(StatusCode::CREATED, &record),
+        Ok(record) => Reply::json(StatusCode::OK, &record),
+        Err(StoreError::NotFound(message)) => Reply::error(StatusCode::NOT_FOUND, "not_found", &message),
+        Err(StoreError::Conflict(message)) => Reply::error(StatusCode::CONFLICT, "conflict", &message),
+        Err(StoreError::Invalid(message)) => Reply::error(StatusCode::BAD_REQUEST, "invalid", &message),
+        Err(fault) => Reply::rejecting(&fault.into(), Dialect::Documented, None),
+    }
+}
+
+async fn read(manager: &Manager<'_>, path: &[&str], query: &[u8]) -> Result<Value> {
+    let (cursor, filter) = parse_query(query)?;
+    let page = match path {
+        ["apps", id] => return manager.show_app(id).await,
+        ["subjects", id] => return manager.show_subject(id).await,
+        ["apps"] => manager.apps(cursor.clone()).await,
+        ["subjects"] => manager.subjects(cursor.clone()).await,
+        ["master-tokens"] => manager.tcx_tokens(kind::MASTER, &typed(filter)?, cursor.clone()).await,
+        ["access-tokens"] => manager.tcx_tokens(kind::ACCESS, &typed(filter)?, cursor.clone()).await,
+        ["tokens"] => manager.tokens(&typed::<Selection>(filter)?.filter()?, cursor.clone()).await,
+        ["audit"] => manager.audit_log(cursor.clone()).await,
+        _ => Err(no_such_operation()),
+    }?;
+    Ok(json!({ "next": cursor.next(&page).map(|next| next.after), "items": page }))
+}
+
+async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: &[&str], body: &[u8]) -> Result<Value> {
+    let body: Map<String, Value> = match body.trim_ascii() {
+        [] => Map::new(),
+        json => serde_json::from_slice(json)
+            .map_err(|error| StoreError::Invalid(format!("expected a JSON object: {error}")))?,
+    };
+    match (method, path) {
+        ("POST", ["apps"]) => manager.create_app(typed(body)?).await,
+        ("PATCH", ["apps", id]) => manager.set_app(id, typed(body)?).await,
+        ("DELETE", ["apps", id]) => manager.switch_app(id, Switch::Delete).await,
+        ("POST", ["apps", id, "rotate-key"]) => manager.rotate_key(id, typed(body)?).await,
+        ("POST", ["apps", id, switch @ ("suspend" | "resume" | "deactivate" | "activate")]) => {
+            manager.switch_app(id, Switch::from_str(switch, false).map_err(StoreError::Invalid)?).await
+        }
+        ("POST", ["master-tokens"]) => manager.create_master_token(typed(body)?).await,
+        ("DELETE", ["master-tokens", id]) => {
+            manager.revoke_tcx_token(kind::MASTER, id.parse().map_err(|_| no_such_operation())?).await
+        }
+        ("POST", ["access-tokens", "revoke"]) => manager.revoke_access_tokens(typed(body)?).await,
+        ("POST", ["tokens"]) => {
+            let new: NewToken = typed(body)?;
+            let unknown = || {
+                StoreError::Invalid(config::unknown("guard", &new.guard, snapshot.guards.keys().map(String::as_str)))
+            };
+            manager.create_token(snapshot.guards.get(&new.guard).ok_or_else(unknown)?, new).await
+        }
+        ("POST", ["tokens", "revoke"]) => manager.revoke_tokens(typed(body)?).await,
+        ("POST", ["subjects"]) => {
+            let mut fields = body;
+            let id = fields.remove("id").unwrap_or_default();
+            manager.create_subject(id.as_str().unwrap_or_default(), typed(fields)?).await
+        }
+        ("PATCH", ["subjects", id]) => manager.set_subject(id, typed(body)?).await,
+        ("DELETE", ["subjects", id]) => manager.delete_subject(id).await,
+        ("POST", ["subjects", id, switch @ ("enable" | "disable")]) => {
+            manager.enable_subject(id, *switch == "enable").await
+        }
+        _ => Err(no_such_operation()),
+    }
+}
+
+fn no_such_operation() -> StoreError {
+    StoreError::NotFound("there is no such operation; openapi.json lists them".into())
+}
+
+fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T> {
+    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| StoreError::Invalid(error.to_string()))
+}
+
+/// Splits a list's query into its page and its filter.
+fn parse_query(query: &[u8]) -> Result<(Cursor, Map<String, Value>)> {
+    let invalid = |message: &str| StoreError::Invalid(message.into());
+    let (mut cursor, mut filter) = (Cursor { after: String::new(), limit: 100 }, Map::new());
+    for param in Params::parse(query, None, 16).map_err(|_| invalid("the query has too many parameters"))?.iter() {
+        let value = String::from_utf8_lossy(&param.value).into_owned();
+        match &*param.name {
+            _ if value.contains(char::is_control) => return Err(invalid("the query has a control character")),
+            b"after" => cursor.after = value,
+            b"limit" => {
+                let limit = value.parse().ok().filter(|limit| (1..=Cursor::MAX_LIMIT).contains(limit));
+                cursor.limit = limit.ok_or_else(|| invalid("`limit` must be from 1 to 1000"))?;
+            }
+            name => drop(filter.insert(String::from_utf8_lossy(name).into(), value.into())),
+        }
+    }
+    Ok((cursor, filter))
+}

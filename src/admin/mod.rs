@@ -1,0 +1,62 @@
+//! The admin listener: health, metrics and the admin API.
+
+mod api;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use pingora::protocols::http::ServerSession;
+
+use crate::gateway::Gateway;
+use crate::proxy::body::buffered_bytes;
+use crate::reply::Reply;
+use crate::server::Census;
+use crate::server::service::{Service, send};
+use crate::telemetry::METRICS;
+
+pub struct Admin {
+    pub gateway: Arc<Gateway>,
+    pub clients: Census,
+}
+
+impl Service for Admin {
+    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+        let request = session.req_header();
+        let text = |status, text| Reply::new(status, "text/plain", text);
+        let reply = match (matches!(request.method, Method::GET | Method::HEAD), request.uri.path()) {
+            (true, "/healthz") => text(StatusCode::OK, "ok\n"),
+            (true, "/readyz") if self.gateway.services.store.is_current() => text(StatusCode::OK, "ready\n"),
+            (true, "/readyz") => text(StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
+            (true, "/metrics") => self.metrics().await,
+            (_, path) if path.starts_with(api::PREFIX) => api::serve(&self.gateway, session).await,
+            _ => api::not_found(),
+        };
+        send(session, reply).await
+    }
+}
+
+impl Admin {
+    async fn metrics(&self) -> Reply {
+        let store = &self.gateway.services.store;
+        METRICS.store_up.set(store.is_current().into());
+        METRICS.connections.set(self.clients.count() as i64);
+        METRICS.buffered_bytes.set(buffered_bytes() as i64);
+        for (cache, entries) in store.cache_sizes() {
+            METRICS.cache_entries.with_label_values(&[cache]).set(entries as i64);
+        }
+        let snapshot = self.gateway.snapshot.load_full();
+        // Thousands of routes make megabytes of text.
+        let rendered = tokio::task::spawn_blocking(move || {
+            // One scrape at a time: the reset, which drops servers that a reload removed, must not be seen.
+            static SCRAPING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+            let _alone = SCRAPING.lock();
+            METRICS.upstream_healthy.reset();
+            snapshot.upstreams.values().for_each(|upstream| upstream.report_health());
+            METRICS.render()
+        });
+        match rendered.await {
+            Ok(text) => Reply::new(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+            Err(_) => Reply::empty(StatusCode::INTERNAL_SERVER_ERROR),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The decision alone, for nginx's `auth_request`, Traefik and Caddy.
+//!
+//! Their proxy forwards the request as it came, so whatever the gateway would have corrected is refused.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, HOST};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use pingora::protocols::http::ServerSession;
+
+use crate::auth::{IdentityHeader, Request};
+use crate::config::Dialect;
+use crate::gateway::{Gateway, Head, Snapshot, Target};
+use crate::headers::{
+    self, ABILITIES, APP_NAME, FORWARDED_HOST, IDENTITY_PREFIX, METHOD, PARENT_ID, SUBJECT, spells, starts_like,
+};
+use crate::proxy::client::{Client, claimed};
+use crate::proxy::{Context, request_id, respond};
+use crate::rejection::{Refusal, Rejection};
+use crate::reply::Reply;
+use crate::routing::path;
+use crate::server::service::Service;
+
+pub struct ForwardAuth {
+    pub gateway: Arc<Gateway>,
+}
+
+/// The client's request, as the proxy describes it.
+struct Described<'a> {
+    method: Method,
+    target: &'a [u8],
+    host: &'a [u8],
+    headers: &'a HeaderMap,
+}
+
+impl Service for ForwardAuth {
+    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+        let snapshot = self.gateway.snapshot.load_full();
+        let (mut context, trusted) = (Context::new(snapshot.clone()), &snapshot.config.server.trusted_proxies);
+        let headers = &session.req_header().headers;
+        // Whoever can reach this listener is the proxy.
+        context.client = claimed(headers, trusted).unwrap_or_else(|| Client::of(session, &[]).peer);
+        context.id = request_id(headers);
+
+        let described = Described::read(headers);
+        let method = described.as_ref().ok().map(|request| request.method.clone());
+        let verdict = match described {
+            Ok(request) => self.decide(&snapshot, request, &mut context).await,
+            Err(refusal) => Err(refusal.into()),
+        };
+        let (reply, identity) = match verdict {
+            Ok(identity) => (Reply::empty(StatusCode::OK), identity),
+            Err(rejection) => {
+                context.reject(rejection.clone());
+                (
+                    with_real_status(&rejection, snapshot.reply_to(&rejection, context.target, Dialect::Documented)),
+                    Vec::new(),
+                )
+            }
+        };
+        context.decided();
+        let mut response = respond::header_of(&reply)?;
+        identity.into_iter().try_for_each(|(name, value)| response.insert_header(name, value))?;
+        context.decorate(&mut response)?;
+        let sent = respond::send(session, response, reply.body).await;
+        context.record(session, method.as_ref().map(Method::as_str));
+        sent
+    }
+}
+
+impl ForwardAuth {
+    async fn decide(
+        &self,
+        snapshot: &Snapshot,
+        mut request: Described<'_>,
+        context: &mut Context,
+    ) -> Result<Vec<IdentityHeader>, Rejection> {
+        let Described { target, host, headers, .. } = request;
+        context.sent_target = Some(target.to_vec());
+        let located = snapshot.locate(Head { method: &request.method, target, host, headers })?;
+        let Target::Route(index) = *context.target.insert(located.target) else { return Err(Refusal::NoRoute.into()) };
+        let policy = &snapshot.routes[index].policy;
+
+        let misleads = |name: &str| {
+            let is_disguised = !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+            starts_like(name, IDENTITY_PREFIX)
+                || [snapshot.config.tcx.app_id_header.0.as_str(), "x-original-url", "x-rewrite-url"]
+                    .iter()
+                    .any(|known| spells(name, known))
+                || (is_disguised && spells(name, CONTENT_TYPE.as_str()))
+        };
+        if !snapshot.is_plainly_spelt(index, target) || headers.keys().any(|name| misleads(name.as_str())) {
+            return Err(Refusal::NeedsRewriting.into());
+        }
+        let judge = self.gateway.judge(snapshot, context.client);
+        let (identity, overruled) = judge.admit(policy, &mut request, &mut context.evidence).await?;
+        snapshot.settle(&located, judge, &mut request).await?;
+
+        // Caddy copies a header that is absent as its own placeholder, so each is sent, if only empty.
+        let always = [APP_NAME, PARENT_ID, METHOD, SUBJECT, ABILITIES].map(|name| Bytes::from_static(name.as_bytes()));
+        let empty =
+            always.into_iter().chain([snapshot.app_id_header.clone()]).map(|name| (name, HeaderValue::from_static("")));
+        let headers = empty.chain(identity.headers(&snapshot.app_id_header)).collect();
+        context.admit(identity, overruled.as_ref());
+        Ok(headers)
+    }
+}
+
+/// Any 2xx would admit, and nginx turns all but 401 and 403 into a 500 of its own.
+fn with_real_status(rejection: &Rejection, reply: Reply) -> Reply {
+    let status = match rejection {
+        Rejection::Request(_) | Rejection::Guard(crate::rejection::GuardFailure::AbilityMissing) => {
+            StatusCode::FORBIDDEN
+        }
+        Rejection::Tcx(_) | Rejection::Guard(_) => StatusCode::UNAUTHORIZED,
+        _ => reply.status,
+    };
+    Reply { status, ..reply }
+}
+
+impl<'a> Described<'a> {
+    fn read(headers: &'a HeaderMap) -> Result<Self, Refusal> {
+        // A proxy sets one name of each pair, and may pass the other on from the client.
+        let either = |names: &[&str]| {
+            let mut values = names.iter().flat_map(|&name| headers.get_all(name)).map(HeaderValue::as_bytes);
+            values.next().filter(|&first| values.all(|other| other == first))
+        };
+        let method =
+            either(&["x-forwarded-method", "x-original-method"]).and_then(|method| Method::from_bytes(method).ok());
+        let host = headers::single(headers, FORWARDED_HOST).map_err(|_| Refusal::BadHost)?;
+        Ok(Self {
+            method: method.ok_or(Refusal::MalformedRequest)?,
+            target: either(&["x-forwarded-uri", "x-original-uri"]).ok_or(Refusal::BadTarget)?,
+            host: host.or(headers.get(HOST).map(HeaderValue::as_bytes)).ok_or(Refusal::BadHost)?,
+            headers,
+        })
+    }
+}
+
+impl Request for Described<'_> {
+    fn headers(&self) -> &HeaderMap {
+        self.headers
+    }
+
+    fn query(&self) -> &[u8] {
+        path::query_of(self.target)
+    }
+
+    async fn body(&mut self, _: usize) -> Result<Bytes, Rejection> {
+        Err(Refusal::BodyUnseen.into())
+    }
+}

@@ -1,0 +1,188 @@
+//! A running gateway's state: what lasts, and the snapshot that a reload swaps.
+
+mod locate;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use foldhash::HashMap;
+use jiff::Timestamp;
+
+pub use self::locate::{Head, Located};
+use crate::auth::guard::{self, Guard, Guards};
+use crate::auth::{Judge, Policy, Services, tcx};
+use crate::config::{Config, Dialect, Endpoints};
+use crate::cors::Cors;
+use crate::headers;
+use crate::memory::Memory;
+use crate::rejection::Rejection;
+use crate::reply::Reply;
+use crate::routing::Table;
+use crate::secret::Secret;
+use crate::store::{Role, Store};
+use crate::telemetry::{AccessLog, RouteMetrics};
+use crate::upstream::Upstream;
+
+pub struct Gateway {
+    pub services: Services,
+    pub snapshot: ArcSwap<Snapshot>,
+}
+
+impl Gateway {
+    pub async fn open(snapshot: Snapshot, role: Role) -> anyhow::Result<Self> {
+        let services =
+            Services { memory: Memory::new(&snapshot.config)?, store: Store::open(&snapshot.config, role).await? };
+        Ok(Self { services, snapshot: ArcSwap::from_pointee(snapshot) })
+    }
+
+    pub fn judge<'a>(&'a self, snapshot: &'a Snapshot, client: IpAddr) -> Judge<'a> {
+        Judge { services: &self.services, config: &snapshot.config, now: Timestamp::now(), client, dry_run: false }
+    }
+}
+
+/// One version of the configuration, with every file and secret that it names. A request keeps the one it began with.
+pub struct Snapshot {
+    pub config: Config,
+    table: Table,
+    /// In the table's order.
+    pub routes: Vec<Route>,
+    /// By their paths.
+    endpoint_paths: HashMap<Vec<u8>, usize>,
+    pub endpoints: Vec<Endpoint>,
+    /// Every distinct policy of the routes. A site that may call a route may get tokens for it.
+    endpoint_cors: Vec<Arc<Cors>>,
+    pub guards: Guards,
+    pub upstreams: BTreeMap<String, Arc<Upstream>>,
+    pub unrouted: RouteMetrics,
+    pub app_id_header: Bytes,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub admin_token: Option<Secret>,
+    pub access_log: Option<AccessLog>,
+}
+
+pub struct Route {
+    pub policy: Policy,
+    pub upstream: Arc<Upstream>,
+    pub cors: Option<Arc<Cors>>,
+    metrics: RouteMetrics,
+}
+
+pub struct Endpoint {
+    pub kind: EndpointKind,
+    metrics: RouteMetrics,
+}
+
+pub enum EndpointKind {
+    Tcx(tcx::Endpoint),
+    Guard(Arc<Guard>, guard::Endpoint),
+}
+
+/// An index into a snapshot.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Target {
+    Route(usize),
+    Endpoint(usize),
+}
+
+impl Snapshot {
+    /// Reads what the configuration names, and touches nothing. What has not changed carries over from `previous`.
+    pub fn new(config: Config, previous: Option<&Self>) -> anyhow::Result<Self> {
+        let (mut upstreams, mut guards) = (BTreeMap::new(), Guards::new());
+        for name in config.upstreams.keys() {
+            upstreams
+                .insert(name.clone(), Upstream::new(name, &config, previous.and_then(|old| old.upstreams.get(name)))?);
+        }
+        for name in config.guards.keys() {
+            let old = previous.and_then(|old| old.guards.get(name));
+            guards.insert(name.clone(), Arc::new(Guard::new(name, &config, old.map(Arc::as_ref))?));
+        }
+
+        let mut endpoint_cors: Vec<Arc<Cors>> = Vec::new();
+        let mut shared = |cors: Cors| {
+            let known = endpoint_cors.iter().find(|known| ***known == cors).cloned();
+            known.unwrap_or_else(|| endpoint_cors.push_mut(Arc::new(cors)).clone())
+        };
+        let routes = config.routes.iter().map(|route| Route {
+            policy: Policy::new(route, &guards),
+            upstream: upstreams[&route.upstream].clone(),
+            cors: route.cors.as_ref().map(|cors| shared(Cors::new(cors, &config))),
+            metrics: RouteMetrics::new(route.name()),
+        });
+        let routes = routes.collect();
+        let endpoints = endpoints(&config, &guards);
+        let paths = endpoints.iter().map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
+
+        Ok(Self {
+            table: Table::new(config.routes.iter().map(crate::config::Route::pattern).collect()),
+            routes,
+            endpoint_paths: paths.zip(0..).collect(),
+            endpoints,
+            endpoint_cors,
+            guards,
+            upstreams,
+            unrouted: RouteMetrics::new("none".into()),
+            app_id_header: headers::title_case(&config.tcx.app_id_header.0),
+            tls: crate::server::tls::server_config(&config)?,
+            admin_token: config
+                .admin
+                .token
+                .as_ref()
+                .map(|token| token.resolve_strong(&config.source, "admin.token"))
+                .transpose()?,
+            access_log: None,
+            config,
+        })
+    }
+
+    /// Opens the access log, resolves the upstreams and starts the background work: all that serving needs.
+    pub async fn start(mut self) -> anyhow::Result<Self> {
+        self.access_log = AccessLog::open(&self.config)?;
+        self.guards.values().for_each(|guard| guard.start());
+        futures_util::future::join_all(self.upstreams.values().map(Upstream::start)).await;
+        Ok(self)
+    }
+
+    pub fn metrics(&self, target: Option<Target>) -> &RouteMetrics {
+        match target {
+            Some(Target::Route(index)) => &self.routes[index].metrics,
+            Some(Target::Endpoint(index)) => &self.endpoints[index].metrics,
+            None => &self.unrouted,
+        }
+    }
+
+    /// The answer that `target` gives for `rejection`.
+    pub fn reply_to(&self, rejection: &Rejection, target: Option<Target>, dialect: Dialect) -> Reply {
+        match target {
+            Some(Target::Route(index)) => Reply::rejecting(rejection, dialect, Some(&self.routes[index].policy)),
+            Some(Target::Endpoint(index)) if let EndpointKind::Tcx(endpoint) = self.endpoints[index].kind => {
+                Reply::denying(endpoint, rejection, dialect)
+            }
+            _ => Reply::rejecting(rejection, dialect, None),
+        }
+    }
+
+    /// The policies that may let a site call `target`. With none, CORS is the upstream's business.
+    pub fn cors(&self, target: Target) -> &[Arc<Cors>] {
+        match target {
+            Target::Route(index) => self.routes[index].cors.as_slice(),
+            Target::Endpoint(_) => &self.endpoint_cors,
+        }
+    }
+}
+
+fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
+    let tcx = [("authorize", tcx::Endpoint::Authorize), ("reauthorize", tcx::Endpoint::Reauthorize)];
+    let tcx = tcx.into_iter().filter(|_| config.tcx.endpoints == Endpoints::Gateway);
+    let tcx =
+        tcx.map(|(name, endpoint)| (config.tcx.endpoint_prefix.join(name).to_string(), EndpointKind::Tcx(endpoint)));
+    let guards = guards.values().flat_map(|guard| {
+        let own = guard::Endpoint::of(guard.config.kind).iter();
+        own.map(|&endpoint| {
+            (format!("/auth/{}/{}", guard.name, <&str>::from(endpoint)), EndpointKind::Guard(guard.clone(), endpoint))
+        })
+    });
+    tcx.chain(guards).map(|(path, kind)| Endpoint { kind, metrics: RouteMetrics::new(path) }).collect()
+}

@@ -1,0 +1,206 @@
+//! Operations on apps.
+
+use std::str::FromStr;
+
+use clap::{Args, ValueEnum};
+use jiff::Timestamp;
+use serde::{Deserialize, Deserializer};
+use serde_json::{Value, json};
+
+use super::{Cursor, Manager, check_id, invalid, time};
+use crate::clock;
+use crate::config::{self, Network, OrOff, Period, Rate, Replay, Signature};
+use crate::secret::{self, ExposeSecret, Secret};
+use crate::store::{App, AppState, Result, StoreError};
+
+/// As long as the original's.
+const KEY_LENGTH: usize = 32;
+
+#[derive(Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewApp {
+    /// What people call it. The upstream gets it as X-Authenticated-App-Name
+    #[arg(long)]
+    pub name: String,
+    /// What clients send as X-TCX-APP-ID [default: random]
+    #[arg(long, value_name = "ID")]
+    pub app_id: Option<String>,
+    /// The signing key, or - to read it from standard input [default: random]
+    #[arg(long, allow_hyphen_values = true)]
+    pub key: Option<Secret>,
+    /// The app that this one belongs to
+    #[arg(long, value_name = "ID")]
+    pub parent: Option<String>,
+}
+
+#[derive(Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyRotation {
+    /// How long the old key goes on working, such as 7d. With 0s it stops at once
+    #[arg(long, value_name = "DURATION", default_value = "7d")]
+    #[serde(default = "a_week")]
+    pub overlap: Period,
+    /// The new key, or - to read it from standard input [default: random]
+    #[arg(long, allow_hyphen_values = true)]
+    pub key: Option<Secret>,
+}
+
+fn a_week() -> Period {
+    Period::seconds(7 * 86_400)
+}
+
+/// What is left out stays as it is.
+#[derive(Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AppSettings {
+    /// A new name
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Its own signature: none, time, param, or default to follow the route
+    #[arg(long, value_name = "MODE")]
+    pub signature: Option<OrDefault<Signature>>,
+    /// Its own replay setting: off, report, reject, or default
+    #[arg(long, value_name = "MODE")]
+    pub replay: Option<OrDefault<Replay>>,
+    /// Its own limit on each route: a rate such as 100/s, off, or default
+    #[arg(long, value_name = "RATE")]
+    pub rate_limit: Option<OrDefault<OrOff<Rate>>>,
+    /// The only routes that it may use, by name. Give none to allow all again
+    #[arg(long, alias = "route", value_name = "NAME", num_args = 0..)]
+    pub routes: Option<Vec<String>>,
+    /// The only addresses that it may call from, such as 10.0.0.0/8. Give none to allow all again
+    #[arg(long, alias = "address", value_name = "RANGE", num_args = 0.., value_delimiter = ',')]
+    pub addresses: Option<Vec<Network>>,
+}
+
+/// A value, or the word `default`.
+#[derive(Clone)]
+pub struct OrDefault<T>(Option<T>);
+
+impl<T: for<'de> Deserialize<'de>> FromStr for OrDefault<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let value = (text != "default").then(|| serde_json::from_value(text.into()));
+        value.transpose().map(Self).map_err(|error| format!("{error}, or `default`"))
+    }
+}
+
+impl<'de, T: for<'any> Deserialize<'any>> Deserialize<'de> for OrDefault<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        config::parsed(deserializer)
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Switch {
+    Suspend,
+    Resume,
+    Deactivate,
+    Activate,
+    Delete,
+}
+
+impl Manager<'_> {
+    /// The one record that shows the key.
+    pub async fn create_app(&self, new: NewApp) -> Result<Value> {
+        let id = new.app_id.unwrap_or_else(|| hex::encode(secret::random_bytes::<8>()));
+        check_id("an app's id", &id)?;
+        check_id("an app's name", &new.name)?;
+        new.parent.iter().try_for_each(|parent| check_id("a parent's id", parent))?;
+        let app = App { parent: new.parent, ..App::new(id, new.name, key_or_random(new.key)?, self.now) };
+        Ok(with_key(&self.store.create_app(app).await?, self.now))
+    }
+
+    pub async fn apps(&self, cursor: Cursor) -> Result<Vec<Value>> {
+        Ok(self.store.apps(cursor.by_text()).await?.iter().map(|app| record(app, self.now)).collect())
+    }
+
+    pub async fn show_app(&self, id: &str) -> Result<Value> {
+        Ok(record(&*self.app(id).await?, self.now))
+    }
+
+    pub async fn app(&self, id: &str) -> Result<std::sync::Arc<App>> {
+        self.store.app(id).await?.ok_or_else(|| StoreError::NotFound(format!("there is no app {id}")))
+    }
+
+    pub async fn switch_app(&self, id: &str, switch: Switch) -> Result<Value> {
+        let now = self.now;
+        let (action, flip): (_, fn(&mut App, Timestamp)) = match switch {
+            Switch::Suspend => ("app.suspend", |app, _| app.suspended = true),
+            Switch::Resume => ("app.resume", |app, _| app.suspended = false),
+            Switch::Deactivate => ("app.deactivate", |app, _| app.active = false),
+            Switch::Activate => ("app.activate", |app, _| app.active = true),
+            Switch::Delete => ("app.delete", |app, now| app.deleted_at = Some(now)),
+        };
+        let edit = move |app: &mut App| {
+            flip(app, now);
+            app.stopped_here = app.state() != AppState::Active;
+        };
+        Ok(record(&self.store.edit_app(id, action, edit).await?, now))
+    }
+
+    pub async fn rotate_key(&self, id: &str, rotation: KeyRotation) -> Result<Value> {
+        let (key, now, overlap) = (key_or_random(rotation.key)?, self.now, rotation.overlap.0);
+        let edit = move |app: &mut App| {
+            app.keys.old = Some(std::mem::replace(&mut app.keys.key, key));
+            (app.rotated_at, app.old_key_until, app.old_key_used_at) =
+                (Some(now), Some(clock::after(now, overlap)), None);
+        };
+        Ok(with_key(&self.store.edit_app(id, "app.rotate-key", edit).await?, now))
+    }
+
+    pub async fn set_app(&self, id: &str, settings: AppSettings) -> Result<Value> {
+        let AppSettings { name, signature, replay, rate_limit, routes, addresses } = settings;
+        name.iter().try_for_each(|name| check_id("an app's name", name))?;
+        // A misspelt route would lock the app out.
+        let known: Vec<String> = self.config.routes.iter().map(config::Route::name).collect();
+        if let Some(stray) = routes.iter().flatten().find(|&route| !known.contains(route)) {
+            return Err(invalid(config::unknown("route", stray, known.iter().map(String::as_str))));
+        }
+        let edit = move |App { name: own_name, policy, .. }: &mut App| {
+            replace(own_name, name);
+            replace(&mut policy.signature, signature.map(|own| own.0));
+            replace(&mut policy.replay, replay.map(|own| own.0));
+            replace(&mut policy.rate_limit, rate_limit.map(|own| own.0));
+            replace(&mut policy.routes, routes);
+            replace(&mut policy.addresses, addresses);
+        };
+        Ok(record(&self.store.edit_app(id, "app.set", edit).await?, self.now))
+    }
+}
+
+fn replace<T>(place: &mut T, new: Option<T>) {
+    if let Some(new) = new {
+        *place = new;
+    }
+}
+
+fn key_or_random(key: Option<Secret>) -> Result<Secret> {
+    let key = key.unwrap_or_else(|| secret::random(KEY_LENGTH));
+    check_id("a key", key.expose_secret())?;
+    Ok(key)
+}
+
+fn record(app: &App, now: Timestamp) -> Value {
+    json!({
+        "app_id": app.id,
+        "name": app.name,
+        "state": app.state(),
+        "parent": app.parent,
+        "signature": app.policy.signature,
+        "replay": app.policy.replay,
+        "rate_limit": app.policy.rate_limit,
+        "routes": app.policy.routes,
+        "addresses": app.policy.addresses,
+        "old_key_valid_until": time(app.old_key(now).and(app.old_key_until)),
+        "old_key_last_used_at": time(app.old_key_used_at),
+        "created_at": time(app.created_at),
+    })
+}
+
+fn with_key(app: &App, now: Timestamp) -> Value {
+    let mut record = record(app, now);
+    record["key"] = json!(app.keys.key.expose_secret());
+    record
+}

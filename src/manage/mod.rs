@@ -1,0 +1,72 @@
+//! What an operator can do. The command line and the admin API both call these, and print or send the records.
+
+pub mod apps;
+pub mod subjects;
+pub mod tokens;
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::clock;
+use crate::config::Config;
+use crate::store::{Page, Result, Store, StoreError};
+
+pub struct Manager<'a> {
+    /// Names the actor for the audit log.
+    pub store: Store,
+    pub config: &'a Config,
+    pub now: Timestamp,
+}
+
+/// A page of a list, each of whose records has its key as its first member.
+#[derive(Clone)]
+pub struct Cursor {
+    /// The key of the last record seen, or empty.
+    pub after: String,
+    pub limit: i64,
+}
+
+impl Cursor {
+    pub const MAX_LIMIT: i64 = 1_000;
+
+    pub fn first() -> Self {
+        Self { after: String::new(), limit: Self::MAX_LIMIT }
+    }
+
+    /// Where to go on, if `page` was full.
+    pub fn next(&self, page: &[Value]) -> Option<Self> {
+        let key = page.last().filter(|_| page.len() as i64 == self.limit)?.as_object()?.values().next()?;
+        Some(Self { after: key.as_str().map_or_else(|| key.to_string(), str::to_owned), limit: self.limit })
+    }
+
+    fn by_text(self) -> Page<String> {
+        Page { after: self.after, limit: self.limit }
+    }
+
+    fn by_number(self) -> Result<Page<i64>> {
+        let after = if self.after.is_empty() { Ok(0) } else { self.after.parse() };
+        Ok(Page { after: after.map_err(|_| invalid("`after` must be a record's id"))?, limit: self.limit })
+    }
+}
+
+impl Manager<'_> {
+    pub async fn audit_log(&self, cursor: Cursor) -> Result<Vec<Value>> {
+        let entries = self.store.audit_log(cursor.by_number()?).await?;
+        Ok(entries
+            .into_iter()
+            .map(|e| json!({ "id": e.id, "at": time(e.at), "actor": e.actor, "action": e.action, "target": e.target }))
+            .collect())
+    }
+}
+
+fn invalid(message: impl Into<String>) -> StoreError {
+    StoreError::Invalid(message.into())
+}
+
+fn check_id(what: &str, text: &str) -> Result<()> {
+    crate::text::check_id(what, text).map_err(invalid)
+}
+
+pub fn time(instant: impl Into<Option<Timestamp>>) -> Value {
+    json!(instant.into().map(clock::whole_seconds))
+}

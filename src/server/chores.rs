@@ -1,0 +1,35 @@
+//! The store's background work.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::store::Store;
+
+const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
+
+pub fn start(store: &Store, prune_interval: Duration) {
+    let (flushed, pruned) = (store.clone(), store.clone());
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(FLUSH_INTERVAL).await;
+            flush_notes(&flushed).await;
+        }
+    });
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(prune_interval).await;
+            match pruned.prune(Timestamp::now()).await {
+                Ok(0) => {}
+                Ok(tokens) => tracing::info!(tokens, "pruned"),
+                Err(error) => tracing::warn!(%error, "cannot prune"),
+            }
+        }
+    });
+}
+
+pub async fn flush_notes(store: &Store) {
+    if let Err(error) = store.flush_notes(Timestamp::now()).await {
+        tracing::warn!(%error, "cannot record last uses and shadow findings");
+    }
+}

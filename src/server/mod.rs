@@ -1,0 +1,271 @@
+//! The process: start, reload, upgrade and stop.
+
+mod chores;
+mod drain;
+mod handover;
+mod http1;
+mod http2;
+mod listeners;
+pub mod service;
+mod socket;
+pub mod tls;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora::apps::HttpServerApp;
+use pingora::server::configuration::ServerConf;
+use rustix::process::{Resource, Rlimit};
+use sd_notify::NotifyState;
+use tokio::runtime::Handle;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use self::drain::Drain;
+use self::listeners::Listener;
+pub use self::listeners::{Census, Purpose, bind};
+use self::service::{App, Service};
+use crate::admin::Admin;
+use crate::config::Config;
+use crate::forward_auth::ForwardAuth;
+use crate::gateway::{Gateway, Snapshot};
+use crate::proxy::Proxy;
+use crate::store::Role;
+use crate::telemetry::{self, METRICS};
+use crate::upstream::client::NO_AUTHORITIES;
+
+/// How long an idle connection may still bring a request once the gateway stops, or once it has been replaced.
+const STOP_GRACE: Duration = Duration::from_millis(200);
+const UPGRADE_GRACE: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    pub gateway: Arc<Gateway>,
+    /// The configuration that the process began with, for the keys that a reload cannot change.
+    first: Arc<Snapshot>,
+    program: PathBuf,
+    listeners: Vec<Listener>,
+    workers: Handle,
+    clients: Census,
+    operators: Census,
+    drain: Drain,
+    signals: Signals,
+}
+
+struct Signals {
+    reload: Signal,
+    upgrade: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    async fn stop(terminate: &mut Signal, interrupt: &mut Signal) {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+impl Server {
+    /// Returns once requests are being served. The caller's runtime does the housekeeping; requests have their own.
+    pub async fn start(config: Config) -> anyhow::Result<Self> {
+        let signals = Signals {
+            reload: signal(SignalKind::hangup())?,
+            upgrade: signal(SignalKind::user_defined2())?,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        };
+        let snapshot = Snapshot::new(config, None)?;
+        let listeners = listeners::bind_all(&snapshot.config, handover::inherited()?)?;
+        telemetry::start_logging()?;
+        let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
+        let first = gateway.snapshot.load_full();
+        let (config, store) = (&first.config, &gateway.services.store);
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        if store.needs_encrypting().await? {
+            tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
+        }
+        raise_file_limit(config.limits.max_connections.get());
+        chores::start(store, config.store.prune_interval.0);
+
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = config.server.threads.map_or(cores, |threads| threads.get().into());
+        let (clients, operators, drain) = (Census::default(), Census::default(), Drain::new());
+        let server = Self {
+            gateway,
+            first,
+            program: handover::program()?,
+            listeners,
+            workers: workers(threads)?,
+            clients,
+            operators,
+            drain,
+            signals,
+        };
+        server.accept_all(threads)?;
+        handover::report_ready()?;
+        notify(&[NotifyState::Ready]);
+        Ok(server)
+    }
+
+    pub fn address(&self, purpose: Purpose) -> Option<SocketAddr> {
+        self.listeners.iter().find(|listener| listener.purpose == purpose)?.socket.local_addr().ok()
+    }
+
+    /// Serves something beside the gateway, until the process ends.
+    pub fn serve_beside(&self, socket: std::net::TcpListener, service: impl Service + 'static) {
+        let listener = Listener { purpose: Purpose::Http, socket };
+        self.workers.spawn(listeners::accept(
+            listener,
+            Arc::new(App(service)),
+            self.gateway.clone(),
+            Census::default(),
+            Drain::new(),
+        ));
+    }
+
+    /// Returns when the gateway has been stopped or replaced, and has drained.
+    pub async fn run(mut self) {
+        let grace = loop {
+            let Signals { reload, upgrade, terminate, interrupt } = &mut self.signals;
+            tokio::select! {
+                () = Signals::stop(terminate, interrupt) => break STOP_GRACE,
+                _ = reload.recv() => self.reload().await,
+                _ = upgrade.recv() => if let Some(grace) = self.upgrade().await { break grace },
+            }
+        };
+        if grace == STOP_GRACE {
+            notify(&[NotifyState::Stopping]);
+        }
+        self.finish(grace).await;
+    }
+
+    fn accept_all(&self, threads: usize) -> anyhow::Result<()> {
+        let gateway = || self.gateway.clone();
+        let pingora = ServerConf {
+            threads,
+            ca_file: Some(NO_AUTHORITIES.into()),
+            upstream_keepalive_pool_size: 512,
+            ..ServerConf::default()
+        };
+        let proxy = Arc::new(pingora::proxy::http_proxy(&Arc::new(pingora), Proxy { gateway: gateway() }));
+        for listener in &self.listeners {
+            match listener.purpose {
+                Purpose::Http | Purpose::Https => self.accept(listener, proxy.clone(), &self.clients),
+                Purpose::ForwardAuth => {
+                    self.accept(listener, Arc::new(App(ForwardAuth { gateway: gateway() })), &self.clients)
+                }
+                Purpose::Admin => self.accept(
+                    listener,
+                    Arc::new(App(Admin { gateway: gateway(), clients: self.clients.clone() })),
+                    &self.operators,
+                ),
+            }?;
+        }
+        Ok(())
+    }
+
+    fn accept<A: HttpServerApp + Send + Sync + 'static>(
+        &self,
+        listener: &Listener,
+        app: Arc<A>,
+        census: &Census,
+    ) -> anyhow::Result<()> {
+        let Listener { purpose, socket } = listener;
+        tracing::info!(%purpose, address = %socket.local_addr()?, "listening");
+        let listener = Listener { purpose: *purpose, socket: socket.try_clone()? };
+        self.workers.spawn(listeners::accept(listener, app, self.gateway.clone(), census.clone(), self.drain.clone()));
+        Ok(())
+    }
+
+    async fn reload(&self) {
+        let load = async {
+            let config = Config::load(self.first.config.source.path())?;
+            let is_tls_lost = config.tls.certificates.is_empty() && self.address(Purpose::Https).is_some();
+            anyhow::ensure!(
+                !is_tls_lost,
+                "tls.listen is still open and needs its certificates; removing it takes a restart"
+            );
+            Snapshot::new(config, Some(&self.gateway.snapshot.load()))?.start().await
+        };
+        match load.await {
+            Ok(snapshot) => {
+                let waiting = snapshot.config.needs_restart(&self.first.config);
+                self.gateway.snapshot.store(Arc::new(snapshot));
+                METRICS.config_current.set(waiting.is_empty().into());
+                METRICS.reloads.with_label_values(&["success"]).inc();
+                tracing::info!("reloaded");
+                waiting.iter().for_each(|key| tracing::warn!(key, "this change needs a restart or an upgrade"));
+            }
+            Err(error) => {
+                METRICS.config_current.set(0);
+                METRICS.reloads.with_label_values(&["failure"]).inc();
+                tracing::error!(error = format!("{error:#}"), "reload failed; the old configuration stays");
+            }
+        }
+    }
+
+    /// Returns the grace for idle connections, if this process is to end.
+    async fn upgrade(&mut self) -> Option<Duration> {
+        let started = tokio::select! {
+            () = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt) => return Some(STOP_GRACE),
+            started = handover::start_successor(&self.program, self.first.config.source.path(), &self.listeners) => started,
+        };
+        let pid = started
+            .inspect_err(|error| tracing::error!(error = format!("{error:#}"), "upgrade failed; this process stays"))
+            .ok()?;
+        notify(&[NotifyState::MainPid(pid)]);
+        tracing::info!(pid, "upgraded");
+        Some(UPGRADE_GRACE)
+    }
+
+    async fn finish(mut self, grace: Duration) {
+        let snapshot = self.gateway.snapshot.load_full();
+        self.drain.begin(grace);
+        self.listeners.clear();
+        let emptied = async {
+            // The first pause lets a connection that was just accepted be counted.
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            while self.clients.count() + self.operators.count() > 0 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        if tokio::time::timeout(snapshot.config.server.drain_timeout.0, emptied).await.is_err() {
+            tracing::warn!(connections = self.clients.count(), "drain_timeout has passed; closing what is left");
+        }
+        drop(tokio::time::timeout(Duration::from_millis(300), chores::flush_notes(&self.gateway.services.store)).await);
+        tracing::info!("stopped");
+        snapshot.access_log.iter().for_each(telemetry::AccessLog::flush);
+    }
+}
+
+/// The threads that serve requests. They last as long as the process.
+fn workers(threads: usize) -> std::io::Result<Handle> {
+    let mut builder = match threads {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    // Large bodies are hashed on the blocking threads, whose number so bounds the memory that this takes.
+    let runtime =
+        builder.worker_threads(threads).max_blocking_threads(threads + 2).thread_name("proxy").enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name("proxy".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
+/// Each client connection may have one to the upstream beside it.
+fn raise_file_limit(connections: usize) {
+    let allowed = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: allowed, maximum: allowed });
+    if raised.is_err() || allowed.is_some_and(|files| files / 2 < connections as u64) {
+        tracing::warn!(open_files = allowed, "the limit on open files is below twice max_connections");
+    }
+}
+
+fn notify(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!(%error, "cannot notify systemd");
+    }
+}
