@@ -9,6 +9,7 @@ mod files;
 mod forward_auth;
 mod gateway;
 mod headers;
+mod import;
 mod manage;
 mod memory;
 mod params;
