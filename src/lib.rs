@@ -5,6 +5,7 @@ mod auth;
 mod clock;
 mod config;
 mod cors;
+mod explain;
 mod files;
 mod forward_auth;
 mod gateway;
