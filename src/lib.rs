@@ -1,7 +1,10 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
+//!
+//! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate.
 
 mod admin;
 mod auth;
+mod cli;
 mod clock;
 mod config;
 mod cors;
@@ -27,3 +30,5 @@ mod testing;
 mod text;
 mod trust;
 mod upstream;
+
+pub use cli::main;

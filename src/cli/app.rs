@@ -1,0 +1,76 @@
+//! `app`.
+
+use super::output::{Output, remark};
+use super::read_if_dash;
+use crate::manage::Manager;
+use crate::manage::apps::{AppSettings, KeyRotation, NewApp, Switch};
+use crate::secret::{ExposeSecret, Secret};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create an app, and show its key this once
+    Create(NewApp),
+    /// List every app, deleted ones too
+    List,
+    /// Show an app's state and settings, and when its old key was last used
+    Show { id: String },
+    /// Change an app's name, or settings of its own
+    Set {
+        id: String,
+        #[command(flatten)]
+        settings: AppSettings,
+    },
+    /// Give an app a new key, and keep the old one working for a while
+    RotateKey {
+        id: String,
+        #[command(flatten)]
+        rotation: KeyRotation,
+    },
+    /// Reject an app's requests until `resume`
+    Suspend { id: String },
+    /// Undo `suspend`
+    Resume { id: String },
+    /// Reject an app's requests until `activate`
+    Deactivate { id: String },
+    /// Undo `deactivate`
+    Activate { id: String },
+    /// Delete an app for good, and revoke its tokens
+    Delete { id: String },
+}
+
+impl Command {
+    pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
+        let (id, switch) = match self {
+            Self::Create(mut new) => {
+                take_key(&mut new.key)?;
+                return output.secret_record(&manager.create_app(new).await?);
+            }
+            Self::RotateKey { id, mut rotation } => {
+                take_key(&mut rotation.key)?;
+                return output.secret_record(&manager.rotate_key(&id, rotation).await?);
+            }
+            Self::List => {
+                return output
+                    .list(&["app_id", "name", "state", "parent", "created_at"], async |page| manager.apps(page).await)
+                    .await;
+            }
+            Self::Show { id } => return output.record(&manager.show_app(&id).await?),
+            Self::Set { id, settings } => return output.record(&manager.set_app(&id, settings).await?),
+            Self::Suspend { id } => (id, Switch::Suspend),
+            Self::Resume { id } => (id, Switch::Resume),
+            Self::Deactivate { id } => (id, Switch::Deactivate),
+            Self::Activate { id } => (id, Switch::Activate),
+            Self::Delete { id } => (id, Switch::Delete),
+        };
+        output.record(&manager.switch_app(&id, switch).await?)
+    }
+}
+
+fn take_key(key: &mut Option<Secret>) -> anyhow::Result<()> {
+    let Some(key) = key else { return Ok(()) };
+    read_if_dash(key)?;
+    if key.expose_secret().len() < 16 {
+        remark("warning: a key this short can be guessed from one captured pass");
+    }
+    Ok(())
+}

@@ -1,0 +1,124 @@
+//! `demo`: the real gateway in front of a small API, with commands to paste.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::Context;
+use http::StatusCode;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use pingora::protocols::http::ServerSession;
+use serde_json::{Value, json};
+
+use crate::auth::tcx::sign;
+use crate::config::{Config, Signature, TcxType};
+use crate::headers::IDENTITY_PREFIX;
+use crate::reply::Reply;
+use crate::secret::{self, ExposeSecret};
+use crate::server::service::{Service, send};
+use crate::server::{Purpose, Server, bind};
+use crate::store::{App, Store, TCX, Token, TokenHash, kind};
+use crate::text::shell_word;
+use crate::{clock, params};
+
+pub async fn run() -> anyhow::Result<()> {
+    let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let (folder, api) = (tempfile::Builder::new().prefix("tcx-gateway-demo-").tempdir()?, bind(loopback(0), false)?);
+    let listen = bind(loopback(8080), false).map_or(loopback(0), |_| loopback(8080));
+    let settings = [
+        ("{listen}", listen.to_string()),
+        ("{upstream}", api.local_addr()?.to_string()),
+        ("{secret}", secret::random(48).expose_secret().into()),
+    ];
+    let path = folder.path().join("gateway.toml");
+    let config =
+        settings.iter().fold(include_str!("demo.toml").to_owned(), |config, (name, value)| config.replace(name, value));
+    crate::files::create_private(&path)?.write_all(config.as_bytes())?;
+
+    let server = Server::start(Config::load(&path)?).await?;
+    let password = secret::random(12).expose_secret().to_owned();
+    server.serve_beside(api, Echo { password: password.clone() });
+    let url =
+        |purpose| server.address(purpose).map(|address| format!("http://{address}")).context("a listener is missing");
+    let tour = tour(&server.gateway.services.store, &url(Purpose::Http)?, &password).await?;
+    // After the lines that starting has logged.
+    crate::telemetry::flush_logging();
+    write!(
+        std::io::stdout(),
+        "{tour}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C ends the demo.\n\n",
+        url(Purpose::Admin)?,
+        path.display()
+    )?;
+    server.run().await;
+    Ok(())
+}
+
+/// Creates the sample apps, and returns a shell script that tries them.
+async fn tour(store: &Store, url: &str, password: &str) -> anyhow::Result<String> {
+    let now = Timestamp::now();
+    let new = |id: &str, name: &str| App::new(id.into(), name.into(), secret::random(32), now);
+    let shop = store.create_app(new("shop", "Shop")).await?;
+    let inactive = store.create_app(App { active: false, ..new("kiosk", "Kiosk") }).await?;
+    let suspended = store.create_app(App { suspended: true, ..new("partner", "Partner") }).await?;
+    let (access, master) = (secret::random(40), secret::random(40));
+    for (token, kind) in [(&access, kind::ACCESS), (&master, kind::MASTER)] {
+        let hash = TokenHash::of_tcx(token.expose_secret().as_bytes());
+        store
+            .issue(vec![Token::new(hash, TCX, &shop.id, kind, now, Some(clock::after(now, Duration::from_hours(24))))])
+            .await?;
+    }
+
+    let signed = |app, kind, token| sign(app, Signature::None, (kind, token), &[], (now, &TimeZone::UTC));
+    let curl = |app, kind, token| {
+        let headers = signed(app, kind, token)?
+            .headers
+            .into_iter()
+            .map(|(name, value)| format!(" -H {}", shell_word(&format!("{name}: {value}"))));
+        anyhow::Ok(format!("curl{} {url}/orders", headers.collect::<String>()))
+    };
+    let apps = [&shop, &inactive, &suspended]
+        .map(|app| format!("#   {:8} {:10} key {}\n", app.id, app.state().to_string(), app.keys.key.expose_secret()));
+    Ok(format!(
+        include_str!("demo.txt"),
+        url = url,
+        apps = apps.concat(),
+        owtc = curl(&shop, TcxType::Owtc, None)?,
+        twtc = curl(&shop, TcxType::Twtc, Some(access.expose_secret()))?,
+        ftc = curl(&shop, TcxType::Ftc, Some(master.expose_secret()))?,
+        inactive = curl(&inactive, TcxType::Owtc, None)?,
+        suspended = curl(&suspended, TcxType::Owtc, None)?,
+        pass = signed(&shop, TcxType::Owtc, None)?.headers[2].1,
+        password = password,
+    ))
+}
+
+/// A legacy API: it says who the gateway told it is calling, and has a login that answers failure with a 200.
+struct Echo {
+    password: String,
+}
+
+impl Service for Echo {
+    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+        let mut body = Vec::new();
+        while let Some(chunk) = session.read_request_body().await? {
+            body.extend(chunk.iter().take(4096_usize.saturating_sub(body.len())));
+        }
+        let request = session.req_header();
+        let answer = if request.uri.path() == "/login" {
+            let form = params::Params::parse(&body, None, 16).ok();
+            match form.as_ref().and_then(|form| form.value("password").ok()?) {
+                Some(sent) if secret::same(sent, self.password.as_bytes()) => {
+                    json!({ "ok": true, "user": { "id": 1, "name": "Demo user" } })
+                }
+                _ => json!({ "ok": false, "error": "wrong password" }),
+            }
+        } else {
+            let identity = request.headers.iter().filter(|(name, _)| name.as_str().starts_with(IDENTITY_PREFIX));
+            let identity: Value =
+                identity.map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes()))).collect();
+            json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
+        };
+        send(session, Reply::new(StatusCode::OK, "application/json", format!("{answer:#}\n"))).await
+    }
+}

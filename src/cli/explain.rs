@@ -1,0 +1,59 @@
+//! `explain`.
+
+use std::io::Read;
+use std::net::IpAddr;
+
+use anyhow::Context;
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::output::{Output, table};
+use crate::auth::Judge;
+use crate::config::Config;
+use crate::explain::{Captured, explain};
+use crate::gateway::{Gateway, Snapshot};
+use crate::store::Role;
+
+const MAX_INPUT: u64 = 64 << 20;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: tcx-gateway explain \"curl -H 'X-TCX-TYPE: OWTC' http://api.example/orders\"")]
+pub struct Explain {
+    /// A curl command or raw HTTP: in quotes, in a file, or - for standard input
+    #[arg(default_value = "-")]
+    request: String,
+    /// When it was sent [default: now]
+    #[arg(long, value_name = "RFC3339")]
+    at: Option<Timestamp>,
+    /// The client's address
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    from: IpAddr,
+}
+
+impl Explain {
+    pub async fn run(self, config: Config, output: Output) -> anyhow::Result<()> {
+        let request = Captured::parse(&self.input()?)?;
+        let gateway = Gateway::open(Snapshot::new(config, None)?, Role::Command).await?;
+        let snapshot = gateway.snapshot.load_full();
+        let judge = gateway.judge(&snapshot, self.from);
+        let story =
+            explain(&snapshot, Judge { now: self.at.unwrap_or(judge.now), dry_run: true, ..judge }, request).await;
+        if output.json {
+            let steps: Vec<_> = story.steps.iter().map(|(step, text)| json!({ "step": step, "text": text })).collect();
+            return output
+                .record(&json!({ "admitted": story.reason.is_none(), "reason": story.reason, "steps": steps }));
+        }
+        table(&story.steps.into_iter().map(|(step, text)| vec![step.to_owned(), text]).collect::<Vec<_>>())
+    }
+
+    fn input(&self) -> anyhow::Result<Vec<u8>> {
+        let reader: Box<dyn Read> = match self.request.as_str() {
+            "-" => Box::new(std::io::stdin()),
+            text if text.contains("curl ") || text.contains(" HTTP/") => return Ok(text.into()),
+            path => Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {path}"))?),
+        };
+        let mut input = Vec::new();
+        reader.take(MAX_INPUT).read_to_end(&mut input)?;
+        Ok(input)
+    }
+}

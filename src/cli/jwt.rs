@@ -1,0 +1,131 @@
+//! `jwt`.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::output::Output;
+use super::read_if_dash;
+use crate::auth::guard::{Guard, Renewal, peek};
+use crate::auth::{Judge, Services};
+use crate::config::GuardKind;
+use crate::manage::tokens::NewToken;
+use crate::manage::{Manager, time};
+use crate::memory::Memory;
+use crate::secret::{ExposeSecret, Secret};
+use crate::store::{Token, kind};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Issue a JWT with a refresh token
+    Issue(NewToken),
+    /// Decode a JWT, and say whether a jwt or oidc guard accepts it
+    Inspect(Examined),
+    /// Say what auto-refresh would do with a JWT. Changes nothing
+    TestRefresh(Examined),
+    /// Revoke one JWT, also one that the API minted
+    #[command(group = clap::ArgGroup::new("which").required(true))]
+    Revoke {
+        /// A guard of kind jwt
+        #[arg(long, value_name = "NAME")]
+        guard: String,
+        /// The JWT, or - to read it from standard input
+        #[arg(group = "which")]
+        token: Option<Secret>,
+        /// Its id. Without the JWT its expiry may be unknown, and the record is then kept for good
+        #[arg(long, group = "which")]
+        jti: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Examined {
+    #[arg(long, value_name = "NAME")]
+    guard: String,
+    /// The JWT, or - to read it from standard input
+    token: Secret,
+    /// Judge it at this time [default: now]
+    #[arg(long, value_name = "RFC3339")]
+    at: Option<Timestamp>,
+}
+
+impl Command {
+    pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
+        let jwt_guard = |name: &str| {
+            let guard = Guard::new(name, manager.config, None)?;
+            ensure!(guard.config.kind == GuardKind::Jwt, "{name} is not a jwt guard");
+            Ok(Arc::new(guard))
+        };
+        match self {
+            Self::Issue(new) => {
+                let guard = jwt_guard(&new.guard)?;
+                output.secret_record(&manager.create_token(&guard, NewToken { pair: true, ..new }).await?)
+            }
+            Self::Inspect(examined) => {
+                let guard = Arc::new(Guard::new(&examined.guard, manager.config, None)?);
+                output.record(&examined.examine(&guard, manager, false).await?)
+            }
+            Self::TestRefresh(examined) => {
+                let guard = jwt_guard(&examined.guard)?;
+                output.record(&examined.examine(&guard, manager, true).await?)
+            }
+            Self::Revoke { guard, token, jti } => {
+                let guard = jwt_guard(&guard)?;
+                let record = match (token, jti) {
+                    (Some(mut token), _) => {
+                        read_if_dash(&mut token)?;
+                        guard.verify_own(token.expose_secret().as_bytes())?.new_record(&guard, manager.now)
+                    }
+                    (None, jti) => Token::new(
+                        guard.record_of(&jti.unwrap_or_default()),
+                        &guard.name,
+                        "",
+                        kind::JWT,
+                        manager.now,
+                        None,
+                    ),
+                };
+                output.record(&manager.revoke_jwt(record).await?)
+            }
+        }
+    }
+}
+
+impl Examined {
+    async fn examine(mut self, guard: &Arc<Guard>, manager: &Manager<'_>, for_refresh: bool) -> anyhow::Result<Value> {
+        read_if_dash(&mut self.token)?;
+        let token = self.token.expose_secret().as_bytes();
+        let (header, claims) =
+            peek(token).context("this is not a JWT: expected three parts in base64url, the first two JSON")?;
+        let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
+        let now = self.at.unwrap_or(manager.now);
+        let judge = Judge {
+            services: &services,
+            config: manager.config,
+            now,
+            client: Ipv4Addr::LOCALHOST.into(),
+            dry_run: true,
+        };
+
+        let verdict = async { judge.renew(&judge.identify(guard, token, kind::ACCESS).await?, token).await }.await;
+        let expires_at = claims["exp"].as_i64().and_then(|seconds| Timestamp::from_second(seconds).ok());
+        let mut record = json!({ "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "expires_at": time(expires_at) });
+        if for_refresh {
+            record["would_refresh"] = json!(matches!(verdict, Ok(Some(_))));
+            record["phase"] =
+                json!(match guard.verify_own(token).map(|claims| Renewal::of(&guard.config, &claims, now)) {
+                    Err(_) => "not verified",
+                    Ok(_) if guard.config.auto_refresh.is_none() => "auto_refresh is off",
+                    Ok(Renewal::NotDue) => "before the threshold",
+                    Ok(Renewal::Due) => "within the threshold",
+                    Ok(Renewal::Required) => "past its expiry",
+                });
+        } else {
+            (record["header"], record["claims"]) = (header, claims);
+        }
+        Ok(record)
+    }
+}

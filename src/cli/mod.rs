@@ -1,0 +1,177 @@
+//! The command line.
+
+mod app;
+mod demo;
+mod explain;
+mod import;
+mod jwt;
+mod output;
+mod report;
+mod setup;
+mod sign;
+mod store;
+mod subject;
+mod token;
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use jiff::Timestamp;
+
+use self::output::Output;
+use crate::config::Config;
+use crate::manage::Manager;
+use crate::secret::{ExposeSecret, Secret};
+use crate::server::Server;
+use crate::store::{Role, Store};
+use crate::{telemetry, text};
+
+/// A reverse proxy that puts authentication in front of legacy APIs
+#[derive(Parser)]
+#[command(
+    name = "tcx-gateway",
+    version,
+    after_help = "To try it: tcx-gateway demo\nTo begin:  tcx-gateway init --upstream HOST:PORT"
+)]
+struct Arguments {
+    /// The configuration file
+    #[arg(long, global = true, value_name = "PATH", default_value = "gateway.toml", display_order = 900)]
+    config: PathBuf,
+    /// Print records as JSON
+    #[arg(long, global = true, display_order = 901)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve. SIGHUP reloads, SIGUSR2 upgrades the binary, SIGTERM drains and exits
+    Run,
+    /// Check the configuration, and the secrets and certificates that it names
+    Check,
+    /// Write a first configuration, and the secret that encrypts app keys
+    Init(setup::Init),
+    /// Run a throwaway gateway with sample apps in front of a built-in API
+    Demo,
+    /// Manage TCX apps
+    #[command(subcommand)]
+    App(app::Command),
+    /// Manage master tokens, which FTC requests carry
+    #[command(subcommand)]
+    MasterToken(token::MasterCommand),
+    /// List and revoke the access tokens that /tcx/authorize gave out
+    #[command(subcommand)]
+    AccessToken(token::AccessCommand),
+    /// Print the headers of a signed request, for `curl -H @-`
+    Sign(sign::Sign),
+    /// Manage the API's users
+    #[command(subcommand)]
+    Subject(subject::Command),
+    /// Manage the guards' tokens
+    #[command(subcommand)]
+    Token(token::Command),
+    /// Issue, inspect and revoke JWTs
+    #[command(subcommand)]
+    Jwt(jwt::Command),
+    /// Load apps and tokens from the Laravel package's tables
+    Import(import::Import),
+    /// Show what shadow routes would have rejected, and what stricter settings would break
+    Report(report::Report),
+    /// Show how one request would be decided, and the likely mistake. Changes nothing
+    Explain(explain::Explain),
+    #[command(flatten)]
+    Upkeep(store::Command),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    Man { folder: PathBuf },
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    // Those libraries that are not handed one use the process's default.
+    drop(std::sync::Arc::unwrap_or_clone(crate::trust::cryptography()).install_default());
+    let result =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(anyhow::Error::from).and_then(
+            |runtime| {
+                let result = runtime.block_on(dispatch(arguments));
+                runtime.shutdown_background();
+                result
+            },
+        );
+    telemetry::flush_logging();
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error)
+            if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            output::remark(&format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyhow::Result<()> {
+    let (output, config) = (Output { json }, || Config::load(&path));
+    match command {
+        Command::Run => {
+            Server::start(config()?).await?.run().await;
+            Ok(())
+        }
+        Command::Check => setup::check(config()?, output),
+        Command::Init(init) => init.run(&path, output),
+        Command::Demo => demo::run().await,
+        Command::App(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::MasterToken(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::AccessToken(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Sign(sign) => sign.run(&manager(&config()?).await?, output).await,
+        Command::Subject(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Token(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Jwt(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Import(import) => import.run(&manager(&config()?).await?, output).await,
+        Command::Report(report) => report.run(&manager(&config()?).await?, output).await,
+        Command::Explain(explain) => explain.run(config()?, output).await,
+        Command::Upkeep(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Completions { shell } => setup::completions::<Arguments>(shell),
+        Command::Man { folder } => setup::manual::<Arguments>(&folder),
+    }
+}
+
+async fn manager(config: &Config) -> anyhow::Result<Manager<'_>> {
+    // The name is what the environment claims; the number is what the kernel says.
+    let name = ["SUDO_USER", "USER"]
+        .into_iter()
+        .find_map(|variable| std::env::var(variable).ok().filter(|name| text::is_id(name)));
+    let actor = format!("cli:{}(uid {})", name.unwrap_or_default(), rustix::process::getuid().as_raw());
+    Ok(Manager { store: Store::open(config, Role::Command).await?.acting_as(&actor), config, now: Timestamp::now() })
+}
+
+/// Replaces a secret given as `-`, which keeps it out of the process list and the shell's history.
+fn read_if_dash(secret: &mut Secret) -> anyhow::Result<()> {
+    if secret.expose_secret() == "-" {
+        let mut bytes = Vec::new();
+        std::io::stdin().take(1 << 20).read_to_end(&mut bytes)?;
+        *secret = text::decode(&bytes).ok().context("standard input is not text")?.trim().into();
+    }
+    Ok(())
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        <super::Arguments as clap::CommandFactory>::command().debug_assert();
+    }
+}

@@ -1,0 +1,53 @@
+//! `sign`.
+
+use anyhow::ensure;
+use serde_json::json;
+
+use super::output::{Output, line, remark};
+use super::{name_and_value, read_if_dash};
+use crate::auth::tcx::sign;
+use crate::config::{Signature, TcxType};
+use crate::manage::Manager;
+use crate::secret::{ExposeSecret, Secret};
+use crate::store::Props;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: tcx-gateway sign --app shop | curl -H @- http://127.0.0.1:8080/api")]
+pub struct Sign {
+    /// The app whose key signs
+    #[arg(long, value_name = "ID")]
+    app: String,
+    /// A parameter that the request will carry, not encoded
+    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
+    param: Vec<(String, String)>,
+    /// [default: twtc with a token, otherwise owtc]
+    #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
+    kind: Option<TcxType>,
+    /// The access or master token, not in base64, or - to read it from standard input
+    #[arg(long, allow_hyphen_values = true)]
+    token: Option<Secret>,
+    /// For a route that has its own [default: the app's, or else the file's]
+    #[arg(long, value_name = "MODE")]
+    signature: Option<Signature>,
+}
+
+impl Sign {
+    pub async fn run(mut self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
+        self.token.iter_mut().try_for_each(read_if_dash)?;
+        let kind = self.kind.unwrap_or(if self.token.is_some() { TcxType::Twtc } else { TcxType::Owtc });
+        ensure!(kind == TcxType::Owtc || self.token.is_some(), "the type {} needs --token", kind.name());
+        let (app, tcx) = (manager.app(&self.app).await?, &manager.config.tcx);
+        let signature = self.signature.or(app.policy.signature).unwrap_or(tcx.signature);
+        let token = self.token.as_ref().map(Secret::expose_secret);
+        let signed = sign(&app, signature, (kind, token), &self.param, (manager.now, &tcx.timezone.0))?;
+        if output.json {
+            let headers: Props =
+                signed.headers.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect();
+            return output.record(&json!({ "headers": headers, "query": signed.query }));
+        }
+        if signature != Signature::None && !signed.query.is_empty() {
+            remark(&format!("Send these as the query or the form: {}", signed.query));
+        }
+        signed.headers.iter().try_for_each(|(name, value)| line(&format!("{name}: {value}")))
+    }
+}
