@@ -102,7 +102,7 @@ impl Judge<'_> {
         }
         // A pass is checked once, however many alternatives want it: a second check would be a replay.
         let mut app_verdict = None;
-        let mut closest: Option<(u8, Rejection)> = None;
+        let mut closest: Option<((bool, Progress), Rejection)> = None;
         for Alternative { types, guard } in &policy.alternatives {
             let mut app = None;
             let attempt = async {
@@ -127,7 +127,7 @@ impl Judge<'_> {
                 }
                 Err(rejection) if !rejection.is_failed_authentication() => return Err(rejection),
                 Err(rejection) => {
-                    let progress = progress(&rejection, app.is_some());
+                    let progress = (app.is_some() && guard.is_some(), Progress::of(&rejection));
                     closest = closest.filter(|(best, _)| *best >= progress).or(Some((progress, rejection)));
                 }
             }
@@ -167,21 +167,30 @@ impl Judge<'_> {
 }
 
 /// How far a failed alternative got. The answer is for the credential that got furthest.
-fn progress(rejection: &Rejection, app_passed: bool) -> u8 {
-    let own = match rejection {
-        Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(GuardFailure::Credential(Stale::Missing)) => 0,
-        Rejection::Tcx(TcxFailure::TypeNotAdmitted) => 1,
-        // Most likely a credential that is meant for another guard.
-        Rejection::Guard(
-            GuardFailure::Credential(Stale::Malformed | Stale::Unknown | Stale::Foreign)
-            | GuardFailure::JwtAlgorithm
-            | GuardFailure::JwtSignature,
-        ) => 2,
-        Rejection::Guard(GuardFailure::AbilityMissing) if !app_passed => 4,
-        Rejection::Guard(GuardFailure::AbilityMissing) => 1,
-        _ => 3,
-    };
-    own + if app_passed { 2 } else { 0 }
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Progress {
+    NothingPresented,
+    /// What was presented is most likely meant for another alternative.
+    OtherShape,
+    Unrecognised,
+    Recognised,
+    LacksAbility,
+}
+
+impl Progress {
+    fn of(rejection: &Rejection) -> Self {
+        use GuardFailure::{AbilityMissing, Credential, JwtAlgorithm, JwtSignature};
+        match rejection {
+            Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(Credential(Stale::Missing)) => {
+                Self::NothingPresented
+            }
+            Rejection::Tcx(TcxFailure::TypeNotAdmitted)
+            | Rejection::Guard(Credential(Stale::Malformed) | JwtAlgorithm) => Self::OtherShape,
+            Rejection::Guard(Credential(Stale::Unknown | Stale::Foreign) | JwtSignature) => Self::Unrecognised,
+            Rejection::Guard(AbilityMissing) => Self::LacksAbility,
+            _ => Self::Recognised,
+        }
+    }
 }
 
 /// Runs `work` here if its input is small, and otherwise where it holds up no other request.

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -27,6 +27,8 @@ pub struct Cache {
     max_stale: Duration,
     /// In milliseconds from `started`.
     believed_until: AtomicU64,
+    /// Whether the last attempt to read the change log failed.
+    failing: AtomicBool,
 }
 
 impl Cache {
@@ -40,6 +42,7 @@ impl Cache {
             started: Instant::now(),
             max_stale,
             believed_until: AtomicU64::new(0),
+            failing: AtomicBool::new(false),
         }
     }
 
@@ -51,6 +54,25 @@ impl Cache {
 
     pub fn is_current(&self) -> bool {
         (self.started.elapsed().as_millis() as u64) < self.believed_until.load(Ordering::Acquire)
+    }
+
+    /// Waits until every change that is committed now has been applied.
+    #[cfg(test)]
+    pub async fn caught_up(&self) {
+        let wanted = (self.started.elapsed() + self.max_stale).as_millis() as u64;
+        while self.believed_until.load(Ordering::Acquire) <= wanted {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// Returns whether that is news.
+    pub fn set_failing(&self, failing: bool) -> bool {
+        self.failing.swap(failing, Ordering::AcqRel) != failing
+    }
+
+    /// Whether the change log has been unreadable for longer than the cache may be believed.
+    pub fn is_cut_off(&self) -> bool {
+        self.failing.load(Ordering::Acquire) && !self.is_current()
     }
 
     pub fn forget(&self, change: &Change) {
@@ -72,13 +94,14 @@ impl Cache {
         }
     }
 
-    /// The shelf's entry for `key`, or else what `load` finds, which is kept if `worth_keeping`.
+    /// The shelf's entry for `key`, or else what `load` finds. Only what is `worth_keeping` is kept or taken from the
+    /// shelf: an entry that has expired may have been renewed elsewhere a moment ago.
     pub async fn get<K, Q, V, F>(
         &self,
         shelf: &Shelf<K, V>,
         key: &Q,
         load: impl FnOnce() -> F,
-        worth_keeping: impl FnOnce(&V) -> bool,
+        worth_keeping: impl Fn(&V) -> bool,
     ) -> Result<Option<V>>
     where
         K: Borrow<Q> + Hash + Eq,
@@ -86,7 +109,7 @@ impl Cache {
         V: Clone,
         F: Future<Output = Result<Option<V>>>,
     {
-        if let Some(value) = self.is_current().then(|| shelf.entries.get(key)).flatten() {
+        if let Some(value) = self.is_current().then(|| shelf.entries.get(key)).flatten().filter(&worth_keeping) {
             shelf.hits.inc();
             return Ok(Some(value));
         }

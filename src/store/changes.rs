@@ -91,19 +91,19 @@ fn latest(db: &mut dyn Connection) -> Result<i64> {
 /// Keeps `cache` in step with the log for as long as the cache lives.
 pub fn follow(database: &Arc<dyn Database>, cache: Weak<Cache>) -> Result<()> {
     workers::spawn("store-follow", database, move |link: &mut Link| {
-        let (mut seen, mut is_down) = (None, false);
+        let mut seen = None;
         while let Some(cache) = cache.upgrade() {
             let round = link.with(|db| {
                 let asked = Instant::now();
                 catch_up(db, &cache, &mut seen)?;
                 cache.mark_current(asked);
-                if std::mem::take(&mut is_down) {
+                if cache.set_failing(false) {
                     tracing::info!("the store answers again");
                 }
                 db.wait_for_change()
             });
             if let Err(error) = round {
-                if !std::mem::replace(&mut is_down, true) {
+                if cache.set_failing(true) {
                     tracing::error!(%error, "cannot read the store's changes");
                 }
                 std::thread::sleep(RETRY);

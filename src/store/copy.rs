@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::changes::Change;
@@ -14,7 +13,7 @@ use super::{Result, Store, StoreError};
 use crate::files;
 
 /// Every table but the change log, which describes caches and not records. Both schemas order columns alike.
-pub(super) const TABLES: [&str; 10] = [
+const TABLES: [&str; 10] = [
     "settings",
     "apps",
     "tokens",
@@ -27,7 +26,6 @@ pub(super) const TABLES: [&str; 10] = [
     "audit",
 ];
 
-#[derive(Serialize)]
 pub struct CopiedTable {
     pub table: &'static str,
     pub rows: u64,

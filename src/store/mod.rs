@@ -176,11 +176,19 @@ impl Store {
         &self,
         job: impl FnOnce(&mut dyn Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.shared.workers.read(job).await
+        self.workers()?.read(job).await
     }
 
     async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
-        self.shared.workers.write(self.actor.clone(), job).await
+        self.workers()?.write(self.actor.clone(), job).await
+    }
+
+    /// Once the store is known to be broken, no answer is believed: a connection might give one from its own memory.
+    fn workers(&self) -> Result<&Workers> {
+        if self.shared.cache.is_cut_off() {
+            return Err(StoreError::unavailable("its change log cannot be read"));
+        }
+        Ok(&self.shared.workers)
     }
 }
 

@@ -60,14 +60,15 @@ pub struct SubjectEdit {
 }
 
 impl Store {
-    /// Ask only about an id from a verified credential or an operator: absence is cached too.
-    pub async fn subject(&self, id: &str) -> Result<Option<Arc<Subject>>> {
+    /// Ask only about an id from a verified credential or an operator: absence is cached too, unless the
+    /// subject `must_exist`, when it may have been created elsewhere a moment ago.
+    pub async fn subject(&self, id: &str, must_exist: bool) -> Result<Option<Arc<Subject>>> {
         let cache = &self.shared.cache;
         let load = || async {
             let id = id.to_owned();
             self.read(move |db| Ok(Some(find(db, &id)?.map(Arc::new)))).await
         };
-        Ok(cache.get(&cache.subjects, id, load, |_| true).await?.flatten())
+        Ok(cache.get(&cache.subjects, id, load, |found| found.is_some() || !must_exist).await?.flatten())
     }
 
     /// The id of the subject that has this handle.

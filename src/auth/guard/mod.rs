@@ -151,11 +151,12 @@ impl Judge<'_> {
         if matches!(user.credential, Credential::Provided { linked: None, .. }) {
             return Ok(user);
         }
-        user.subject = self.services.store.subject(user.id()).await?;
-        match (&user.subject, &user.credential) {
-            (Some(subject), _) if !subject.enabled => Err(GuardFailure::SubjectDisabled.into()),
-            (Some(_), _) | (None, Credential::Jwt { .. }) => Ok(user),
-            (None, _) => Err(GuardFailure::SubjectUnknown.into()),
+        let must_exist = !matches!(user.credential, Credential::Jwt { .. });
+        user.subject = self.services.store.subject(user.id(), must_exist).await?;
+        match &user.subject {
+            Some(subject) if !subject.enabled => Err(GuardFailure::SubjectDisabled.into()),
+            None if must_exist => Err(GuardFailure::SubjectUnknown.into()),
+            _ => Ok(user),
         }
     }
 }
