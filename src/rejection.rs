@@ -143,8 +143,6 @@ pub enum Fault {
     UpstreamUnavailable,
     #[error("the upstream did not answer in time")]
     UpstreamTimeout,
-    #[error("the upstream's answer to the login is too large to read")]
-    LoginAnswerTooLarge,
     #[error("the gateway failed")]
     Internal,
 }

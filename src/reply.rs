@@ -60,7 +60,7 @@ impl Reply {
             Rejection::Fault(fault) => {
                 let reply = |status| Self::error(status, rejection.label(), &fault.to_string());
                 match fault {
-                    Fault::UpstreamUnavailable | Fault::LoginAnswerTooLarge => reply(StatusCode::BAD_GATEWAY),
+                    Fault::UpstreamUnavailable => reply(StatusCode::BAD_GATEWAY),
                     Fault::UpstreamTimeout => reply(StatusCode::GATEWAY_TIMEOUT),
                     Fault::Internal => reply(StatusCode::INTERNAL_SERVER_ERROR),
                     _ => reply(StatusCode::SERVICE_UNAVAILABLE).retry_after(Duration::from_secs(1)),

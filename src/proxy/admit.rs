@@ -1,7 +1,7 @@
 //! Takes a request from its headers to an answer of the gateway's own, or to the upstream's door.
 
 use http::header::ORIGIN;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode, Version};
 use pingora::proxy::Session;
 
 use super::body::Incoming;
@@ -24,6 +24,7 @@ pub async fn handle(gateway: &Gateway, session: &mut Session, context: &mut Cont
     let snapshot = context.snapshot.clone();
     let client = Client::of(session, &snapshot.config.server.trusted_proxies);
     (context.id, context.client) = (request_id(&session.req_header().headers), client.address);
+    context.is_http_10 = session.req_header().version == Version::HTTP_10;
     let body_timeout = Some(snapshot.config.limits.body_timeout.0);
     session.set_read_timeout(body_timeout);
     session.set_write_timeout(body_timeout);

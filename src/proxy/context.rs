@@ -37,6 +37,7 @@ pub struct Context {
     pub sent_target: Option<Vec<u8>>,
     /// Set where the gateway speaks for the route about CORS; empty if this origin gets nothing.
     pub cors: Option<Vec<(&'static str, HeaderValue)>>,
+    pub is_http_10: bool,
     pub evidence: Evidence,
     pub identity: Option<Identity>,
     pub outcome: Outcome,
@@ -57,6 +58,7 @@ impl Context {
             target: None,
             sent_target: None,
             cors: None,
+            is_http_10: false,
             evidence: Evidence::default(),
             identity: None,
             outcome: Outcome::Answered,
@@ -102,6 +104,10 @@ impl Context {
     /// Adds what every answer carries, the upstream's and the gateway's own alike.
     pub fn decorate(&self, response: &mut ResponseHeader) -> pingora::Result<()> {
         response.insert_header(REQUEST_ID, self.id.clone())?;
+        // Pingora sends chunks whoever asks. Without this header, it ends the body by closing.
+        if self.is_http_10 {
+            response.remove_header(&http::header::TRANSFER_ENCODING);
+        }
         if let Some(token) = &self.evidence.refreshed {
             response.insert_header(REFRESHED_TOKEN, header_value(token.expose_secret()))?;
             response.insert_header("Cache-Control", "no-store")?;

@@ -8,7 +8,7 @@ use http::header::{COOKIE, FORWARDED, HOST, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
-use pingora::upstreams::peer::HttpPeer;
+use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
 use pingora::{Error, ErrorType, Result};
 
 use super::Context;
@@ -26,6 +26,7 @@ pub struct Forwarding {
     upstream: Arc<Upstream>,
     headers: Vec<IdentityHeader>,
     timeout: Option<Duration>,
+    has_hop_by_hop_headers: bool,
     /// Bytes that the body may still have.
     allowance: Option<usize>,
     /// The start of a body that outgrew the signed-body limit on a shadow route.
@@ -71,6 +72,7 @@ impl Forwarding {
             upstream: route.upstream.clone(),
             headers,
             timeout: websocket_timeout.or(route.policy.route.timeout.map(|timeout| timeout.0)),
+            has_hop_by_hop_headers: request.headers.keys().any(is_hop_by_hop),
             allowance: max_body,
             read_early,
             server: None,
@@ -84,6 +86,10 @@ impl Forwarding {
         let server = self.server.as_ref().ok_or_else(|| Error::new_up(ErrorType::new("NoAddress")))?;
         let mut peer = Box::new(server.peer.clone());
         peer.options.read_timeout = self.timeout.or(peer.options.read_timeout);
+        // Pingora would look for each of a dozen names in two maps.
+        if !self.has_hop_by_hop_headers {
+            peer.options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
+        }
         Ok(peer)
     }
 
@@ -126,6 +132,13 @@ impl Forwarding {
         self.upstream.metrics.record(status.as_u16(), now - self.began);
         now - self.began
     }
+}
+
+/// All that Pingora removes, itself or by way of `Connection`.
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade" | "http2-settings")
+        || name.starts_with("proxy-")
 }
 
 fn remove_untrusted(request: &mut RequestHeader, policy: &Policy, client: &Client, app_id_header: &str) -> Result<()> {

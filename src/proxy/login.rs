@@ -22,40 +22,63 @@ use crate::secret::ExposeSecret;
 use crate::store::{Store, StoreError};
 use crate::text::header_value;
 
-/// The most that a 2xx answer may have, before and after it is decompressed.
+/// A longer answer, before or after it is decompressed, is not taken for a login's success.
 const MAX_ANSWER: usize = 1 << 20;
 
 pub async fn forward(store: &Store, config: &Login, session: &mut Session, context: &mut Context) -> Result<()> {
     session.req_header_mut().remove_header(&ACCEPT_ENCODING);
-    let budget = context.snapshot.config.limits.max_buffered.0;
-    let (mut held, mut body, mut fault) = (None, Buffer::default(), None);
-    let hold_success = |task| match task {
-        HttpTask::Header(response, _) if response.status.is_success() => {
-            held = Some(response);
-            Ok(None)
-        }
-        HttpTask::Body(chunk, _) if held.is_some() => {
-            fault = body.push(&chunk.unwrap_or_default(), MAX_ANSWER, budget).err();
-            fault = fault.or((body.as_ref().len() > MAX_ANSWER).then_some(Fault::LoginAnswerTooLarge));
-            fault.map_or(Ok(None), |_| Error::err(ErrorType::InternalError))
-        }
-        HttpTask::Failed(error) => Err(error),
-        other => Ok(held.is_none().then_some(other)),
-    };
-    let piped = detour::run(session, context, hold_success).await;
-
-    let answer = match (fault, piped.map(|()| held)) {
+    let mut answer = Answer { budget: context.snapshot.config.limits.max_buffered.0, ..Answer::default() };
+    let piped = detour::run(session, context, |task| answer.filter(task)).await;
+    let body = Bytes::from_owner(answer.body);
+    let completed = match (answer.fault, answer.held) {
         (Some(fault), _) => Err(fault.into()),
-        (None, held) => {
-            let Some(mut response) = held? else { return Ok(()) };
-            complete(store, config, context, &mut response, Bytes::from_owner(body)).await.map(|body| (response, body))
+        (None, Some(mut response)) => {
+            piped?;
+            complete(store, config, context, &mut response, body).await.map(|body| (response, body))
         }
+        (None, None) if piped.is_err() || body.is_empty() => return piped,
+        (None, None) => return session.write_response_body(Some(body), true).await,
     };
-    match answer {
+    match completed {
         Ok((response, body)) => respond::send(session, *response, body).await,
         Err(rejection) => {
             let reply = context.reject(rejection);
             context.send(session, reply).await
+        }
+    }
+}
+
+/// What the client has not been sent of the upstream's answer.
+#[derive(Default)]
+struct Answer {
+    held: Option<Box<ResponseHeader>>,
+    body: Buffer,
+    budget: usize,
+    fault: Option<Fault>,
+}
+
+impl Answer {
+    /// Holds back a 2xx for as long as it may be a success. Each call can release only one piece.
+    fn filter(&mut self, task: HttpTask) -> Result<Option<HttpTask>> {
+        let waiting = !self.body.as_ref().is_empty();
+        match task {
+            HttpTask::Failed(error) => Err(error),
+            HttpTask::Header(response, _) if response.status.is_success() => {
+                self.held = Some(response);
+                Ok(None)
+            }
+            HttpTask::Body(chunk, is_last) if self.held.is_some() || waiting => {
+                if let Err(fault) = self.body.push(&chunk.unwrap_or_default(), MAX_ANSWER, self.budget) {
+                    self.fault = self.held.is_some().then_some(fault);
+                    return Error::err(ErrorType::InternalError);
+                }
+                Ok(match self.held.take_if(|_| self.body.as_ref().len() > MAX_ANSWER) {
+                    Some(response) => Some(HttpTask::Header(response, false)),
+                    None if self.held.is_some() => None,
+                    None => Some(HttpTask::Body(Some(Bytes::from_owner(std::mem::take(&mut self.body))), is_last)),
+                })
+            }
+            other => Ok((self.held.is_none() && !waiting).then_some(other)),
         }
     }
 }

@@ -109,7 +109,7 @@ impl ProxyHttp for Proxy {
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, context: &mut Context) -> FailToProxy {
         // A detour's error goes back to the request that started it, and arrives here again.
         if session.subrequest_ctx.is_none()
-            && let Some(rejection) = rejection_for(error, session.is_body_done())
+            && let Some(rejection) = rejection_for(error)
         {
             log_failure(error, &rejection, context);
             session.set_keepalive(None);
@@ -134,9 +134,10 @@ fn forwarding(context: &mut Context) -> Result<&mut Forwarding> {
 }
 
 /// `None` when the client has simply gone.
-fn rejection_for(error: &Error, body_is_done: bool) -> Option<Rejection> {
+fn rejection_for(error: &Error) -> Option<Rejection> {
     use ErrorType::{
-        ConnectTimedout, HTTPStatus, InvalidHTTPHeader, ReadTimedout, TLSHandshakeTimedout, WriteError, WriteTimedout,
+        ConnectTimedout, Custom, HTTPStatus, InvalidHTTPHeader, ReadTimedout, TLSHandshakeTimedout, WriteError,
+        WriteTimedout,
     };
     Some(match (error.esource(), error.etype()) {
         (_, HTTPStatus(413)) => Refusal::BodyTooLarge.into(),
@@ -146,9 +147,8 @@ fn rejection_for(error: &Error, body_is_done: bool) -> Option<Rejection> {
         (ErrorSource::Upstream, _) => Fault::UpstreamUnavailable.into(),
         (ErrorSource::Downstream, InvalidHTTPHeader) => Refusal::MalformedRequest.into(),
         (ErrorSource::Downstream, ReadTimedout) => Refusal::BodyTimeout.into(),
-        (_, WriteError | WriteTimedout) => return None,
-        (ErrorSource::Downstream, _) if body_is_done => return None,
-        (ErrorSource::Downstream, _) => Refusal::BodyUnreadable.into(),
+        (ErrorSource::Downstream, Custom(_)) => Refusal::BodyUnreadable.into(),
+        (ErrorSource::Downstream, _) | (_, WriteError | WriteTimedout) => return None,
         (ErrorSource::Internal | ErrorSource::Unset, _) => Fault::Internal.into(),
     })
 }
