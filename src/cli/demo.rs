@@ -113,12 +113,16 @@ impl Service for Echo {
                 }
                 _ => json!({ "ok": false, "error": "wrong password" }),
             }
+            .to_string()
         } else {
             let identity = request.headers.iter().filter(|(name, _)| name.as_str().starts_with(IDENTITY_PREFIX));
             let identity: Value =
                 identity.map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes()))).collect();
-            json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
+            format!(
+                "{:#}\n",
+                json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
+            )
         };
-        send(session, Reply::new(StatusCode::OK, "application/json", format!("{answer:#}\n"))).await
+        send(session, Reply::new(StatusCode::OK, "application/json", answer)).await
     }
 }

@@ -15,6 +15,7 @@ use crate::config::GuardKind;
 use crate::manage::tokens::NewToken;
 use crate::manage::{Manager, time};
 use crate::memory::Memory;
+use crate::rejection::{GuardFailure, Rejection, Stale};
 use crate::secret::{ExposeSecret, Secret};
 use crate::store::{Token, kind};
 
@@ -124,6 +125,15 @@ impl Examined {
                     Ok(Renewal::Required) => "past its expiry",
                 });
         } else {
+            record["signature_verifies"] = json!(match &verdict {
+                Err(Rejection::Guard(
+                    GuardFailure::JwtSignature
+                    | GuardFailure::JwtAlgorithm
+                    | GuardFailure::Credential(Stale::Malformed),
+                )) => Some(false),
+                Ok(_) | Err(Rejection::Guard(_)) => Some(true),
+                Err(_) => None,
+            });
             (record["header"], record["claims"]) = (header, claims);
         }
         Ok(record)

@@ -110,6 +110,7 @@ fn progress(length: u64, template: &str) -> ProgressBar {
     ProgressBar::new(length).with_style(ProgressStyle::with_template(template).expect("a valid template"))
 }
 
+/// Reads a dump or an export, and keeps nothing.
 #[cfg(feature = "internals")]
 pub fn read_bytes(bytes: &[u8], as_sql: bool) -> anyhow::Result<()> {
     let options =

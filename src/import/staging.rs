@@ -103,11 +103,13 @@ impl Staging {
         for (what, sql) in [
             (
                 "parent_id",
-                "SELECT file, line, parent_row FROM apps WHERE parent_row <> 0 AND parent_row NOT IN (SELECT row FROM apps) LIMIT 1",
+                "SELECT file, line, parent_row FROM apps WHERE parent_row <> 0 AND parent_row NOT IN (SELECT row FROM apps)
+                 ORDER BY file, line LIMIT 1",
             ),
             (
                 "application_id",
-                "SELECT file, line, app_row FROM grants WHERE valid AND app_row NOT IN (SELECT row FROM apps) LIMIT 1",
+                "SELECT file, line, app_row FROM grants WHERE valid AND app_row NOT IN (SELECT row FROM apps)
+                 ORDER BY file, line LIMIT 1",
             ),
         ] {
             if let Some((origin, row)) = self.db().one(sql, &[], origin)? {

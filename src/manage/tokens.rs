@@ -110,6 +110,7 @@ impl Selection {
         if self.guard.as_deref() == Some(TCX) {
             return Err(invalid("TCX's tokens have commands of their own"));
         }
+        self.subject.iter().chain(&self.guard).try_for_each(|name| check_id("a subject or a guard", name))?;
         let family = self.family.map(|family| family.parse::<Family>()).transpose().map_err(invalid)?;
         Ok(TokenFilter { guard: self.guard, owner: self.subject, kind: None, family, id: self.id })
     }
