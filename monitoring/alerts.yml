@@ -1,0 +1,74 @@
+groups:
+  - name: tcx-gateway
+    rules:
+      - alert: TcxGatewayStoreDown
+        expr: tcx_gateway_store_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read its store, and answers 503"
+
+      - alert: TcxGatewayUpstreamDown
+        expr: sum by (instance, upstream) (tcx_gateway_upstream_healthy) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The upstream {{ $labels.upstream }} has no healthy server"
+
+      - alert: TcxGatewayFailingRequests
+        expr: >-
+          sum by (route) (rate(tcx_gateway_requests_total{outcome="failed"}[5m]))
+          / sum by (route) (rate(tcx_gateway_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the requests to {{ $labels.route }} fail in the gateway or on the way to the upstream"
+
+      - alert: TcxGatewayRejectingRequests
+        expr: >-
+          sum by (route) (rate(tcx_gateway_requests_total{outcome="rejected", route!="none"}[5m]))
+          / sum by (route) (rate(tcx_gateway_requests_total[5m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over half of the requests to {{ $labels.route }} are rejected"
+
+      - alert: TcxGatewaySlowUpstream
+        expr: histogram_quantile(0.99, sum by (upstream, le) (rate(tcx_gateway_upstream_duration_seconds_bucket[5m]))) > 2.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The upstream {{ $labels.upstream }} takes over 2.5 s at the 99th percentile"
+
+      - alert: TcxGatewayConfigNotApplied
+        expr: tcx_gateway_config_current == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The last reload of {{ $labels.instance }} failed or needs a restart; its log says which"
+
+      - alert: TcxGatewayRefreshTokenReused
+        expr: increase(tcx_gateway_token_reuse_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A spent refresh token of {{ $labels.guard }} came again, and may have been stolen"
+
+      - alert: TcxGatewayRedisDown
+        expr: rate(tcx_gateway_redis_errors_total[2m]) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer from Redis"
+
+      - alert: TcxGatewayProviderKeysStale
+        expr: increase(tcx_gateway_key_fetches_total{result="failure"}[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The keys of the guard {{ $labels.guard }} cannot be fetched"
+
+      - alert: TcxGatewayDroppingLogs
+        expr: increase(tcx_gateway_log_lines_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The log reader of {{ $labels.instance }} does not keep up"
