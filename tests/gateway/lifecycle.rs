@@ -1,0 +1,131 @@
+//! Stopping, upgrading, and telling systemd.
+
+use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+
+use crate::support::gateway::BINARY;
+use crate::support::load::Load;
+use crate::support::*;
+
+fn answer_after(gateway: &Gateway, pause: Duration) -> Connection {
+    gateway.origin.answer(move |_| {
+        sleep(pause);
+        origin::answer(200, "", "late")
+    });
+    let mut connection = Connection::open(gateway.address);
+    connection.write(get("/").owtc().bytes());
+    eventually("the request is upstream", || gateway.origin.hits() == 1);
+    connection
+}
+
+#[test]
+fn sigterm_drains_and_then_exits() {
+    let mut gateway = Gateway::start("server.drain_timeout = '1h'");
+    let mut in_flight = answer_after(&gateway, millis(1_200));
+    gateway.signal(Signal::TERM);
+    eventually("new connections are refused", || Connection::try_open(gateway.address).is_err());
+    assert_eq!(in_flight.read().text(), "late");
+    assert!(gateway.process.as_mut().unwrap().wait().success());
+    assert_has(&std::fs::read_to_string(gateway.path("access.log")).unwrap(), &["\"status\":200"]);
+}
+
+#[test]
+fn an_idle_gateway_is_gone_within_a_second() {
+    let mut gateway = Gateway::start("");
+    let (_unused, mut kept) = (Connection::open(gateway.address), Connection::open(gateway.address));
+    kept.send(&get("/").owtc());
+    gateway.signal(Signal::TERM);
+    sleep(millis(1_000));
+    assert!(gateway.process.as_mut().unwrap().exited().is_some_and(|status| status.success()));
+}
+
+#[test]
+fn a_drain_has_an_end() {
+    let mut gateway = Gateway::start("server.drain_timeout = '200ms'");
+    let mut stuck = answer_after(&gateway, millis(20_000));
+    gateway.signal(Signal::TERM);
+    assert!(stuck.is_closed() && gateway.process.as_mut().unwrap().wait().success());
+}
+
+/// A gateway started through a link, and followed across upgrades as systemd follows it.
+struct Supervised {
+    gateway: Gateway,
+    notifications: UnixDatagram,
+    main_pid: u32,
+}
+
+impl Supervised {
+    fn start() -> Self {
+        let mut gateway = Gateway::new("");
+        gateway.add_app("shop");
+        let notifications = UnixDatagram::bind(gateway.path("notify")).unwrap();
+        notifications.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        symlink(BINARY, gateway.path("current")).unwrap();
+        gateway.launch_with(
+            Command::new(gateway.path("current"))
+                .arg("run")
+                .current_dir(gateway.path(""))
+                .env("NOTIFY_SOCKET", gateway.path("notify")),
+        );
+        let supervised = Self { main_pid: gateway.process.as_ref().unwrap().id(), gateway, notifications };
+        assert_eq!(supervised.notification(), "READY=1");
+        supervised
+    }
+
+    fn notification(&self) -> String {
+        let mut buffer = [0; 256];
+        let length = self.notifications.recv(&mut buffer).unwrap();
+        String::from_utf8_lossy(&buffer[..length]).trim().into()
+    }
+
+    fn upgrade(&mut self) {
+        process::signal(self.main_pid, Signal::USR2);
+        let both = [self.notification(), self.notification()];
+        self.main_pid =
+            both.iter().find_map(|notification| notification.strip_prefix("MAINPID=")).unwrap().parse().unwrap();
+    }
+}
+
+impl Drop for Supervised {
+    fn drop(&mut self) {
+        process::signal(self.main_pid, Signal::KILL);
+    }
+}
+
+#[test]
+fn ten_upgrades_under_load_fail_no_request() {
+    let mut supervised = Supervised::start();
+    let load = Load::start(&[supervised.gateway.address], || post("/").owtc().form("a=1"));
+    for _ in 0..10 {
+        supervised.upgrade();
+        settle();
+    }
+    eventually("the old processes have ended", || supervised.gateway.log().matches("\"stopped\"").count() == 10);
+    assert_eq!(load.finish(), ["forwarded"]);
+    assert!(supervised.gateway.process.as_mut().unwrap().wait().success());
+    process::signal(supervised.main_pid, Signal::TERM);
+    assert_eq!(supervised.notification(), "STOPPING=1");
+}
+
+#[test]
+fn the_old_process_goes_on_if_the_new_cannot_start() {
+    let mut supervised = Supervised::start();
+    let gateway = &supervised.gateway;
+    let load = Load::start(&[gateway.address], || get("/").owtc());
+    let repoint = |program: &str| {
+        std::fs::remove_file(gateway.path("current")).and_then(|()| symlink(program, gateway.path("current"))).unwrap()
+    };
+    for (failures, (program, config)) in (1..).zip([("/bin/false", ""), ("/absent", ""), (BINARY, "typo = 1")]) {
+        repoint(program);
+        gateway.configure(config);
+        gateway.signal(Signal::USR2);
+        eventually("the upgrade fails", || gateway.log().matches("upgrade failed").count() == failures);
+    }
+    // An upgrade is also how a key that needs a restart is applied.
+    let added = address();
+    gateway.configure(&format!("server.listen = ['{}', '{added}']", gateway.address));
+    supervised.upgrade();
+    assert_eq!(get("/").owtc().to(added).verdict(), "forwarded");
+    assert_eq!(load.finish(), ["forwarded"]);
+}

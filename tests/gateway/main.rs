@@ -1,0 +1,33 @@
+//! The real binary, on real sockets, in front of a real origin. One test binary, since each takes long to link.
+
+mod support;
+
+mod admin_api;
+mod attributes;
+mod bearer;
+mod bodies;
+mod commands;
+mod configuration;
+mod cors;
+mod explain;
+mod faults;
+mod fleet;
+mod forward_auth;
+mod import;
+mod jwt;
+mod keys;
+mod lifecycle;
+mod limits;
+mod login;
+mod oidc;
+mod protocol;
+mod replay;
+mod routing;
+mod shadow;
+mod sqlite;
+mod store;
+mod streams;
+mod system;
+mod telemetry;
+mod tls;
+mod upstreams;

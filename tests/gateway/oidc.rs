@@ -1,0 +1,205 @@
+//! Guards of kind `oidc`, against a provider on loopback.
+
+use ring::rand::SystemRandom;
+use ring::signature::{self, EcdsaKeyPair, KeyPair, RsaKeyPair};
+use rsa::pkcs8::EncodePrivateKey;
+
+use crate::support::certificates::Authority;
+use crate::support::jwt::{assemble, claims, now, url64, with_hmac};
+use crate::support::*;
+
+enum Key {
+    Rsa(RsaKeyPair),
+    Ec(EcdsaKeyPair),
+}
+
+impl Key {
+    fn rsa() -> Self {
+        let key = rsa::RsaPrivateKey::new(&mut rsa::rand_core::OsRng, 2048).unwrap();
+        Self::Rsa(RsaKeyPair::from_pkcs8(key.to_pkcs8_der().unwrap().as_bytes()).unwrap())
+    }
+
+    fn ec() -> Self {
+        let (curve, random) = (&signature::ECDSA_P256_SHA256_FIXED_SIGNING, SystemRandom::new());
+        Self::Ec(
+            EcdsaKeyPair::from_pkcs8(curve, EcdsaKeyPair::generate_pkcs8(curve, &random).unwrap().as_ref(), &random)
+                .unwrap(),
+        )
+    }
+
+    fn jwk(&self, kid: &str) -> Value {
+        match self {
+            Self::Rsa(key) => {
+                let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public());
+                json!({ "kid": kid, "kty": "RSA", "use": "sig", "n": url64(public.n), "e": url64(public.e) })
+            }
+            Self::Ec(key) => {
+                let (x, y) = key.public_key().as_ref()[1..].split_at(32);
+                json!({ "kid": kid, "kty": "EC", "crv": "P-256", "x": url64(x), "y": url64(y) })
+            }
+        }
+    }
+
+    fn sign(&self, kid: &str, claims: &Value) -> String {
+        let header =
+            json!({ "kid": kid, "typ": "at+jwt", "alg": if matches!(self, Self::Rsa(_)) { "RS256" } else { "ES256" } });
+        assemble(&header, claims, |signed| match self {
+            Self::Rsa(key) => {
+                let mut signature = vec![0; 256];
+                key.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), signed, &mut signature).unwrap();
+                signature
+            }
+            Self::Ec(key) => key.sign(&SystemRandom::new(), signed).unwrap().as_ref().into(),
+        })
+    }
+}
+
+struct Provider {
+    origin: Origin,
+    issuer: String,
+}
+
+impl Provider {
+    fn start(keys: &[Value]) -> Self {
+        let origin = Origin::start();
+        let provider = Self { issuer: format!("http://{}/realm", origin.address), origin };
+        provider.publish(keys);
+        provider
+    }
+
+    fn publish(&self, keys: &[Value]) {
+        let (discovery, keys) =
+            (json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) }), json!({ "keys": keys }));
+        self.origin.answer(move |seen| match seen.second_word() {
+            "/realm/.well-known/openid-configuration" => origin::answer(200, "", discovery.to_string()),
+            "/realm/keys" => origin::answer(200, "", keys.to_string()),
+            _ => origin::answer(404, "", ""),
+        });
+    }
+
+    fn config(&self, more: &str) -> String {
+        let routes = [route("/", "sso", ""), route("/orders", "sso", "abilities.all = ['orders']")].concat();
+        format!(
+            "[guards.sso]\nkind = 'oidc'\nissuer = '{}'\naudience = 'api'\nforward = {{ Email = 'email' }}\n{more}{routes}",
+            self.issuer
+        )
+    }
+
+    fn claims(&self, mut changes: Value) -> Value {
+        for (name, value) in [("iss", self.issuer.as_str()), ("aud", "api")] {
+            changes.as_object_mut().unwrap().entry(name).or_insert(value.into());
+        }
+        claims(changes)
+    }
+
+    fn status(&self, gateway: &Gateway, key: &Key, kid: &str) -> u16 {
+        gateway.send(get("/").bearer(&key.sign(kid, &self.claims(json!({}))))).status()
+    }
+}
+
+#[test]
+fn discovery_finds_keys_that_verify_rs256_and_es256() {
+    let (rsa, ec) = (Key::rsa(), Key::ec());
+    let provider = Provider::start(&[json!({ "kty": "OKP" }), rsa.jwk("r"), ec.jwk("e")]);
+    let gateway = Gateway::start(&provider.config(""));
+    for (key, kid) in [(&rsa, "r"), (&ec, "e")] {
+        let seen =
+            gateway
+                .forward(get("/orders").bearer(
+                    &key.sign(kid, &provider.claims(json!({ "scope": "openid orders", "email": "a@b.test" }))),
+                ));
+        assert_eq!(
+            ["subject", "abilities", "email"].map(|name| seen.header(&format!("x-authenticated-{name}"))),
+            [Some("7"), Some("openid,orders"), Some("a@b.test")]
+        );
+        assert_eq!(gateway.send(get("/orders").bearer(&key.sign(kid, &provider.claims(json!({}))))).status(), 403);
+        for bad in [
+            json!({ "iss": "http://other" }),
+            json!({ "iss": null }),
+            json!({ "aud": "other" }),
+            json!({ "aud": null }),
+            json!({ "exp": now() - 60 }),
+        ] {
+            assert_eq!(
+                gateway.send(get("/").bearer(&key.sign(kid, &provider.claims(bad.clone())))).status(),
+                401,
+                "{bad}"
+            );
+        }
+    }
+    assert_eq!(provider.status(&gateway, &Key::ec(), "e"), 401);
+    let confused = with_hmac("HS256", &text(&rsa.jwk("r"), "n"), &provider.claims(json!({})));
+    assert_eq!(gateway.send(get("/").bearer(&confused)).status(), 401);
+    assert_eq!(provider.origin.hits(), 2, "one discovery and one set of keys");
+}
+
+#[test]
+fn an_unknown_kid_refetches_but_not_often() {
+    let (old, new) = (Key::ec(), Key::ec());
+    let provider = Provider::start(&[old.jwk("old")]);
+    let gateway = Gateway::start(&provider.config("refetch_interval = '1h'"));
+    let cached = get("/").bearer(&old.sign("old", &provider.claims(json!({}))));
+    gateway.forward(cached.clone());
+    provider.publish(&[new.jwk("new")]);
+    assert_eq!(at_once(4, |_| provider.status(&gateway, &new, "new")), [200; 4]);
+    assert_eq!(gateway.send(cached).status(), 401, "a withdrawn key's token");
+    (0..20).for_each(|number| assert_eq!(provider.status(&gateway, &new, &format!("made-up-{number}")), 401));
+    assert_eq!(provider.origin.hits(), 4);
+}
+
+#[test]
+fn the_last_good_keys_last_through_an_outage_and_a_reload() {
+    let key = Key::ec();
+    let provider = Provider::start(&[]);
+    let gateway = Gateway::start(&provider.config("jwks_ttl = '50ms'\nrefetch_interval = '50ms'"));
+    assert_eq!(provider.status(&gateway, &key, "k"), 503);
+    provider.publish(&[key.jwk("k")]);
+    eventually("the keys arrive", || provider.status(&gateway, &key, "k") == 200);
+    for broken in [origin::answer(500, "", ""), origin::answer(200, "", "{}")] {
+        provider.origin.answer(move |_| broken.clone());
+        let failures = gateway.metric("key_fetches_total{guard=\"sso\",result=\"failure\"}");
+        eventually("a fetch fails", || {
+            gateway.metric("key_fetches_total{guard=\"sso\",result=\"failure\"}") > failures
+        });
+        assert!(gateway.reload());
+        assert_eq!(provider.status(&gateway, &key, "k"), 200);
+    }
+}
+
+#[test]
+fn keys_may_come_from_a_file_or_a_verified_url() {
+    let (key, authority, provider, gateway) = (Key::ec(), Authority::new(), Provider::start(&[]), Gateway::start(""));
+    let (keys, address) = (json!({ "keys": [key.jwk("k")] }).to_string(), address());
+    gateway.write("keys.json", &keys);
+    gateway.write("ca.pem", authority.pem());
+    let secure = Origin::at(address, authority.issue(&address.ip().to_string()).server());
+    secure.answer(move |_| origin::answer(200, "", &keys));
+    let url = format!("jwks_url = 'https://{address}/keys'");
+    for (place, expected) in
+        [("jwks_file = 'keys.json'".into(), 200), (url.clone(), 503), (format!("{url}\nca_file = 'ca.pem'"), 200)]
+    {
+        gateway.configure(&provider.config(&place));
+        assert!(gateway.reload());
+        assert_eq!(provider.status(&gateway, &key, "k"), expected, "{place}");
+    }
+    assert_eq!(provider.origin.hits(), 0);
+}
+
+#[test]
+fn a_link_maps_the_providers_subject_to_a_stored_one() {
+    let key = Key::ec();
+    let provider = Provider::start(&[key.jwk("k")]);
+    let gateway = Gateway::start(&provider.config("link_subjects = true"));
+    gateway.cli("subject create 7 --link https://other.test=7");
+    assert_eq!(provider.status(&gateway, &key, "k"), 401);
+    gateway.cli(&format!("subject create local-1 --prop email=stored@b.test --link {}=7", provider.issuer));
+    assert_eq!(provider.status(&gateway, &key, "k"), 200);
+    let seen = gateway.origin.last();
+    assert_eq!(
+        (seen.header("x-authenticated-subject"), seen.header("x-authenticated-email")),
+        (Some("local-1"), Some("stored@b.test"))
+    );
+    gateway.cli("subject disable local-1");
+    settle();
+    assert_eq!(provider.status(&gateway, &key, "k"), 401);
+}

@@ -1,0 +1,103 @@
+//! Shadow routes and their report.
+
+use crate::bodies::signed_form;
+use crate::support::tcx::authorize;
+use crate::support::*;
+
+#[test]
+fn everything_is_forwarded_and_only_a_passed_check_gives_an_identity() {
+    let gateway = Gateway::start(&format!("guards.users.kind = 'token'{}", route("/", "all users", "mode = 'shadow'")));
+    for (request, app) in
+        [(get("/").owtc(), Some("shop")), (get("/").signed("wrong"), None), (get("/").bearer("theirs"), None)]
+    {
+        let seen = gateway.forward(request.clone().header("X-Authenticated-App-Id", "forged"));
+        assert_eq!(seen.header("x-authenticated-app-id"), app);
+        request.headers.iter().for_each(|(name, value)| assert_eq!(seen.header(&name.to_lowercase()), Some(&**value)));
+    }
+    eventually("it is counted", || gateway.metric("shadow_rejections_total{reason=\"pass_mismatch\"") == 1.0);
+    assert_has(&gateway.json("check")["warnings"].to_string(), &["route / is in shadow mode"]);
+}
+
+#[test]
+fn the_body_arrives_intact_even_past_the_limit() {
+    let gateway = Gateway::start("");
+    for limit in [1_000, 300_000] {
+        gateway.configure(&format!(
+            "limits.max_signed_body = {limit}{}",
+            route("/", "all", "mode = 'shadow'\nsignature = 'param'")
+        ));
+        assert!(gateway.reload());
+        for size in [limit, limit + 1, limit + 70_000, 2 << 20] {
+            let request = signed_form(size);
+            for framed in [request.clone(), request.clone().chunked()] {
+                let seen = gateway.forward(framed);
+                assert!(seen.body == request.body, "{limit} {size}");
+                assert_eq!(seen.header("x-authenticated-app-id").is_some(), size == limit);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_token_endpoints_can_be_left_to_the_upstream() {
+    let gateway = Gateway::start(&format!("tcx.endpoints = 'upstream'{}", route("/", "all", "mode = 'shadow'")));
+    let request = authorize("shop", "");
+    assert_eq!(gateway.forward(request.clone()).body, request.body);
+    gateway.configure("tcx.endpoints = 'upstream'");
+    assert_has(
+        &gateway.json("check")["warnings"].to_string(),
+        &["no public or shadow route covers the token endpoints"],
+    );
+}
+
+#[test]
+fn the_report_says_what_would_break() {
+    let routes = [
+        route("/", "all", "mode = 'shadow'\nname = 'api'"),
+        route("/time", "all", "mode = 'shadow'\nsignature = 'time'"),
+    ];
+    let gateway = Gateway::start(&format!("tcx.max_clock_skew = 'off'{}", routes.concat()));
+    assert_has(&gateway.cli("report"), &["Nothing is recorded"]);
+    let (constant, stamp) = (
+        get("/").owtc(),
+        jiff::Timestamp::from_second(jwt::now() + 7 * 3600).unwrap().strftime("%Y%m%d%H%M%S").to_string(),
+    );
+    for request in [
+        constant.clone(),
+        constant.clone(),
+        constant,
+        get("/").signed("wrong"),
+        get("/").by("CLIENT", KEY),
+        get(&format!("/time?tcx_datetime={stamp}")).signed(&stamp),
+    ] {
+        gateway.forward(request);
+    }
+    eventually("all is recorded", || gateway.json("report")["traffic"].as_array().unwrap().len() == 3);
+
+    let report = gateway.json("report");
+    let rows = |section: &str, columns: &[&str]| {
+        json!(
+            report[section]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|row| columns.iter().map(|&name| row[name].clone()).collect())
+                .collect::<Vec<Value>>()
+        )
+    };
+    assert_eq!(
+        rows("traffic", &["app", "route", "passed", "would_reject"]),
+        json!([[null, "api", 0, 1], ["shop", "/time", 1, 0], ["shop", "api", 3, 1]])
+    );
+    assert_eq!(
+        rows("rejections", &["app", "reason", "requests"]),
+        json!([[null, "app_unknown", 1], ["shop", "pass_mismatch", 1]])
+    );
+    assert_eq!(
+        rows("clock_skew", &["app", "seconds_ahead", "timezone_that_fits"]),
+        json!([["shop", 25_200, "+07:00"]])
+    );
+    assert_eq!(rows("reused_passes", &["app", "route", "requests"]), json!([["shop", "api", 2]]));
+    assert_has(&gateway.cli("report"), &["pass_mismatch", "+07:00", "replay = \"reject\""]);
+    assert_has(&gateway.cli("report --reset"), &["Nothing is recorded"]);
+}

@@ -1,0 +1,178 @@
+//! What only a SQLite store has: a file that can be locked, damaged, filled, backed up and owned.
+
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use rusqlite::Connection as Sqlite;
+use sha2::{Digest, Sha256};
+
+use crate::support::gateway::BINARY;
+use crate::support::load::Load;
+use crate::support::tcx::{authorize, reauthorize, tokens};
+use crate::support::*;
+
+fn open(gateway: &Gateway) -> Sqlite {
+    Sqlite::open(gateway.path("gateway.db")).unwrap()
+}
+
+fn holds(bytes: &[u8], part: impl AsRef<[u8]>) -> bool {
+    memchr::memmem::find(bytes, part.as_ref()).is_some()
+}
+
+#[test]
+fn the_file_is_private_in_wal_mode_and_holds_no_token_in_clear() {
+    let gateway = Gateway::start("guards.users.kind = 'token'");
+    let ((access, refresh), (_, bearer)) = (tokens(gateway.address, "shop"), gateway.pair("users", "1"));
+    let rotated = gateway.send(post("/auth/users/refresh").bearer(&bearer)).json();
+    for name in ["gateway.db", "gateway.db-wal", "gateway.db-shm"] {
+        assert_eq!(gateway.path(name).metadata().unwrap().mode() & 0o777, 0o600, "{name}");
+    }
+    let bytes = gateway.stored_bytes();
+    assert!(holds(&bytes, Sha256::digest(access.to_lowercase())));
+    for token in [access, refresh, bearer, text(&rotated, "access_token"), text(&rotated, "refresh_token")] {
+        assert!(!holds(&bytes, &token) && !holds(&bytes, token.to_lowercase()));
+    }
+    assert_eq!(open(&gateway).query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0)).unwrap(), "wal");
+}
+
+#[test]
+fn a_newer_schema_and_a_strangers_database_are_refused_untouched() {
+    let gateway = Gateway::new("");
+    gateway.add_app("shop");
+    open(&gateway).execute_batch("PRAGMA user_version = 99").unwrap();
+    assert_has(&gateway.error("run"), &["gateway.db", "version 99", "upgrade tcx-gateway"]);
+
+    std::fs::remove_file(gateway.path("gateway.db")).unwrap();
+    open(&gateway).execute_batch("CREATE TABLE users (id)").unwrap();
+    let before = gateway.stored_bytes();
+    assert_has(&gateway.error("app list"), &["some other program's database"]);
+    assert!(gateway.stored_bytes() == before);
+}
+
+#[test]
+fn an_older_schema_is_migrated_with_its_records() {
+    let mut gateway = Gateway::new("guards.users.kind = 'token'");
+    let first = include_str!("../../migrations/0001_apps_and_tokens.sql");
+    let keys = hex::encode(format!("\0[\"{KEY}\",null,null]"));
+    let app = format!(
+        "INSERT INTO apps VALUES ('shop', 'shop', 'Shop', NULL, x'{keys}', 1, 0, NULL, 0, NULL, NULL, NULL, '{{}}', 0)"
+    );
+    open(&gateway).execute_batch(&format!("{first}; {app}; PRAGMA user_version = 1")).unwrap();
+    gateway.launch();
+    assert_eq!(gateway.verdict(get("/").twtc(&tokens(gateway.address, "shop").0)), "forwarded");
+    assert_eq!(gateway.json("subject create 1")["id"], "1");
+}
+
+#[test]
+fn a_locked_database_fails_writes_and_holds_up_nothing_else() {
+    let gateway = Gateway::start("store.timeout = '1s'\nserver.threads = 1");
+    let (access, refresh) = tokens(gateway.address, "shop");
+    let lock = open(&gateway);
+    lock.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let mut waiting = Connection::open(gateway.address);
+    waiting.write(reauthorize("shop", &refresh).bytes());
+    assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
+    let answer = waiting.read();
+    assert_eq!(
+        (answer.status(), answer.verdict(), text(&answer.json(), "status_number")),
+        (503, "TCXERX".into(), "105102".into())
+    );
+    assert_has(&gateway.error("app suspend shop"), &["locked"]);
+    drop(lock);
+    assert_eq!(gateway.verdict(reauthorize("shop", &refresh)), "TCXSSS");
+}
+
+#[test]
+fn a_cached_request_does_not_read_the_database() {
+    let gateway = Gateway::start("");
+    gateway.add_app("cold");
+    let access = tokens(gateway.address, "shop").0;
+    gateway.forward(get("/").twtc(&access));
+    open(&gateway).execute_batch("ALTER TABLE apps RENAME TO a; ALTER TABLE tokens RENAME TO t").unwrap();
+    assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
+    for uncached in [get("/").by("cold", KEY), get("/").by("unknown", KEY), get("/").twtc("unknown")] {
+        assert_eq!(gateway.verdict(uncached), "503 store_unavailable");
+    }
+}
+
+#[test]
+fn a_corrupt_database_admits_nothing_until_it_is_restored() {
+    let mut gateway = Gateway::start("");
+    gateway.forward(get("/").owtc());
+    let (path, database) = (gateway.path("gateway.db"), open(&gateway));
+    database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
+    drop(database);
+    let good = std::fs::read(&path).unwrap();
+    // The index of the log goes too, or SQLite would go on believing the pages that it has in memory.
+    let overwrite = |path, bytes: &[u8]| {
+        std::io::Write::write_all(&mut std::fs::File::options().write(true).open(path).unwrap(), bytes).unwrap()
+    };
+    overwrite(path.clone(), &vec![0x5a; good.len()]);
+    overwrite(gateway.path("gateway.db-shm"), &[0; 136]);
+    eventually("readiness fails", || get("/readyz").to(gateway.admin).status() == 503);
+    assert_eq!(
+        [get("/").owtc(), get("/").by("unknown", KEY)].map(|request| gateway.verdict(request)),
+        ["503 store_unavailable"; 2]
+    );
+    assert_eq!(get("/healthz").to(gateway.admin).status(), 200);
+    assert_has(&gateway.error("app list"), &["gateway.db", "not a database"]);
+
+    overwrite(path, &good);
+    gateway.await_ready();
+    eventually("requests are admitted again", || gateway.verdict(get("/").owtc()) == "forwarded");
+}
+
+#[test]
+fn a_full_disk_loses_no_token_and_recovers() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let mut gateway = Gateway::new("log.access = 'off'");
+    gateway.add_app("shop");
+    // Past a limit on file size writes fail as on a full disk, once the signal that comes with it is ignored.
+    gateway.launch_with(
+        Command::new("sh").args(["-c", "trap '' XFSZ; exec \"$0\" run", BINARY]).current_dir(gateway.path("")),
+    );
+    let pid = Pid::from_raw(gateway.process.as_ref().unwrap().id().cast_signed());
+    prlimit(pid, Resource::Fsize, Rlimit { current: Some(300_000), maximum: None }).unwrap();
+
+    let answers: Vec<_> = (0..40).map(|_| gateway.send(authorize("shop", ""))).collect();
+    let (issued, failed): (Vec<_>, Vec<_>) = answers.iter().partition(|answer| answer.status() == 200);
+    assert!(!issued.is_empty() && !failed.is_empty() && failed.iter().all(|answer| answer.verdict() == "TCXERX"));
+    prlimit(pid, Resource::Fsize, Rlimit { current: None, maximum: None }).unwrap();
+    assert_eq!(gateway.verdict(authorize("shop", "")), "TCXSSS");
+    issued.iter().for_each(|answer| drop(gateway.forward(get("/").twtc(&text(&answer.json()["data"], "token")))));
+}
+
+#[test]
+fn a_gateway_that_missed_changes_forgets_everything() {
+    let gateway = Gateway::start("");
+    gateway.forward(get("/").owtc());
+    open(&gateway).execute_batch("BEGIN; UPDATE apps SET suspended = 1; DELETE FROM changes; INSERT INTO changes VALUES (900, 'app', x'78'); COMMIT").unwrap();
+    settle();
+    assert_eq!(gateway.verdict(get("/").owtc()), "TCXAFX");
+}
+
+#[test]
+fn a_backup_taken_while_serving_restores() {
+    let secret = format!("store.secret = '{}'", jwt::SECRET);
+    let (gateway, mut restored) = (Gateway::start(&secret), Gateway::new(&secret));
+    let (access, load) = (tokens(gateway.address, "shop").0, Load::start(&[gateway.address], || authorize("shop", "")));
+    let target = restored.path("gateway.db");
+    gateway.cli(&format!("backup {}", target.display()));
+    assert_has(&gateway.error(&format!("backup {}", target.display())), &["exists"]);
+    assert_eq!(load.finish(), ["TCXSSS"]);
+    assert_eq!(target.metadata().unwrap().mode() & 0o777, 0o600);
+    restored.launch();
+    assert_eq!(restored.verdict(get("/").twtc(&access)), "forwarded");
+}
+
+#[test]
+fn encrypting_leaves_no_key_in_the_file() {
+    let gateway = Gateway::start("");
+    (0..30).for_each(|number| gateway.add_app(&format!("app{number}")));
+    gateway.cli("app delete app1");
+    assert!(holds(&gateway.stored_bytes(), KEY));
+    gateway.configure(&format!("store.secret = '{}'", jwt::SECRET));
+    assert_eq!(gateway.json("store encrypt")["encrypted_apps"], 31);
+    gateway.add_app("later");
+    assert!(!holds(&gateway.stored_bytes(), KEY));
+}

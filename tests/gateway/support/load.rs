@@ -1,0 +1,56 @@
+//! Steady requests in the background, while a test breaks things.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::{Connection, Request};
+
+const LONGEST: Duration = Duration::from_mins(3);
+
+pub struct Load {
+    stop: Arc<AtomicBool>,
+    clients: Vec<JoinHandle<Vec<String>>>,
+}
+
+impl Load {
+    /// For each address, one client keeps its connection for as long as it may, and one opens a new one each time.
+    pub fn start(addresses: &[SocketAddr], request: fn() -> Request) -> Self {
+        let (stop, began) = (Arc::new(AtomicBool::new(false)), Instant::now());
+        let client = |(address, keeps_alive): (SocketAddr, bool)| {
+            let stop = stop.clone();
+            std::thread::spawn(move || {
+                let (mut verdicts, mut kept) = (Vec::new(), None);
+                while verdicts.is_empty() || (!stop.load(Ordering::Relaxed) && began.elapsed() < LONGEST) {
+                    let answer =
+                        kept.take().map_or_else(|| Connection::try_open(address), Ok).and_then(|mut connection| {
+                            let answer = connection.try_send(&request())?;
+                            kept = (keeps_alive && answer.header("connection") != Some("close")).then_some(connection);
+                            Ok(answer)
+                        });
+                    verdicts.push(answer.map_or_else(|_| "no answer".into(), |answer| answer.verdict()));
+                    std::thread::sleep(Duration::from_millis(2));
+                }
+                verdicts
+            })
+        };
+        let clients = addresses.iter().flat_map(|&address| [(address, true), (address, false)]).map(client).collect();
+        Self { stop, clients }
+    }
+
+    /// The distinct verdicts, in order.
+    pub fn finish(mut self) -> Vec<String> {
+        self.stop.store(true, Ordering::Relaxed);
+        let verdicts: BTreeSet<_> = self.clients.drain(..).flat_map(|client| client.join().unwrap()).collect();
+        verdicts.into_iter().collect()
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+    }
+}

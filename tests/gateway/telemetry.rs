@@ -1,0 +1,149 @@
+//! Metrics, the access log and request ids.
+
+use std::process::Stdio;
+
+use crate::support::tcx::{authorize, tokens};
+use crate::support::*;
+
+fn access_log(gateway: &Gateway, lines: usize) -> Vec<Value> {
+    let read = || std::fs::read_to_string(gateway.path("access.log")).unwrap();
+    eventually("the lines are written", || read().matches('\n').count() == lines);
+    read().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[test]
+fn metrics_count_by_route_outcome_and_reason_and_never_by_a_clients_text() {
+    let gateway = Gateway::start(&[route("/api", "all", "name = 'orders'"), route("/open", "public", "")].concat());
+    for request in [
+        get("/api").owtc(),
+        get("/api").owtc(),
+        get("/open/CLIENT"),
+        get("/api").by("CLIENT", KEY),
+        get("/api").signed("x"),
+        Request::new("CLIENT", "/CLIENT"),
+    ] {
+        gateway.send(request);
+    }
+    eventually("all are counted", || gateway.metric("requests_total") == 6.0);
+    let metrics = gateway.metrics();
+    assert_has(
+        &metrics,
+        &[
+            "tcx_gateway_requests_total{outcome=\"admitted\",route=\"orders\"} 2\n",
+            "tcx_gateway_requests_total{outcome=\"public\",route=\"/open\"} 1\n",
+            "tcx_gateway_rejections_total{reason=\"app_unknown\",route=\"orders\"} 1\n",
+            "tcx_gateway_rejections_total{reason=\"pass_mismatch\",route=\"orders\"} 1\n",
+            "tcx_gateway_rejections_total{reason=\"no_route\",route=\"none\"} 1\n",
+            "tcx_gateway_request_duration_seconds_count{route=\"orders\"} 4\n",
+            "tcx_gateway_upstream_duration_seconds_count{upstream=\"legacy\"} 3\n",
+            "tcx_gateway_upstream_responses_total{status=\"2xx\",upstream=\"legacy\"} 3\n",
+            "tcx_gateway_cache_hits_total{cache=\"apps\"} 2\n",
+            "tcx_gateway_cache_misses_total{cache=\"apps\"} 2\n",
+        ],
+    );
+    assert!(!metrics.contains("CLIENT"));
+    assert_eq!(
+        [gateway.verdict(get("/metrics")), get("/api").to(gateway.admin).verdict()],
+        ["404 no_route", "404 not_found"]
+    );
+}
+
+#[test]
+fn the_access_log_tells_what_happened_and_holds_no_secret() {
+    let gateway = Gateway::start("");
+    let (access, _) = tokens(gateway.address, "shop");
+    access_log(&gateway, 1);
+    let request = get("/orders/\"é?password=hunter2").twtc(&access);
+    let id = gateway.send(request.clone()).header("x-request-id").unwrap().to_owned();
+    access_log(&gateway, 2);
+    gateway.send(authorize("shop", "wrong"));
+
+    let lines = access_log(&gateway, 3);
+    let fields = |line: &Value| {
+        json!(
+            ["request_id", "client", "method", "path", "status", "route", "app", "outcome", "reason"]
+                .map(|name| line[name].clone())
+        )
+    };
+    assert_eq!(
+        fields(&lines[1]),
+        json!([id, "127.0.0.1", "GET", "/orders/\"%C3%A9", 200, "/", "shop", "admitted", null])
+    );
+    assert!(
+        lines[1]["total_us"].as_u64() >= lines[1]["upstream_us"].as_u64() && lines[1]["upstream_us"].as_u64() > Some(0)
+    );
+    assert_eq!([&lines[2]["outcome"], &lines[2]["reason"]], ["rejected", "pass_mismatch"]);
+    let everything = format!("{lines:?}{}{}", gateway.log(), gateway.metrics());
+    for secret in ["hunter2", KEY, &access, &request.headers[2].1, &request.headers[3].1] {
+        assert!(!everything.contains(secret));
+    }
+}
+
+#[test]
+fn a_reload_follows_a_rotated_log() {
+    let gateway = Gateway::start("");
+    std::fs::rename(gateway.path("access.log"), gateway.path("access.log.1")).unwrap();
+    assert!(gateway.reload());
+    gateway.send(get("/after"));
+    assert_eq!(access_log(&gateway, 1)[0]["path"], "/after");
+}
+
+#[test]
+fn a_log_that_nobody_reads_blocks_no_request() {
+    let mut gateway = Gateway::new("log.access = 'stdout'");
+    gateway.process = Some(Process::spawn(gateway.command(&["run"]).stdout(Stdio::piped()).stderr(Stdio::piped())));
+    gateway.await_ready();
+    let (mut connection, request) = (Connection::open(gateway.address), get(&"/a".repeat(1_000)));
+    for _ in 0..4_500 {
+        assert_eq!(connection.send(&request).status(), 401);
+    }
+    assert!(gateway.metric("log_lines_dropped_total") > 0.0);
+    gateway.signal(Signal::TERM);
+    assert!(gateway.process.as_mut().unwrap().wait().success());
+}
+
+#[test]
+fn a_request_id_goes_upstream_and_back() {
+    let gateway = Gateway::start("");
+    let ids = [None, None, Some("mine-1"), Some("not \"plain\"")].map(|sent| {
+        let answer =
+            gateway.send(sent.into_iter().fold(get("/").owtc(), |request, id| request.header("X-Request-Id", id)));
+        assert_eq!(answer.header("x-request-id"), gateway.origin.last().header("x-request-id"));
+        answer.header("x-request-id").unwrap().to_owned()
+    });
+    assert!(ids[0] != ids[1] && ids[2] == "mine-1" && ids[3].len() == 32, "{ids:?}");
+}
+
+/// A gateway that has had cause to show every metric.
+pub fn with_every_metric() -> Gateway {
+    let oidc = format!(
+        "guards.sso = {{ kind = 'oidc', issuer = 'http://{}', audience = 'api' }}\nguards.users.kind = 'token'",
+        address()
+    );
+    let gateway = Gateway::start(&[oidc, route("/", "all", ""), route("/shadow", "all", "mode = 'shadow'")].concat());
+    for request in [get("/").owtc(), get("/"), get("/shadow")] {
+        gateway.send(request);
+    }
+    eventually("all is counted", || {
+        gateway.metric("requests_total") == 3.0 && gateway.metric("key_fetches_total") > 0.0
+    });
+    gateway
+}
+
+#[test]
+fn alerts_dashboard_and_manual_name_the_metrics_that_exist() {
+    let names = |text: &str| {
+        let words = text
+            .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .filter_map(|word| word.strip_prefix("tcx_gateway_"));
+        words.filter(|name| !name.is_empty()).map(str::to_owned).collect::<std::collections::BTreeSet<_>>()
+    };
+    let metrics = with_every_metric().metrics();
+    for file in [include_str!("../../monitoring/alerts.yml"), include_str!("../../monitoring/dashboard.json")] {
+        assert!(!names(file).is_empty());
+        assert_eq!(names(file).difference(&names(&metrics)).collect::<Vec<_>>(), [""; 0]);
+    }
+    let declared =
+        names(&metrics.lines().filter(|line| line.starts_with("# TYPE")).collect::<String>().replace('#', " "));
+    assert_eq!(names(include_str!("../../docs/monitoring.md")), declared);
+}

@@ -1,0 +1,192 @@
+//! TLS, HTTP/2 and IPv6 on the listener.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use h2::client::SendRequest;
+
+use crate::bodies::signed_form;
+use crate::support::certificates::Authority;
+use crate::support::*;
+
+struct Site {
+    gateway: Gateway,
+    authority: Authority,
+    address: SocketAddr,
+}
+
+impl Site {
+    fn start(more: &str) -> Self {
+        let (authority, address) = (Authority::new(), address());
+        let certificates = "[{ cert_file = 'a.crt', key_file = 'a.key' }, { cert_file = 'b.crt', key_file = 'b.key' }]";
+        let gateway =
+            Gateway::new(&format!("tls = {{ listen = ['{address}'], certificates = {certificates} }}\n{more}"));
+        let mut site = Self { gateway, authority, address };
+        site.install(&site.authority);
+        site.gateway.add_app("shop");
+        site.gateway.launch();
+        site
+    }
+
+    fn install(&self, authority: &Authority) {
+        for (file, name) in [("a", "api.test"), ("b", "*.shops.test")] {
+            let pair = authority.issue(name);
+            self.gateway.write(&format!("{file}.crt"), pair.cert);
+            self.gateway.write(&format!("{file}.key"), pair.key);
+        }
+    }
+
+    fn is_trusted(&self, authority: &Authority, name: &str) -> bool {
+        authority
+            .connect(self.address, name)
+            .try_send(&get("/").owtc())
+            .is_ok_and(|answer| answer.verdict() == "forwarded")
+    }
+
+    async fn http2(&self) -> SendRequest<Bytes> {
+        let socket = tokio::net::TcpStream::connect(self.address).await.unwrap();
+        let tls = tokio_rustls::TlsConnector::from(self.authority.client("h2"))
+            .connect("api.test".try_into().unwrap(), socket)
+            .await
+            .unwrap();
+        assert_eq!(tls.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
+        let (sender, connection) = h2::client::handshake(tls).await.unwrap();
+        tokio::spawn(connection);
+        sender
+    }
+}
+
+/// Sends the request's body, and its end only if `ends`.
+async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> Response {
+    let head = http::Request::builder().method(&*request.method).uri(format!("https://api.test{}", request.target));
+    let head = request.headers.iter().fold(head, |head, (name, value)| head.header(name, value)).body(()).unwrap();
+    let (answer, mut body) = sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
+    if !request.body.is_empty() {
+        body.send_data(request.body.into(), ends).unwrap();
+    }
+    let (head, mut stream) = tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().into_parts();
+    let headers = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
+    let mut response = Response { first_line: format!("HTTP/2 {}", head.status), headers, body: Vec::new() };
+    while let Some(Ok(chunk)) = stream.data().await {
+        response.body.extend(chunk);
+    }
+    response
+}
+
+#[test]
+fn the_name_chooses_the_certificate() {
+    let site = Site::start("");
+    assert_eq!(
+        ["api.test", "one.shops.test", "other.test"].map(|name| site.is_trusted(&site.authority, name)),
+        [true, true, false]
+    );
+    assert_eq!(site.gateway.origin.last().header("x-forwarded-proto"), Some("https"));
+}
+
+#[test]
+fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
+    let (site, next) = (Site::start(""), Authority::new());
+    site.install(&next);
+    assert!(site.gateway.reload());
+    assert_eq!([&site.authority, &next].map(|authority| site.is_trusted(authority, "api.test")), [false, true]);
+    for (file, content, error) in [
+        ("a.key", next.issue("api.test").key, "expected the key of cert_file"),
+        ("a.crt", "junk".into(), "expected PEM certificates"),
+    ] {
+        site.gateway.write(file, content);
+        assert!(!site.gateway.reload());
+        site.gateway.await_log(error);
+        assert!(site.is_trusted(&next, "api.test"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn http2_routes_and_authenticates_like_http1() {
+    let site = Site::start(
+        &[route("/", "all", "signature = 'param'\nhost = 'api.test'"), route("/open", "public", "strip_prefix = true")]
+            .concat(),
+    );
+    let (sender, origin) = (site.http2().await, &site.gateway.origin);
+    for (request, expected) in [
+        (get("/x"), "TCXREQ"),
+        (get("/open/../x"), "TCXREQ"),
+        (get("/OPEN"), "400 ambiguous_case"),
+        (get("/?a=1").signed("a=1"), "forwarded"),
+    ] {
+        assert_eq!(send(&sender, request, true).await.verdict(), expected);
+    }
+    send(
+        &sender,
+        get("/open/x").header("cookie", "a=1").header("cookie", "b=2").header("x_authenticated_app_id", "x"),
+        true,
+    )
+    .await;
+    let seen = origin.last();
+    assert_eq!(
+        (seen.second_word(), seen.header("host"), seen.header("cookie")),
+        ("/x", Some("api.test"), Some("a=1; b=2"))
+    );
+    assert_eq!(seen.header("x_authenticated_app_id"), None);
+
+    for size in [10, 65_537, 8 << 20] {
+        let sized = signed_form(size);
+        let without_length = Request {
+            headers: sized.headers.iter().filter(|(name, _)| name != "Content-Length").cloned().collect(),
+            ..sized.clone()
+        };
+        for request in [sized.clone(), without_length] {
+            assert_eq!(send(&sender, request, true).await.verdict(), "forwarded", "{size}");
+            let seen = origin.last();
+            assert!(
+                seen.body == sized.body
+                    && seen.header("host") == Some("api.test")
+                    && seen.header("x-authenticated-app-id") == Some("shop")
+            );
+        }
+    }
+    assert_eq!(send(&sender, signed_form((8 << 20) + 1), true).await.verdict(), "413 body_too_large");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn http2_has_the_same_limits() {
+    let site = Site::start("tcx.signature = 'param'\nlimits = { body_timeout = '300ms', header_timeout = '1s' }");
+    let sender = site.http2().await;
+    assert_eq!(send(&sender, post("/").owtc().form("a=1"), false).await.verdict(), "408 body_timeout");
+    assert_eq!(
+        send(&sender, get("/").header("a", "a".repeat(40_000)).header("b", "b".repeat(40_000)), true).await.status(),
+        431
+    );
+
+    assert!(Connection::open(site.address).is_closed(), "a client that never says hello");
+    let _silent = site.http2().await;
+    drop(sender);
+    eventually("a client that never asks is closed", || site.gateway.metric("connections") == 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn http2_drains() {
+    let mut site = Site::start("");
+    site.gateway.origin.answer(|_| {
+        sleep(millis(800));
+        origin::answer(200, "", "late")
+    });
+    let (sender, _idle) = (site.http2().await, site.http2().await);
+    let in_flight = tokio::spawn(async move { send(&sender, get("/").owtc(), true).await });
+    eventually("the request is upstream", || site.gateway.origin.hits() == 1);
+    site.gateway.signal(Signal::TERM);
+    assert_eq!(in_flight.await.unwrap().text(), "late");
+    assert!(site.gateway.process.as_mut().unwrap().wait().success());
+    assert!(!site.gateway.log().contains("drain_timeout"));
+}
+
+#[test]
+fn ipv6_works_on_both_sides() {
+    let origin = Origin::at("[::1]:0".parse().unwrap(), None);
+    let listen = std::net::TcpListener::bind("[::1]:0").unwrap().local_addr().unwrap();
+    let _gateway = Gateway::start(&format!(
+        "server.listen = ['{listen}']\nupstreams.legacy.servers = ['http://{}']",
+        origin.address
+    ));
+    assert_eq!(get("/").owtc().header("Host", listen).to(listen).verdict(), "forwarded");
+    assert_eq!(origin.last().header("x-forwarded-for"), Some("::1"));
+}

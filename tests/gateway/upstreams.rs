@@ -1,0 +1,144 @@
+//! Balancing, health, TLS and failures towards the upstream.
+
+use std::io::{ErrorKind, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::support::certificates::Authority;
+use crate::support::*;
+
+fn balanced(servers: &[std::net::SocketAddr], more: &str) -> Gateway {
+    Gateway::start(&format!(
+        "[upstreams.legacy]\nservers = {:?}\n{more}",
+        servers.iter().map(ToString::to_string).collect::<Vec<_>>()
+    ))
+}
+
+#[test]
+fn a_dead_upstream_is_a_502_until_it_is_back() {
+    let dead = address();
+    let gateway = balanced(&[dead], "");
+    let answer = gateway.send(get("/").owtc());
+    assert_eq!(
+        (answer.verdict().as_str(), answer.header("content-type")),
+        ("502 upstream_unavailable", Some("application/json"))
+    );
+    assert_eq!(gateway.metric("upstream_healthy"), 0.0);
+    let _origin = Origin::at(dead, None);
+    assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
+    assert_eq!(gateway.metric("upstream_healthy"), 1.0);
+}
+
+#[test]
+fn servers_take_turns_while_they_are_healthy() {
+    let (one, two, is_sick) = (Origin::start(), Origin::start(), Arc::new(AtomicBool::new(false)));
+    one.answer(|_| origin::answer(200, "", "one"));
+    let sick = is_sick.clone();
+    two.answer(move |seen| {
+        origin::answer(if seen.second_word() == "/up" && sick.load(Ordering::SeqCst) { 500 } else { 200 }, "", "two")
+    });
+    let gateway = balanced(&[one.address, two.address], "health_check = { path = '/up', interval = '30ms' }");
+    let share_of_two = || (0..10).filter(|_| gateway.send(get("/").owtc()).text() == "two").count();
+    assert_eq!(share_of_two(), 5);
+    for (sick, healthy, share) in [(true, 1.0, 0), (false, 2.0, 5)] {
+        is_sick.store(sick, Ordering::SeqCst);
+        eventually("the health changes", || gateway.metric("upstream_healthy") == healthy);
+        assert!(gateway.reload());
+        assert_eq!(share_of_two(), share);
+    }
+}
+
+#[test]
+fn a_connect_failure_moves_on_even_for_a_post() {
+    let alive = Origin::start();
+    let gateway = Gateway::start(&format!(
+        "tcx.signature = 'param'\nupstreams.legacy.servers = ['{}', '{}', '{}']",
+        address(),
+        address(),
+        alive.address
+    ));
+    for size in [10, 10, 10, 200_000, 200_000, 200_000] {
+        assert_eq!(gateway.verdict(crate::bodies::signed_form(size)), "forwarded");
+        assert_eq!(alive.last().body.len(), size);
+    }
+    assert_eq!(alive.hits(), 6);
+    assert!(gateway.metric("upstream_connect_failures_total") >= 2.0);
+}
+
+#[test]
+fn a_post_that_may_have_arrived_is_never_sent_again() {
+    let origins = [Origin::start(), Origin::start()];
+    for origin in &origins {
+        origin.handle(|seen, wire| {
+            if seen.first_line.starts_with("GET") {
+                wire.get_mut().write_all(&origin::answer(200, "", ""))
+            } else {
+                Err(ErrorKind::Other.into())
+            }
+        });
+    }
+    let gateway = balanced(&origins.each_ref().map(|origin| origin.address), "");
+    // These leave a pooled connection to each, on which a failure looks most like a harmless one.
+    (0..2).for_each(|_| assert_eq!(gateway.verdict(get("/").owtc()), "forwarded"));
+    assert_eq!(gateway.verdict(post("/").owtc().form("pay=1")), "502 upstream_unavailable");
+    assert_eq!(origins[0].hits() + origins[1].hits(), 3);
+}
+
+#[test]
+fn a_pooled_connection_is_given_up_before_five_seconds() {
+    let gateway = Gateway::start("");
+    for (pause, connections) in [(0, 1), (50, 1), (4_800, 2)] {
+        sleep(millis(pause));
+        gateway.forward(post("/").owtc().form("a=1"));
+        assert_eq!(gateway.origin.connections(), connections);
+    }
+}
+
+#[test]
+fn a_silent_upstream_is_a_504() {
+    let gateway = Gateway::start(&format!(
+        "upstreams.legacy.timeout = '200ms'{}{}",
+        route("/", "all", ""),
+        route("/slow", "all", "timeout = '20s'")
+    ));
+    gateway.origin.answer(|_| {
+        sleep(millis(900));
+        origin::answer(200, "", "")
+    });
+    assert_eq!(
+        [get("/").owtc(), get("/slow").owtc()].map(|request| gateway.verdict(request)),
+        ["504 upstream_timeout", "forwarded"]
+    );
+    assert_eq!(gateway.origin.hits(), 2);
+}
+
+#[test]
+fn host_is_kept_or_rewritten() {
+    let gateway = Gateway::start("");
+    let own = gateway.origin.address.to_string();
+    for (setting, expected) in [("keep", "api.test"), ("rewrite", &own), ("inner.test", "inner.test")] {
+        gateway.configure(&format!("upstreams.legacy.host = '{setting}'"));
+        assert!(gateway.reload());
+        let seen = gateway.forward(get("/").owtc());
+        assert_eq!((seen.header("host"), seen.header("x-forwarded-host")), (Some(expected), Some("api.test")));
+    }
+}
+
+#[test]
+fn an_https_upstream_is_verified() {
+    let (authority, gateway) = (Authority::new(), Gateway::start(""));
+    let origin = Origin::at(address(), authority.issue("inner.test").server());
+    gateway.write("ours.pem", authority.pem());
+    gateway.write("other.pem", Authority::new().pem());
+    for (settings, expected) in [
+        ("ca_file = 'ours.pem'\ntls_name = 'inner.test'", "forwarded"),
+        ("ca_file = 'other.pem'\ntls_name = 'inner.test'", "502 upstream_unavailable"),
+        ("tls_name = 'inner.test'", "502 upstream_unavailable"),
+        ("ca_file = 'ours.pem'", "502 upstream_unavailable"),
+    ] {
+        gateway.configure(&format!("[upstreams.legacy]\nservers = ['https://{}']\n{settings}", origin.address));
+        assert!(gateway.reload());
+        assert_eq!(gateway.verdict(get("/").owtc()), expected, "{settings}");
+    }
+    assert_eq!(origin.hits(), 1);
+}
