@@ -14,6 +14,9 @@ mod forward_auth;
 mod gateway;
 mod headers;
 mod import;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod manage;
 mod memory;
 mod params;

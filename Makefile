@@ -1,0 +1,43 @@
+CARGO := scripts/with-cmake cargo
+SOURCES = $(shell git ls-files --cached --others --exclude-standard $(1))
+
+.PHONY: demo test test-system test-fleet lint release deb bench soak fuzz
+
+# The gateway in front of a built-in API, with commands to paste.
+demo:
+	$(CARGO) run --locked -- demo
+
+# Needs only Rust and a C compiler.
+test:
+	$(CARGO) test --locked
+
+# Against other programs: nginx, Caddy, promtool, systemd, PyJWT, dpkg. .ci/run lists their packages.
+test-system:
+	$(CARGO) test --locked --test gateway -- --ignored system::
+
+# Three gateways on throwaway PostgreSQL and Redis servers, and the whole of `make test` again on PostgreSQL.
+test-fleet:
+	$(CARGO) test --locked --test gateway -- --ignored --test-threads 1 fleet::
+
+lint:
+	rustfmt --check --edition 2024 $(call SOURCES,'*.rs')
+	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
+	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
+	shellcheck .ci/run scripts/* packaging/debian/p*
+	luacheck --quiet $(call SOURCES,'*.lua')
+
+release:
+	$(CARGO) build --locked --release
+
+deb: release
+	scripts/build-deb target/release/tcx-gateway target
+
+# docs/performance.md has the packages that these need, and their results.
+bench:
+	$(CARGO) bench --locked --features internals --bench compare --bench decision
+
+soak:
+	$(CARGO) bench --locked --features internals --bench compare -- soak
+
+fuzz:
+	scripts/with-cmake scripts/fuzz

@@ -1,0 +1,194 @@
+//! Runs wrk against each case in turn, round after round, and reports medians.
+
+use std::io::Write;
+use std::process::{Child, Stdio};
+
+use tempfile::NamedTempFile;
+
+use crate::contenders::{Contender, pinned};
+use crate::support::{Connection, Request, process};
+
+pub struct Plan {
+    pub rounds: usize,
+    seconds: usize,
+}
+
+pub struct Case<'a> {
+    name: &'a str,
+    contender: &'a Contender,
+    requests: NamedTempFile,
+    count: usize,
+    status: u16,
+    beside: Option<Box<Case<'a>>>,
+}
+
+pub struct Sample {
+    pub rate: f64,
+    pub rate_beside: f64,
+    cpu_micros: f64,
+    p99_millis: f64,
+    pub megabytes: f64,
+}
+
+pub struct Run {
+    name: String,
+    pub samples: Vec<Sample>,
+}
+
+impl Plan {
+    pub fn from_environment() -> Self {
+        let number = |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
+        Self { rounds: number("BENCH_ROUNDS", 15), seconds: number("BENCH_SECONDS", 1) }
+    }
+
+    pub fn run(&self, cases: Vec<Case<'_>>) -> Vec<Run> {
+        cases.iter().for_each(Case::warm_up);
+        let mut runs: Vec<_> = cases.iter().map(|case| Run { name: case.name.into(), samples: Vec::new() }).collect();
+        for _ in 0..self.rounds {
+            cases.iter().zip(&mut runs).for_each(|(case, run)| run.samples.push(case.sample(self.seconds)));
+        }
+        runs
+    }
+}
+
+impl<'a> Case<'a> {
+    pub fn new(name: &'a str, contender: &'a Contender, requests: &[Request]) -> Self {
+        let mut file = NamedTempFile::new().unwrap();
+        file.write_all(&requests.iter().flat_map(|request| [request.bytes(), vec![0]].concat()).collect::<Vec<_>>())
+            .unwrap();
+        Self { name, contender, requests: file, count: requests.len(), status: 200, beside: None }
+    }
+
+    pub fn expecting(self, status: u16) -> Self {
+        Self { status, ..self }
+    }
+
+    /// Makes sure that a rival's check is really on.
+    pub fn refusing(self, forged: &Request) -> Self {
+        assert_eq!(
+            Connection::open(self.contender.address).write(forged.bytes()).read_head().status(),
+            401,
+            "{}",
+            self.name
+        );
+        self
+    }
+
+    /// With `other` loading the same proxy at the same time.
+    pub fn beside(self, other: Self) -> Self {
+        Self { beside: Some(other.into()), ..self }
+    }
+
+    /// Until one run of wrk has been through every request, so that caches are as full as they get.
+    fn warm_up(&self) {
+        let mut seconds = 1;
+        while self.sample(seconds).rate * (seconds as f64) < self.count as f64 && seconds < 8 {
+            seconds *= 2;
+        }
+    }
+
+    pub fn sample(&self, seconds: usize) -> Sample {
+        let cpu_before = cpu_nanos(self.contender.pid);
+        let (own, beside) = (self.start(seconds), self.beside.as_ref().map(|other| (other, other.start(seconds))));
+        let [requests, micros, p99] = self.finish(own);
+        let [other_requests, ..] = beside.map_or([0.0; 3], |(other, wrk)| other.finish(wrk));
+        Sample {
+            rate: requests / micros * 1e6,
+            rate_beside: other_requests / micros * 1e6,
+            cpu_micros: (cpu_nanos(self.contender.pid) - cpu_before) / 1e3 / (requests + other_requests),
+            p99_millis: p99 / 1e3,
+            megabytes: megabytes(self.contender.pid, "VmRSS"),
+        }
+    }
+
+    fn start(&self, seconds: usize) -> Child {
+        let mut wrk = pinned(1, "wrk");
+        wrk.args([
+            "-t1",
+            "-c64",
+            &format!("-d{seconds}s"),
+            "--timeout",
+            "10s",
+            "-s",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/benches/compare/load.lua"),
+        ]);
+        wrk.arg(format!("http://{}", self.contender.address))
+            .arg("--")
+            .arg(self.requests.path())
+            .arg(self.status.to_string());
+        wrk.stdout(Stdio::piped()).spawn().unwrap()
+    }
+
+    /// Requests, microseconds, and the 99th percentile in microseconds.
+    fn finish(&self, wrk: Child) -> [f64; 3] {
+        let printed = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
+        let result = printed.lines().find_map(|line| line.strip_prefix("RESULT ")).expect("wrk is installed, and ran");
+        let [requests, micros, p99, failed] =
+            result.split(' ').map(|number| number.parse::<f64>().unwrap()).collect::<Vec<_>>()[..]
+        else {
+            panic!("{result}")
+        };
+        assert!(
+            failed == 0.0 && requests > 0.0,
+            "{}: {failed} requests did not get {}\n{printed}",
+            self.name,
+            self.status
+        );
+        [requests, micros, p99]
+    }
+}
+
+/// Zero once the process is gone.
+pub fn megabytes(pid: u32, field: &str) -> f64 {
+    process::memory(pid, field).unwrap_or(0) as f64 * 1.024 / 1e3
+}
+
+/// Of all the process's threads, in the kernel and out.
+fn cpu_nanos(pid: u32) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap();
+    let statistics = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+}
+
+/// The median, with the lowest and the highest.
+fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    format!(
+        "{:.decimals$} ({:.decimals$}–{:.decimals$})",
+        values[values.len() / 2],
+        values[0],
+        values[values.len() - 1]
+    )
+}
+
+pub fn report_ratio(what: &str, ratios: impl Iterator<Item = f64>) {
+    println!("{what}: {}", spread(ratios, 2));
+}
+
+/// `ratios` are pairs of indexes. Each is taken within a round, where the machine's mood is the same for both.
+pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
+    println!("| Case | Requests/s | CPU µs per request | p99 ms | Memory MB |\n|---|---|---|---|---|");
+    for Run { name, samples } in runs {
+        let column = |value: fn(&Sample) -> f64, decimals| spread(samples.iter().map(value), decimals);
+        let columns = [
+            column(|s| s.rate, 0),
+            column(|s| s.cpu_micros, 1),
+            column(|s| s.p99_millis, 1),
+            column(|s| s.megabytes, 0),
+        ];
+        println!("| {name} | {} |", columns.join(" | "));
+    }
+    println!("\n| Case | Against | By requests/s | By requests per CPU second |\n|---|---|---|---|");
+    for (case, base) in ratios.iter().map(|&(case, base)| (&runs[case], &runs[base])) {
+        let ratio =
+            |of: fn(&Sample, &Sample) -> f64| spread(case.samples.iter().zip(&base.samples).map(|(a, b)| of(a, b)), 2);
+        println!(
+            "| {} | {} | {} | {} |",
+            case.name,
+            base.name,
+            ratio(|a, b| a.rate / b.rate),
+            ratio(|a, b| b.cpu_micros / a.cpu_micros)
+        );
+    }
+}

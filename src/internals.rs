@@ -1,0 +1,93 @@
+//! For the benchmarks and the fuzzers only. Nothing here is stable.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use crate::auth::tcx::pass::{self, Pass};
+use crate::auth::tcx::signed::Signed;
+use crate::auth::{Evidence, Request as _};
+use crate::config::{Config, Signature};
+use crate::explain::Captured;
+use crate::gateway::{Gateway, Head, Snapshot, Target};
+use crate::params::{BodyKind, Params};
+use crate::routing::{Destination, Pattern, Table, path};
+use crate::store::Role;
+
+/// Routing and the decision, without HTTP.
+pub struct Decider(Gateway);
+
+pub struct Request(Captured);
+
+impl Request {
+    pub fn parse(raw_http: &[u8]) -> anyhow::Result<Self> {
+        Captured::parse(raw_http).map(Self)
+    }
+}
+
+impl Decider {
+    pub async fn open(config: &Path) -> anyhow::Result<Self> {
+        Gateway::open(Snapshot::new(Config::load(config)?, None)?, Role::Gateway).await.map(Self)
+    }
+
+    pub async fn admits(&self, Request(request): &mut Request) -> bool {
+        let snapshot = self.0.snapshot.load();
+        let head =
+            Head { method: &request.method, target: &request.target, host: request.host(), headers: request.headers() };
+        let Ok(Target::Route(index)) = snapshot.locate(head).map(|located| located.target) else { return false };
+        let judge = self.0.judge(&snapshot, Ipv4Addr::LOCALHOST.into());
+        judge.admit(&snapshot.routes[index].policy, request, &mut Evidence::default()).await.is_ok()
+    }
+}
+
+/// Each of these panics only on a fault.
+pub mod fuzz {
+    use super::*;
+
+    pub fn pass(input: &[u8]) {
+        for pass in [Pass::parse(input), Pass::from_decoded(input.into())].into_iter().flatten() {
+            assert!(!Signed::nothing().is_signed_by(&pass, b"a key that the fuzzer's digests do not come from"));
+        }
+    }
+
+    /// The input is a content type, a query and a body, a line each.
+    pub fn parameters(input: &[u8]) {
+        let mut lines = input.splitn(3, |&byte| byte == b'\n');
+        let [content_type, query, body] = [(); 3].map(|()| lines.next().unwrap_or_default());
+        let headers =
+            http::HeaderValue::from_bytes(content_type).into_iter().map(|value| (http::header::CONTENT_TYPE, value));
+        let kind = BodyKind::of(&headers.collect()).ok().flatten();
+        let Ok(params) = Params::parse(query, kind.as_ref().map(|kind| (kind, body)), 64) else { return };
+        for signed in [Signature::Time, Signature::Param].into_iter().flat_map(|mode| Signed::new(mode, &params, &[])) {
+            let made = Pass::parse(pass::make(&signed.text(), "key", "nonce").as_bytes());
+            assert!(made.is_ok_and(|pass| signed.is_signed_by(&pass, b"key")));
+        }
+    }
+
+    pub fn path(input: &[u8]) {
+        static TABLE: std::sync::LazyLock<Table> = std::sync::LazyLock::new(|| {
+            let pattern = |prefix: &str| {
+                Some(Pattern { host: None, methods: Vec::new(), prefix: prefix.parse().ok()?, strip_prefix: false })
+            };
+            Table::new(["/", "/a", "/a/B", "/é"].into_iter().filter_map(pattern).collect())
+        });
+        let Some((sent, _)) = path::split_target(input) else { return };
+        let normal = path::normalise(sent);
+        assert_eq!(path::normalise(&normal), normal);
+        let find = |path| TABLE.find(Destination { host: "", path }, &http::Method::GET);
+        if let Ok(found) = find(&normal) {
+            // What goes upstream means the same route, with no further help.
+            let forwarded = TABLE.upstream_path(found, &normal);
+            assert!(find(&forwarded) == Ok(found) && TABLE.is_plainly_spelt(found, &forwarded));
+        }
+    }
+
+    pub fn dump(input: &[u8]) {
+        for as_sql in [true, false] {
+            drop(crate::import::read_bytes(input, as_sql));
+        }
+    }
+
+    pub fn curl(input: &[u8]) {
+        drop(Captured::parse(input));
+    }
+}
