@@ -82,6 +82,9 @@ impl<'a> Cells<'a> {
         let text = match str::from_utf8(bytes) {
             Ok(text) => Cow::Borrowed(text.trim()),
             Err(_) => {
+                let is_mixed = self.options.encoding.is_single_byte()
+                    && bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+                ensure!(!is_mixed, "{column} is UTF-8 with a damaged byte in it");
                 self.guessed_encoding.set(true);
                 let decoded = self.options.encoding.decode_without_bom_handling_and_without_replacement(bytes);
                 decoded

@@ -109,10 +109,18 @@ impl Upstream {
         if let [only] = servers.as_slice() {
             return is_new(only).then(|| only.clone());
         }
-        let healthy =
+        let in_turn =
             self.balancer.select_with(b"", servers.len(), |backend, healthy| healthy && is_new(Server::of(backend)));
         // Other requests take turns too, so the rotation may have passed over some.
-        healthy.as_ref().map(Server::of).or_else(|| servers.iter().find(|server| is_new(server))).cloned()
+        let best_of_the_rest = || {
+            let backends = self.balancer.backends();
+            let all = backends.get_backend();
+            all.iter()
+                .filter(|backend| is_new(Server::of(backend)))
+                .max_by_key(|backend| backends.ready(backend))
+                .cloned()
+        };
+        in_turn.or_else(best_of_the_rest).map(|backend| Server::of(&backend).clone())
     }
 
     pub fn report_health(&self) {

@@ -109,9 +109,14 @@ fn every_format_gives_the_same_records() {
     import(&reference, DUMP);
     let expected = records(&reference);
     let windows = |text: &str| encoding_rs::WINDOWS_1252.encode(&text.replace('\n', "\r\n")).0.into_owned();
-    for dump in
-        [gzip(DUMP), utf16(DUMP), windows(DUMP), format!("\u{feff}{DUMP}").into(), DUMP.replace('`', "\"").into()]
-    {
+    for dump in [
+        gzip(DUMP),
+        utf16(DUMP),
+        windows(DUMP),
+        DUMP.replace('\n', "\r").into(),
+        format!("\u{feff}{DUMP}").into(),
+        DUMP.replace('`', "\"").into(),
+    ] {
         let gateway = Gateway::new("");
         gateway.write("export", dump);
         gateway.cli("import export --timezone +07:00");
@@ -190,6 +195,8 @@ fn a_bad_file_names_its_line_and_changes_nothing() {
         assert_has(&error, expected);
         assert!(!error.contains(KEY) && !error.contains("LiveToken"), "{error}");
     }
+    gateway.write("a.csv", [apps.as_bytes(), b"6,,Caf\xc3\xa9\xe9,x,,key,1,,0,,,,"].concat());
+    assert_has(&gateway.error("import a.csv"), &["line 7", "name is UTF-8 with a damaged byte"]);
     gateway.write("a.sql", DUMP);
     assert_has(
         &gateway.cli("import a.sql --dry-run"),

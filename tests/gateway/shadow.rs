@@ -50,6 +50,32 @@ fn the_token_endpoints_can_be_left_to_the_upstream() {
     );
 }
 
+/// The manual's steps, with an API that keeps its own check for requests without an identity.
+#[test]
+fn a_token_from_either_side_works_at_every_step_of_a_migration() {
+    let shadow = route("/", "all", "mode = 'shadow'");
+    let gateway = Gateway::start(&format!("tcx.endpoints = 'upstream'{shadow}"));
+    gateway.origin.answer(|seen| {
+        let is_known =
+            seen.header("x-authenticated-app-id").is_some() || seen.header("x-tcx-token") == Some(&b64("LiveToken"));
+        origin::answer(if is_known { 200 } else { 401 }, "", "")
+    });
+    let statuses = |tokens: [&str; 2]| tokens.map(|token| gateway.send(get("/").twtc(token)).status());
+    assert_eq!(statuses(["LiveToken", "unknown"]), [200, 401]);
+
+    gateway.configure(&shadow);
+    assert!(gateway.reload());
+    let issued_here = tcx::tokens(gateway.address, "shop").0;
+    assert_eq!(statuses(["LiveToken", &issued_here]), [200; 2]);
+
+    gateway.write("dump.sql", include_str!("../fixtures/dump.sql"));
+    gateway.cli("import dump.sql");
+    gateway.configure("");
+    assert!(gateway.reload());
+    assert_eq!(statuses(["LiveToken", &issued_here]), [200; 2]);
+    assert_eq!(gateway.origin.last().header("x-tcx-token"), None);
+}
+
 #[test]
 fn the_report_says_what_would_break() {
     let routes = [
