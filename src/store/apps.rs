@@ -10,7 +10,7 @@ use super::changes::Change;
 use super::sql::{Connection, Lock, Row, column_types, values};
 use super::vault::{self, Vault};
 use super::workers::Tx;
-use super::{Page, Result, Scope, Store, StoreError, TCX, tokens};
+use super::{Page, Result, Scope, Store, StoreError, TCX, revocation};
 use crate::config::{Network, OrOff, Rate, Replay, Signature};
 use crate::secret::{Seal, Secret};
 use crate::text;
@@ -191,7 +191,7 @@ fn existing(found: Option<App>, id: &str) -> Result<App> {
 }
 
 pub(super) fn revoke_tokens(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<u64> {
-    tokens::revoke(tx, &Scope::Owner { guard: Some(TCX.into()), owner: fold(id).into() }, now)
+    revocation::revoke(tx, &Scope::Owner { guard: Some(TCX.into()), owner: fold(id).into() }, now)
 }
 
 fn find_for_update(tx: &mut Tx<'_>, vault: &Vault, id: &str) -> Result<Option<App>> {

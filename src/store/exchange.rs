@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::changes::Change;
 use super::sql::values;
 use super::workers::Tx;
-use super::{Result, Store, Token, tokens};
+use super::{Result, Store, Token, kind, revocation, tokens};
 use crate::clock;
 use crate::rejection::Stale;
 
@@ -55,7 +55,7 @@ impl Store {
 impl Exchange {
     fn apply(mut self, tx: &mut Tx<'_>) -> Result<Exchanged> {
         let (hash, family, now) = (self.presented.hash, self.presented.family, self.now);
-        tokens::lock_family(tx, family)?;
+        revocation::lock_family(tx, family)?;
         if self.presented.id == 0 {
             tokens::insert(tx, &self.presented)?;
         }
@@ -66,11 +66,11 @@ impl Exchange {
                 return Ok(stored.successor.map_or(Exchanged::Refused(Stale::Spent), Exchanged::Repeated));
             }
             (Err(Stale::Spent), _) if self.reuse_revokes => {
-                tokens::revoke_where(tx, "family = ?1", values![family].into(), now)?;
+                revocation::revoke_where(tx, "family = ?1", values![family].into(), now)?;
                 return Ok(Exchanged::Refused(Stale::Reused));
             }
             // A JWT's own claims say how long it lives, grace included.
-            (Err(Stale::Expired(_)), _) if stored.kind == tokens::kind::JWT => {}
+            (Err(Stale::Expired(_)), _) if stored.kind == kind::JWT => {}
             (Err(stale), _) => return Ok(Exchanged::Refused(stale)),
         }
 
@@ -80,9 +80,12 @@ impl Exchange {
             tx.changed(Change::Token(hash));
             match earlier {
                 Earlier::Stay => 0,
-                Earlier::End => {
-                    tokens::revoke_where(tx, "family = ?1 AND kind IN ('access', 'jwt')", values![family].into(), now)?
-                }
+                Earlier::End => revocation::revoke_where(
+                    tx,
+                    "family = ?1 AND kind IN ('access', 'jwt')",
+                    values![family].into(),
+                    now,
+                )?,
                 Earlier::Extend { expires_at, prune_at } => tx.change_tokens(
                     "UPDATE tokens SET expires_at = ?1, prune_at = ?2
                      WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL RETURNING hash",

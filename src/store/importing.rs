@@ -10,10 +10,10 @@ use serde::Serialize;
 
 use super::changes::Change;
 use super::sql::{Connection, Lock, Row, Value, values};
-use super::tokens::{self, columns};
+use super::token::columns;
 use super::vault::Vault;
 use super::workers::Tx;
-use super::{App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind};
+use super::{App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind, revocation, tokens};
 use crate::clock;
 use crate::secret::{self, ExposeSecret, Secret};
 
@@ -238,13 +238,13 @@ impl Import {
         match self.plan(&mut **tx, grant)? {
             Plan::Nothing(_) | Plan::Add => {}
             Plan::Revoke(token) => {
-                tokens::revoke_where(tx, "family = ?1", values![token.family].into(), self.now)?;
+                revocation::revoke_where(tx, "family = ?1", values![token.family].into(), self.now)?;
             }
             Plan::Update { token, expires_at, new_refresh } => {
                 let mut prune_at = token.prune_at.unwrap_or(expires_at).max(expires_at);
                 if let Some(hash) = new_refresh {
                     let replaced = "family = ?1 AND kind = 'refresh' AND import_id IS NOT NULL AND spent_at IS NULL";
-                    tokens::revoke_where(tx, replaced, values![token.family].into(), self.now)?;
+                    revocation::revoke_where(tx, replaced, values![token.family].into(), self.now)?;
                     insert(tx, &[self.row(&self.refresh_for(&token, hash))])?;
                     prune_at = prune_at.max(self.refresh_expiry());
                 }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::changes::Change;
 use super::sql::{Connection, Lock, Row, values};
 use super::workers::Tx;
-use super::{Page, Result, Scope, Store, StoreError, Token, tokens};
+use super::{Page, Result, Scope, Store, StoreError, Token, revocation, tokens};
 use crate::text;
 
 pub type Props = serde_json::Map<String, serde_json::Value>;
@@ -136,7 +136,7 @@ impl Store {
             let handles =
                 with_handles(&mut **tx, subject)?.1.into_iter().map(|handle| Handle { value: String::new(), ..handle });
             apply(tx, &id, SubjectEdit { handles: handles.collect(), ..SubjectEdit::default() })?;
-            tokens::revoke(tx, &Scope::Owner { guard: None, owner: id.clone() }, now)?;
+            revocation::revoke(tx, &Scope::Owner { guard: None, owner: id.clone() }, now)?;
             tx.execute("DELETE FROM subjects WHERE id = ?1", &values![id])?;
             tx.changed(Change::Subject(id.clone()));
             tx.audit("subject.delete", &id)
