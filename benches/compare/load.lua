@@ -14,13 +14,13 @@ function setup(thread)
   table.insert(threads, thread)
 end
 
----@param arguments string[] the file, whose requests end in a NUL, and the status
+---@param arguments string[] the file, whose requests end in a NUL; the status; how many were sent before
 function init(arguments)
   local file = assert(io.open(arguments[1], "rb"))
   for one in file:read("*a"):gmatch("(%Z+)%z") do
     table.insert(requests, one)
   end
-  expected = tonumber(arguments[2])
+  expected, position = tonumber(arguments[2]), tonumber(arguments[3])
   -- wrk counts statuses from 400 up by itself, which is much cheaper than this.
   if expected ~= 200 then
     unexpected = 0

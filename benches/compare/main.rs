@@ -1,6 +1,6 @@
 //! `make bench` and `make soak`. docs/performance.md has the method and the results.
 //!
-//! BENCH_ROUNDS and BENCH_SECONDS shorten a run. BENCH_ONLY picks groups: proxies, scale, flood, issuing, growth.
+//! BENCH_ROUNDS and BENCH_SECONDS set the length of a run. BENCH_ONLY picks groups: proxies, scale, flood, issuing, growth.
 
 mod bare;
 mod contenders;

@@ -1,5 +1,6 @@
 //! Runs wrk against each case in turn, round after round, and reports medians.
 
+use std::cell::Cell;
 use std::io::Write;
 use std::process::{Child, Stdio};
 
@@ -18,6 +19,8 @@ pub struct Case<'a> {
     contender: &'a Contender,
     requests: NamedTempFile,
     count: usize,
+    /// Each run of wrk goes on where the last one stopped.
+    sent: Cell<usize>,
     status: u16,
     beside: Option<Box<Case<'a>>>,
 }
@@ -38,7 +41,7 @@ pub struct Run {
 impl Plan {
     pub fn from_environment() -> Self {
         let number = |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
-        Self { rounds: number("BENCH_ROUNDS", 15), seconds: number("BENCH_SECONDS", 1) }
+        Self { rounds: number("BENCH_ROUNDS", 9), seconds: number("BENCH_SECONDS", 2) }
     }
 
     pub fn run(&self, cases: Vec<Case<'_>>) -> Vec<Run> {
@@ -56,7 +59,7 @@ impl<'a> Case<'a> {
         let mut file = NamedTempFile::new().unwrap();
         file.write_all(&requests.iter().flat_map(|request| [request.bytes(), vec![0]].concat()).collect::<Vec<_>>())
             .unwrap();
-        Self { name, contender, requests: file, count: requests.len(), status: 200, beside: None }
+        Self { name, contender, requests: file, count: requests.len(), sent: Cell::new(0), status: 200, beside: None }
     }
 
     pub fn expecting(self, status: u16) -> Self {
@@ -79,11 +82,10 @@ impl<'a> Case<'a> {
         Self { beside: Some(other.into()), ..self }
     }
 
-    /// Until one run of wrk has been through every request, so that caches are as full as they get.
+    /// Sends every request once, so that caches are as full as they get.
     fn warm_up(&self) {
-        let mut seconds = 1;
-        while self.sample(seconds).rate * (seconds as f64) < self.count as f64 && seconds < 8 {
-            seconds *= 2;
+        while self.sent.get() < self.count {
+            self.sample(1 + self.count / 25_000);
         }
     }
 
@@ -115,7 +117,7 @@ impl<'a> Case<'a> {
         wrk.arg(format!("http://{}", self.contender.address))
             .arg("--")
             .arg(self.requests.path())
-            .arg(self.status.to_string());
+            .args([self.status.to_string(), self.sent.get().to_string()]);
         wrk.stdout(Stdio::piped()).spawn().unwrap()
     }
 
@@ -134,6 +136,7 @@ impl<'a> Case<'a> {
             self.name,
             self.status
         );
+        self.sent.set(self.sent.get() + requests as usize);
         [requests, micros, p99]
     }
 }

@@ -14,7 +14,7 @@ use crate::store::sql::{self, Connection, values};
 use crate::store::{self, App, Effect, ImportedGrant, fold, kind};
 
 const SCHEMA: &str = "
-    PRAGMA journal_mode = OFF; PRAGMA cache_size = -16000; PRAGMA temp_store = FILE;
+    PRAGMA journal_mode = OFF; PRAGMA cache_size = -8000; PRAGMA temp_store = FILE;
     CREATE TABLE apps (
         row INTEGER PRIMARY KEY, parent_row, folded_id, app_id, name, key, private, active, suspended, deleted_at,
         created_at, file, line, wins DEFAULT 0

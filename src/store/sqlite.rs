@@ -51,6 +51,8 @@ impl Sqlite {
         }))?;
         connection.set_prepared_statement_cache_capacity(64);
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?;
+        // Hashes fall all over their index. With SQLite's defaults, each page is written many times over.
+        connection.execute_batch("PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 10000")?;
         Ok(connection)
     }
 

@@ -2,7 +2,8 @@
 
 use std::fmt;
 use std::str::FromStr;
-use std::sync::atomic::AtomicI64;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
@@ -49,8 +50,10 @@ impl fmt::Debug for TokenHash {
 pub struct Family(i64);
 
 impl Family {
-    pub fn random() -> Self {
-        Self(i64::from_le_bytes(secret::random_bytes()))
+    /// Each process counts from a random start, so that new families share a page of their index.
+    fn next() -> Self {
+        static NEXT: LazyLock<AtomicI64> = LazyLock::new(|| i64::from_le_bytes(secret::random_bytes()).into());
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 
     /// For a token that was made elsewhere: every node gives it the same family.
@@ -119,7 +122,7 @@ impl Token {
         Self {
             id: 0,
             hash,
-            family: Family::random(),
+            family: Family::next(),
             guard: guard.to_owned(),
             owner: owner.to_owned(),
             kind: kind.to_owned(),
