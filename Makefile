@@ -19,12 +19,14 @@ test-system:
 test-fleet:
 	$(CARGO) test --locked --test gateway -- --ignored --test-threads 1 fleet::
 
+# .ci/run installs these tools.
 lint:
 	rustfmt --check --edition 2024 $(call SOURCES,'*.rs')
 	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
 	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
 	shellcheck .ci/run scripts/* packaging/debian/p*
 	luacheck --quiet $(call SOURCES,'*.lua')
+	emmylua_check --config .emmyrc.json --warnings-as-errors src benches
 
 release:
 	$(CARGO) build --locked --release
