@@ -67,11 +67,11 @@ impl Command {
             }
             Self::Inspect(examined) => {
                 let guard = Arc::new(Guard::new(&examined.guard, manager.config, None)?);
-                output.record(&examined.examine(&guard, manager, false).await?)
+                output.record(&examined.inspect(&guard, manager).await?)
             }
             Self::TestRefresh(examined) => {
                 let guard = jwt_guard(&examined.guard)?;
-                output.record(&examined.examine(&guard, manager, true).await?)
+                output.record(&examined.test_refresh(&guard, manager).await?)
             }
             Self::Revoke { guard, token, jti } => {
                 let guard = jwt_guard(&guard)?;
@@ -95,47 +95,58 @@ impl Command {
     }
 }
 
-impl Examined {
-    async fn examine(mut self, guard: &Arc<Guard>, manager: &Manager<'_>, for_refresh: bool) -> anyhow::Result<Value> {
-        read_if_dash(&mut self.token)?;
-        let token = self.token.expose_secret().as_bytes();
-        let (header, claims) =
-            peek(token).context("this is not a JWT: expected three parts in base64url, the first two JSON")?;
-        let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
-        let now = self.at.unwrap_or(manager.now);
-        let judge = Judge {
-            services: &services,
-            config: manager.config,
-            now,
-            client: Ipv4Addr::LOCALHOST.into(),
-            dry_run: true,
-        };
+/// What a guard makes of a JWT: its renewal, if one is due, or why it is rejected.
+type Verdict = Result<Option<Secret>, Rejection>;
 
-        let verdict = async { judge.renew(&judge.identify(guard, token, kind::ACCESS).await?, token).await }.await;
-        let expires_at = claims["exp"].as_i64().and_then(|seconds| Timestamp::from_second(seconds).ok());
-        let mut record = json!({ "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "expires_at": time(expires_at) });
-        if for_refresh {
-            record["would_refresh"] = json!(matches!(verdict, Ok(Some(_))));
-            record["phase"] =
-                json!(match guard.verify_own(token).map(|claims| Renewal::of(&guard.config, &claims, now)) {
-                    Err(_) => "not verified",
-                    Ok(_) if guard.config.auto_refresh.is_none() => "auto_refresh is off",
-                    Ok(Renewal::NotDue) => "before the threshold",
-                    Ok(Renewal::Due) => "within the threshold",
-                    Ok(Renewal::Required) => "past its expiry",
-                });
-        } else {
-            record["signature_verifies"] = json!(match &verdict {
-                Err(Rejection::Guard(
-                    GuardFailure::JwtSignature
-                    | GuardFailure::JwtAlgorithm
-                    | GuardFailure::Credential(Stale::Malformed),
-                )) => Some(false),
-                Ok(_) | Err(Rejection::Guard(_)) => Some(true),
-                Err(_) => None,
-            });
-            (record["header"], record["claims"]) = (header, claims);
-        }
+impl Examined {
+    async fn inspect(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
+        use GuardFailure::{Credential, JwtAlgorithm, JwtSignature};
+        let (header, claims) = self.decode()?;
+        let verdict = self.judge(guard, manager).await?;
+        let mut record = summary(&verdict, &claims);
+        record["signature_verifies"] = json!(match &verdict {
+            Err(Rejection::Guard(JwtSignature | JwtAlgorithm | Credential(Stale::Malformed))) => Some(false),
+            Ok(_) | Err(Rejection::Guard(_)) => Some(true),
+            Err(_) => None,
+        });
+        (record["header"], record["claims"]) = (header, claims);
         Ok(record)
     }
+
+    async fn test_refresh(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
+        let (_, claims) = self.decode()?;
+        let verdict = self.judge(guard, manager).await?;
+        let verified = guard.verify_own(self.token.expose_secret().as_bytes());
+        let phase = match verified.map(|claims| Renewal::of(&guard.config, &claims, self.at.unwrap_or(manager.now))) {
+            Err(_) => "not verified",
+            Ok(_) if guard.config.auto_refresh.is_none() => "auto_refresh is off",
+            Ok(Renewal::NotDue) => "before the threshold",
+            Ok(Renewal::Due) => "within the threshold",
+            Ok(Renewal::Required) => "past its expiry",
+        };
+        let mut record = summary(&verdict, &claims);
+        (record["would_refresh"], record["phase"]) = (json!(matches!(verdict, Ok(Some(_)))), json!(phase));
+        Ok(record)
+    }
+
+    /// Its header and claims, unverified.
+    fn decode(&mut self) -> anyhow::Result<(Value, Value)> {
+        read_if_dash(&mut self.token)?;
+        let decoded = peek(self.token.expose_secret().as_bytes());
+        decoded.context("this is not a JWT: expected three parts in base64url, the first two JSON")
+    }
+
+    async fn judge(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
+        let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
+        let (token, now) = (self.token.expose_secret().as_bytes(), self.at.unwrap_or(manager.now));
+        let client = Ipv4Addr::LOCALHOST.into();
+        let judge = Judge { services: &services, config: manager.config, now, client, dry_run: true };
+        Ok(async { judge.renew(&judge.identify(guard, token, kind::ACCESS).await?, token).await }.await)
+    }
+}
+
+fn summary(verdict: &Verdict, claims: &Value) -> Value {
+    let expires_at = claims["exp"].as_i64().and_then(|seconds| Timestamp::from_second(seconds).ok());
+    let reason = verdict.as_ref().err().map(ToString::to_string);
+    json!({ "valid": verdict.is_ok(), "reason": reason, "expires_at": time(expires_at) })
 }

@@ -96,27 +96,29 @@ pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     // Those libraries that are not handed one use the process's default.
     drop(std::sync::Arc::unwrap_or_clone(crate::trust::cryptography()).install_default());
-    let result =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(anyhow::Error::from).and_then(
-            |runtime| {
-                let result = runtime.block_on(dispatch(arguments));
-                runtime.shutdown_background();
-                result
-            },
-        );
+    let result = run(arguments);
     telemetry::flush_logging();
     match result {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error)
-            if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             output::remark(&format!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }
+}
+
+fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(dispatch(arguments));
+    // A plain drop would wait for a name look-up that hangs.
+    runtime.shutdown_background();
+    result
+}
+
+/// As when the output goes to `head`, which is no failure.
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
 }
 
 async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyhow::Result<()> {

@@ -3,9 +3,9 @@
 use anyhow::{Context, bail, ensure};
 use base64::Engine;
 use http::Method;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::{Captured, shell};
+use crate::params::form_encode;
 
 /// Options that shape the request, by their short names.
 const SHORT: [(u8, &str); 8] = [
@@ -178,9 +178,8 @@ impl Draft {
 
 /// `name=content` with its content encoded.
 fn encoded(value: &[u8]) -> Vec<u8> {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
     let (name, content) = value.split_at(memchr::memchr(b'=', value).map_or(0, |at| at + 1));
-    [if name == b"=" { b"" } else { name }, percent_encode(content, RESERVED).to_string().as_bytes()].concat()
+    [if name == b"=" { b"" } else { name }, form_encode(content).as_bytes()].concat()
 }
 
 #[cfg(test)]

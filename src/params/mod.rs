@@ -7,6 +7,7 @@ use std::borrow::Cow;
 
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
 use crate::headers;
 
@@ -152,13 +153,19 @@ fn trim(value: &[u8]) -> &[u8] {
     &value[start..value.iter().rposition(kept).map_or(start, |last| last + 1)]
 }
 
+/// Escapes all that RFC 3986 reserves, as curl does.
+pub fn form_encode(text: &[u8]) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    percent_encode(text, RESERVED).to_string()
+}
+
 fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
     if memchr::memchr2(b'%', b'+', text).is_none() {
         return Cow::Borrowed(text);
     }
     let mut decoded = Vec::with_capacity(text.len());
     for piece in text.split(|&byte| byte == b'+') {
-        decoded.extend(percent_encoding::percent_decode(piece));
+        decoded.extend(percent_decode(piece));
         decoded.push(b' ');
     }
     decoded.pop();

@@ -4,13 +4,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::pass;
 use super::signed::Signed;
 use super::stamp::{self, Stamp};
 use crate::config::{Signature, TcxType};
-use crate::params::Params;
+use crate::params::{Params, form_encode};
 use crate::rejection::TcxFailure;
 use crate::secret::{self, ExposeSecret};
 use crate::store::App;
@@ -28,9 +27,8 @@ pub fn sign(
     params: &[(String, String)],
     (now, zone): (Timestamp, &TimeZone),
 ) -> Result<SignedRequest, TcxFailure> {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     let encode = |(name, value): &(String, String)| {
-        format!("{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(value, RESERVED))
+        format!("{}={}", form_encode(name.as_bytes()), form_encode(value.as_bytes()))
     };
     let mut pairs: Vec<String> = params.iter().map(encode).collect();
     if signature == Signature::Time && !params.iter().any(|(name, _)| name == stamp::NAME) {
@@ -44,7 +42,7 @@ pub fn sign(
 
     let mut headers = vec![
         ("X-TCX-TYPE", kind.name().to_ascii_uppercase()),
-        ("X-TCX-APP-ID", app.id.clone()),
+        ("X-TCX-APP-ID", app.id.to_string()),
         ("X-TCX-APP-PASS", pass::make(&text, app.keys.key.expose_secret(), &nonce)),
     ];
     headers.extend(token.map(|token| ("X-TCX-TOKEN", STANDARD.encode(token))));
