@@ -5,16 +5,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, HOST};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::header::HOST;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use pingora::protocols::http::ServerSession;
 
 use crate::auth::{IdentityHeader, Request};
 use crate::config::Dialect;
 use crate::gateway::{Gateway, Head, Snapshot, Target};
-use crate::headers::{
-    self, ABILITIES, APP_NAME, FORWARDED_HOST, IDENTITY_PREFIX, METHOD, PARENT_ID, SUBJECT, spells, starts_like,
-};
+use crate::headers::{self, ABILITIES, APP_NAME, FORWARDED_HOST, METHOD, PARENT_ID, SUBJECT};
 use crate::proxy::client::{Client, claimed};
 use crate::proxy::{Context, request_id, respond};
 use crate::rejection::{Refusal, Rejection};
@@ -82,15 +80,9 @@ impl ForwardAuth {
         let Target::Route(index) = *context.target.insert(located.target) else { return Err(Refusal::NoRoute.into()) };
         let policy = &snapshot.routes[index].policy;
 
-        let misleads = |name: &str| {
-            let is_disguised = !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-            starts_like(name, IDENTITY_PREFIX)
-                || [snapshot.config.tcx.app_id_header.0.as_str(), "x-original-url", "x-rewrite-url"]
-                    .iter()
-                    .any(|known| spells(name, known))
-                || (is_disguised && spells(name, CONTENT_TYPE.as_str()))
-        };
-        if !snapshot.is_plainly_spelt(index, target) || headers.keys().any(|name| misleads(name.as_str())) {
+        let misleads =
+            |name: &HeaderName| headers::misleads(name.as_str(), snapshot.config.tcx.app_id_header.0.as_str());
+        if !snapshot.is_plainly_spelt(index, target) || headers.keys().any(misleads) {
             return Err(Refusal::NeedsRewriting.into());
         }
         let judge = self.gateway.judge(snapshot, context.client);
@@ -102,7 +94,7 @@ impl ForwardAuth {
         let empty =
             always.into_iter().chain([snapshot.app_id_header.clone()]).map(|name| (name, HeaderValue::from_static("")));
         let headers = empty.chain(identity.headers(&snapshot.app_id_header)).collect();
-        context.admit(identity, overruled.as_ref());
+        context.admit(&identity, overruled.as_ref());
         Ok(headers)
     }
 }

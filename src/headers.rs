@@ -20,6 +20,7 @@ pub const REFRESHED_TOKEN: &str = "X-Refreshed-Token";
 pub const ACCESS_TOKEN: &str = "X-Access-Token";
 pub const REFRESH_TOKEN: &str = "X-Refresh-Token";
 pub const REQUEST_ID: &str = "X-Request-Id";
+pub const FORWARDED: &str = "Forwarded";
 pub const FORWARDED_FOR: &str = "X-Forwarded-For";
 pub const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
 pub const FORWARDED_HOST: &str = "X-Forwarded-Host";
@@ -36,6 +37,18 @@ pub fn spells(name: &str, canonical: &str) -> bool {
 pub fn starts_like(name: &str, prefix: &str) -> bool {
     let merged = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
     name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(a, b)| merged(a) == merged(b))
+}
+
+/// Whether CGI would merge `name` with a plainer spelling, which is the only one that the gateway reads.
+pub fn is_disguised(name: &str) -> bool {
+    name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+}
+
+/// Whether an upstream could take it for another caller, path or body than the one that was judged.
+pub fn misleads(name: &str, app_id_header: &str) -> bool {
+    starts_like(name, IDENTITY_PREFIX)
+        || [app_id_header, "x-original-url", "x-rewrite-url"].iter().any(|known| spells(name, known))
+        || ((starts_like(name, "content-") || spells(name, "transfer-encoding")) && is_disguised(name))
 }
 
 /// Whether HTTP or the gateway already uses `name`, so that it cannot carry the app id.

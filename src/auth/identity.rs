@@ -37,29 +37,28 @@ impl Identity {
         self.user.as_ref()
     }
 
-    pub fn headers(&self, app_id_header: &Bytes) -> Vec<IdentityHeader> {
+    pub fn headers(&self, app_id_header: &Bytes) -> impl Iterator<Item = IdentityHeader> + use<'_> {
+        let (app, user) = (self.app(), self.user());
         let named = |name: &'static str, value| (Bytes::from_static(name.as_bytes()), value);
-        let mut headers = Vec::with_capacity(4);
-        if let Some(app) = self.app() {
-            headers.push((app_id_header.clone(), as_stored(&app.id)));
-            headers.push(named(APP_NAME, header_value(&app.name)));
-            headers.extend(app.parent.as_deref().map(|parent| named(PARENT_ID, as_stored(parent))));
-        }
-        let method = match (&self.app, &self.user) {
+        let abilities = user.map(User::abilities).filter(|abilities| !abilities.is_empty());
+        let usual = [
+            app.map(|app| (app_id_header.clone(), as_stored(&app.id))),
+            app.map(|app| named(APP_NAME, header_value(&app.name))),
+            app.and_then(|app| app.parent.as_deref()).map(|parent| named(PARENT_ID, as_stored(parent))),
+            self.method().map(|method| named(METHOD, method)),
+            user.map(|user| named(SUBJECT, header_value(user.id()))),
+            abilities.map(|abilities| named(ABILITIES, as_stored(&abilities.join(",")))),
+        ];
+        usual.into_iter().flatten().chain(user.into_iter().flat_map(User::forwarded))
+    }
+
+    fn method(&self) -> Option<HeaderValue> {
+        match (&self.app, &self.user) {
             (None, None) => None,
             (Some((_, kind)), None) => Some(HeaderValue::from_static(kind.name())),
             (None, Some(user)) => Some(header_value(&user.guard.name)),
             (Some((_, kind)), Some(user)) => Some(header_value(&format!("{}+{}", kind.name(), user.guard.name))),
-        };
-        headers.extend(method.map(|method| named(METHOD, method)));
-        if let Some(user) = &self.user {
-            headers.push(named(SUBJECT, header_value(user.id())));
-            if !user.abilities().is_empty() {
-                headers.push(named(ABILITIES, as_stored(&user.abilities().join(","))));
-            }
-            headers.extend(user.forwarded());
         }
-        headers
     }
 }
 

@@ -114,7 +114,7 @@ async fn decide(
     let identity = judge.decide(policy, request, evidence).await?;
     snapshot.settle(&located, judge, request).await?;
 
-    let headers = identity.headers(&snapshot.app_id_header).into_iter();
+    let headers = identity.headers(&snapshot.app_id_header);
     let mut facts: Vec<_> = headers
         .map(|(name, value)| {
             ("upstream gets", format!("{}: {}", name.escape_ascii(), String::from_utf8_lossy(value.as_bytes())))

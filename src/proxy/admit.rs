@@ -30,7 +30,7 @@ pub async fn handle(gateway: &Gateway, session: &mut Session, context: &mut Cont
     session.set_write_timeout(body_timeout);
 
     let judge = gateway.judge(&snapshot, client.address);
-    let reply = match decide(judge, &snapshot, &client, session, context).await {
+    let reply = match decide(judge, &snapshot, client, session, context).await {
         Ok(Next::Forward(None)) if !detour::is_needed(session) => return Ok(false),
         Ok(Next::Forward(None)) => return Box::pin(detour::forward(session, context)).await.map(|()| true),
         Ok(Next::Forward(Some(config))) => {
@@ -45,7 +45,7 @@ pub async fn handle(gateway: &Gateway, session: &mut Session, context: &mut Cont
 async fn decide<'a>(
     judge: Judge<'_>,
     snapshot: &'a Snapshot,
-    client: &Client,
+    client: Client,
     session: &mut Session,
     context: &mut Context,
 ) -> Result<Next<'a>, Rejection> {
@@ -75,7 +75,7 @@ async fn admit<'a>(
     snapshot: &'a Snapshot,
     index: usize,
     located: Located,
-    client: &Client,
+    client: Client,
     session: &mut Session,
     context: &mut Context,
 ) -> Result<Next<'a>, Rejection> {
@@ -91,10 +91,8 @@ async fn admit<'a>(
     }
     request.send_continue().await?;
 
-    let identity_headers = identity.headers(&snapshot.app_id_header);
-    context.admit(identity, overruled.as_ref());
-    let forwarding =
-        Forwarding::prepare(session, context, route, located.rewritten, client, identity_headers, max_body);
+    context.admit(&identity, overruled.as_ref());
+    let forwarding = Forwarding::prepare(session, context, route, located.rewritten, client, identity, max_body);
     context.forwarding = Some(forwarding.map_err(|_| Refusal::BadTarget)?);
     Ok(Next::Forward(login))
 }

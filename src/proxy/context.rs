@@ -39,7 +39,8 @@ pub struct Context {
     pub cors: Option<Vec<(&'static str, HeaderValue)>>,
     pub is_http_10: bool,
     pub evidence: Evidence,
-    pub identity: Option<Identity>,
+    /// Kept only for the access log.
+    subject: Option<String>,
     pub outcome: Outcome,
     pub reason: Option<&'static str>,
     pub(super) held: Held,
@@ -60,7 +61,7 @@ impl Context {
             cors: None,
             is_http_10: false,
             evidence: Evidence::default(),
-            identity: None,
+            subject: None,
             outcome: Outcome::Answered,
             reason: None,
             held: Held::default(),
@@ -78,13 +79,14 @@ impl Context {
     }
 
     /// Notes how the decision went. `overruled` is the rejection that shadow mode set aside.
-    pub fn admit(&mut self, identity: Identity, overruled: Option<&Rejection>) {
+    pub fn admit(&mut self, identity: &Identity, overruled: Option<&Rejection>) {
         self.outcome = match overruled {
             Some(_) => Outcome::Shadowed,
             None if identity.app().is_none() && identity.user().is_none() => Outcome::Public,
             None => Outcome::Admitted,
         };
-        (self.identity, self.reason) = (Some(identity), overruled.map(Rejection::label));
+        self.reason = overruled.map(Rejection::label);
+        self.subject = identity.user().filter(|_| self.snapshot.access_log.is_some()).map(|user| user.id().to_owned());
     }
 
     /// Notes the rejection, and returns its answer.
@@ -148,7 +150,7 @@ impl Context {
             status: status.filter(|&status| status != 100).unwrap_or(CLIENT_LEFT),
             route: self.target.map(|_| metrics.name()),
             app: self.evidence.app.as_ref().map(|app| app.id.as_str()),
-            subject: self.identity.as_ref().and_then(Identity::user).map(|user| user.id()),
+            subject: self.subject.as_deref(),
             outcome: self.outcome,
             reason: self.reason,
             bytes_sent: session.body_bytes_sent(),

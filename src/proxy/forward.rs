@@ -1,30 +1,29 @@
-//! An admitted request on its way to the upstream: what is taken out of it, what is put in, and which server gets it.
+//! An admitted request on its way to the upstream: which server gets it, and what it is told.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{COOKIE, FORWARDED, HOST, UPGRADE};
+use http::header::{HOST, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
 use pingora::{Error, ErrorType, Result};
 
-use super::Context;
 use super::client::Client;
-use crate::auth::guard::source::cookie_value;
-use crate::auth::{IdentityHeader, Policy};
-use crate::config::{CredentialSource, Mode};
+use super::{Context, scrub};
+use crate::auth::Identity;
 use crate::gateway::Route;
-use crate::headers::{
-    self, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, IDENTITY_PREFIX, REQUEST_ID, spells, starts_like,
-};
+use crate::headers::REQUEST_ID;
 use crate::upstream::{Server, Upstream};
 
 pub struct Forwarding {
     upstream: Arc<Upstream>,
-    headers: Vec<IdentityHeader>,
+    identity: Identity,
+    app_id_header: Bytes,
+    client: Client,
+    request_id: HeaderValue,
     timeout: Option<Duration>,
     has_hop_by_hop_headers: bool,
     /// Bytes that the body may still have.
@@ -43,8 +42,8 @@ impl Forwarding {
         context: &mut Context,
         route: &Route,
         target: Option<Vec<u8>>,
-        client: &Client,
-        mut headers: Vec<IdentityHeader>,
+        client: Client,
+        identity: Identity,
         max_body: Option<usize>,
     ) -> Result<Self> {
         let config = &context.snapshot.config;
@@ -64,13 +63,14 @@ impl Forwarding {
             context.sent_target = Some(request.raw_path().to_vec());
             request.set_raw_path(&target)?;
         }
-        remove_untrusted(request, &route.policy, client, config.tcx.app_id_header.0.as_str())?;
-        add_provenance(&mut headers, &request.headers, client);
-        headers.push((Bytes::from_static(REQUEST_ID.as_bytes()), context.id.clone()));
+        scrub::request(request, &route.policy, &client, config.tcx.app_id_header.0.as_str())?;
 
         Ok(Self {
             upstream: route.upstream.clone(),
-            headers,
+            identity,
+            app_id_header: context.snapshot.app_id_header.clone(),
+            client,
+            request_id: context.id.clone(),
             timeout: websocket_timeout.or(route.policy.route.timeout.map(|timeout| timeout.0)),
             has_hop_by_hop_headers: request.headers.keys().any(is_hop_by_hop),
             allowance: max_body,
@@ -101,10 +101,11 @@ impl Forwarding {
         self.server.is_some()
     }
 
-    pub fn add_headers(&self, request: &mut RequestHeader) -> Result<()> {
-        for (name, value) in &self.headers {
-            request.insert_header(name.clone(), value.clone())?;
-        }
+    /// `sent` are the client's own headers, which still have those that its `Connection` names.
+    pub fn add_headers(&self, request: &mut RequestHeader, sent: &HeaderMap) -> Result<()> {
+        self.identity.headers(&self.app_id_header).try_for_each(|(name, value)| request.insert_header(name, value))?;
+        self.client.provenance(sent).try_for_each(|(name, value)| request.insert_header(name, value))?;
+        request.insert_header(REQUEST_ID, self.request_id.clone())?;
         match &self.server {
             Some(server) if let Some(host) = &server.host => request.insert_header(HOST, host.clone()),
             // HTTP/1.0 needs no Host, but the request goes on as HTTP/1.1.
@@ -139,83 +140,4 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
     let name = name.as_str();
     matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade" | "http2-settings")
         || name.starts_with("proxy-")
-}
-
-fn remove_untrusted(request: &mut RequestHeader, policy: &Policy, client: &Client, app_id_header: &str) -> Result<()> {
-    let keeps_credentials = policy.route.forward_credentials || policy.route.mode == Mode::Shadow;
-    let sources = || policy.guards().map(|guard| &guard.config.source);
-    let is_unwanted = |name: &str| {
-        // The gateway reads one spelling of a name. The upstream must not find another that CGI merges with it.
-        let is_disguised = || name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-');
-        let is_credential = |source: &CredentialSource| match source {
-            CredentialSource::Bearer => name == "authorization",
-            CredentialSource::Header(own) => spells(name, own.0.as_str()),
-            CredentialSource::Cookie(_) | CredentialSource::Json(_) => false,
-        };
-        if starts_like(name, "x-tcx-") || sources().any(is_credential) {
-            return !keeps_credentials
-                || (is_disguised()
-                    && !sources().any(|source| matches!(source, CredentialSource::Header(own) if own.0 == name)));
-        }
-        if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
-            return !client.peer_is_trusted || is_disguised();
-        }
-        starts_like(name, IDENTITY_PREFIX)
-            || [app_id_header, "x-original-url", "x-rewrite-url", REQUEST_ID, "proxy"]
-                .iter()
-                .any(|known| spells(name, known))
-            || ((starts_like(name, "content-") || spells(name, "transfer-encoding")) && is_disguised())
-    };
-    let unwanted: Vec<HeaderName> = request.headers.keys().filter(|name| is_unwanted(name.as_str())).cloned().collect();
-    for name in &unwanted {
-        request.remove_header(name);
-    }
-
-    // HTTP/2 splits cookies over several fields, which an HTTP/1 server does not expect.
-    let withheld = || {
-        sources()
-            .filter(|_| !keeps_credentials)
-            .filter_map(|source| if let CredentialSource::Cookie(name) = source { Some(name) } else { None })
-    };
-    if withheld().next().is_some() || headers::single(&request.headers, COOKIE).is_err() {
-        let cookies = headers::items(&request.headers, COOKIE, b';');
-        let cookies = cookies
-            .filter(|pair| withheld().all(|name| cookie_value(pair, name).is_none()))
-            .collect::<Vec<_>>()
-            .join(&b"; "[..]);
-        request.remove_header(&COOKIE);
-        if !cookies.is_empty() {
-            request.insert_header(COOKIE, cookies)?;
-        }
-    }
-    Ok(())
-}
-
-/// `sent` holds forwarding headers only if they came from a trusted proxy.
-fn add_provenance(headers: &mut Vec<IdentityHeader>, sent: &HeaderMap, client: &Client) {
-    let mut add = |name: &'static str, value: Option<HeaderValue>| {
-        headers.extend(value.map(|value| (Bytes::from_static(name.as_bytes()), value)))
-    };
-    let is_sent = |name: &str| client.peer_is_trusted && sent.contains_key(name);
-    let appended = |name: &str, hop: String| {
-        if !is_sent(name) {
-            return HeaderValue::try_from(hop).ok();
-        }
-        HeaderValue::try_from(
-            headers::items(sent, name, b',').chain([hop.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]),
-        )
-        .ok()
-    };
-    add(FORWARDED_FOR, appended(FORWARDED_FOR, client.peer.to_string()));
-    if is_sent(FORWARDED.as_str()) {
-        let node =
-            if client.peer.is_ipv6() { format!("for=\"[{}]\"", client.peer) } else { format!("for={}", client.peer) };
-        add("Forwarded", appended(FORWARDED.as_str(), node));
-    }
-    if !is_sent(FORWARDED_PROTO) {
-        add(FORWARDED_PROTO, Some(HeaderValue::from_static(if client.tls { "https" } else { "http" })));
-    }
-    if !is_sent(FORWARDED_HOST) {
-        add(FORWARDED_HOST, sent.get(HOST).cloned());
-    }
 }

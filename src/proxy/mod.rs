@@ -9,6 +9,7 @@ mod forward;
 mod login;
 pub mod respond;
 mod screen;
+mod scrub;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -73,11 +74,11 @@ impl ProxyHttp for Proxy {
     /// Runs after Pingora has removed what `Connection` names, so a client cannot have these headers dropped.
     async fn upstream_request_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         request: &mut RequestHeader,
         context: &mut Context,
     ) -> Result<()> {
-        forwarding(context)?.add_headers(request)
+        forwarding(context)?.add_headers(request, &session.req_header().headers)
     }
 
     async fn request_body_filter(

@@ -1,4 +1,4 @@
-//! The texts that a pass may have signed. Clients disagree in small ways, so one request has several.
+//! The texts that a pass may have signed. Clients disagree in small ways, so one request may have several.
 
 use std::borrow::Cow;
 
@@ -11,8 +11,10 @@ use crate::params::{Param, Params, Shape};
 use crate::rejection::TcxFailure;
 
 pub struct Signed {
-    /// The original's text comes first.
-    texts: Vec<Vec<u8>>,
+    /// As the original builds it.
+    text: Vec<u8>,
+    /// As some clients do, where that differs.
+    variant: Option<Vec<u8>>,
     /// Whether each may also be followed by `&`.
     ampersand: bool,
     pub stamp: Option<Stamp>,
@@ -28,34 +30,39 @@ impl Signed {
                     .value(stamp::NAME)
                     .map_err(|_| TcxFailure::ParameterConflict)?
                     .ok_or(TcxFailure::DatetimeMissing)?;
-                let texts = vec![value.to_vec(), [stamp::NAME.as_bytes(), b"=", value].concat()];
-                Ok(Self { texts, ampersand: false, stamp: Some(Stamp::parse(value)?) })
+                let variant = Some([stamp::NAME.as_bytes(), b"=", value].concat());
+                Ok(Self { text: value.to_vec(), variant, ampersand: false, stamp: Some(Stamp::parse(value)?) })
             }
             Signature::Param => {
                 let params = params.iter().filter(|param| !unsigned.iter().any(|name| name.as_bytes() == &*param.name));
                 if params.clone().any(|param| matches!(param.shape, Shape::File | Shape::Nested)) {
                     return Err(TcxFailure::ParameterUnsignable);
                 }
-                let mut texts = vec![join(params.clone().map(|param| (param.php_name(), param.php_value(), param)))?];
-                if params.clone().any(|param| param.php_name() != param.name || param.php_value() != param.value) {
-                    texts.push(join(params.map(|param| (Cow::from(&*param.name), Cow::from(&*param.value), param)))?);
-                }
-                Ok(Self { ampersand: !texts[0].is_empty(), texts, stamp: None })
+                let text = join(params.clone().map(|param| (param.php_name(), param.php_value(), param)))?;
+                let php_alters =
+                    params.clone().any(|param| param.php_name() != param.name || param.php_value() != param.value);
+                let as_sent = || join(params.map(|param| (Cow::from(&*param.name), Cow::from(&*param.value), param)));
+                Ok(Self {
+                    ampersand: !text.is_empty(),
+                    text,
+                    variant: php_alters.then(as_sent).transpose()?,
+                    stamp: None,
+                })
             }
         }
     }
 
     pub fn nothing() -> Self {
-        Self { texts: vec![Vec::new()], ampersand: false, stamp: None }
+        Self { text: Vec::new(), variant: None, ampersand: false, stamp: None }
     }
 
     /// A text of pairs that the caller has joined.
     pub fn pairs(text: Vec<u8>) -> Self {
-        Self { texts: vec![text], ampersand: true, stamp: None }
+        Self { text, variant: None, ampersand: true, stamp: None }
     }
 
     pub fn is_signed_by(&self, pass: &Pass, key: &[u8]) -> bool {
-        self.texts.iter().any(|text| {
+        std::iter::once(&self.text).chain(&self.variant).any(|text| {
             let hashed = Sha1::new_with_prefix(text);
             (self.ampersand && pass.signs(&hashed.clone().chain_update("&"), key)) || pass.signs(&hashed, key)
         })
@@ -63,7 +70,7 @@ impl Signed {
 
     /// The text as the original builds it.
     pub fn text(&self) -> Vec<u8> {
-        [&self.texts[0][..], if self.ampersand { b"&" } else { b"" }].concat()
+        [&self.text[..], if self.ampersand { b"&" } else { b"" }].concat()
     }
 }
 
