@@ -116,10 +116,12 @@ impl Forwarding {
         }
     }
 
-    pub fn pass_body(&mut self, chunk: &mut Option<Bytes>, session: &ServerSession) -> Result<()> {
+    pub fn pass_body(&mut self, chunk: &mut Option<Bytes>, is_last: bool, session: &ServerSession) -> Result<()> {
         if let Some(start) = self.read_early.take() {
             *chunk = Some([start, chunk.take().unwrap_or_default()].concat().into());
         }
+        // Pingora would write it as the end of a chunked body, and then end the body again.
+        chunk.take_if(|chunk| is_last && chunk.is_empty());
         if let Some(allowance) = self.allowance.as_mut().filter(|_| !session.was_upgraded()) {
             let left = allowance.checked_sub(chunk.as_ref().map_or(0, Bytes::len));
             *allowance = left.ok_or_else(|| Error::new_down(ErrorType::HTTPStatus(413)))?;

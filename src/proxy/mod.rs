@@ -85,10 +85,10 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         chunk: &mut Option<Bytes>,
-        _: bool,
+        is_last: bool,
         context: &mut Context,
     ) -> Result<()> {
-        forwarding(context)?.pass_body(chunk, session)
+        forwarding(context)?.pass_body(chunk, is_last, session)
     }
 
     async fn response_filter(

@@ -142,3 +142,24 @@ fn a_large_signed_body_meets_failures_like_any_other() {
     assert!(signed_form(200_000).try_to(gateway.address).is_err(), "an answer that was cut short must not look whole");
     assert_eq!(gateway.origin.hits(), 3);
 }
+
+#[test]
+fn a_chunked_body_whose_end_comes_alone_is_one_whole_request() {
+    let routes = route("/streamed", "public", "") + &route("/shadow", "all", "signature = 'param'\nmode = 'shadow'");
+    for limit in [1 << 10, 100 << 10] {
+        let gateway = Gateway::start(&format!("limits.max_signed_body = {limit}{routes}"));
+        let mut connection = Connection::open(gateway.address);
+        for (path, size) in [("/streamed", 0), ("/streamed", limit), ("/shadow", 0), ("/shadow", limit + 1)] {
+            for end in [["", "0\r\n\r\n"], ["0\r\n", "\r\n"], ["0\r\nA: b\r\n", "\r\n"]] {
+                let (hits, whole) = (gateway.origin.hits(), post(path).owtc().form("a".repeat(size)).chunked().bytes());
+                connection.write([whole.strip_suffix(b"0\r\n\r\n").unwrap(), end[0].as_bytes()].concat());
+                sleep(millis(20));
+                assert_eq!(connection.write(end[1]).read().status(), 200);
+                assert_eq!(gateway.origin.last().body.len(), size, "{path} {end:?}");
+                // Anything after the body would reach the origin before this request does.
+                assert_eq!(connection.send(&get("/streamed")).status(), 200);
+                assert_eq!(gateway.origin.hits(), hits + 2, "{path} {size} {end:?}");
+            }
+        }
+    }
+}

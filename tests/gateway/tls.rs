@@ -56,10 +56,14 @@ impl Site {
     }
 }
 
+fn head_of(request: &Request) -> http::Request<()> {
+    let head = http::Request::builder().method(&*request.method).uri(format!("https://api.test{}", request.target));
+    request.headers.iter().fold(head, |head, (name, value)| head.header(name, value)).body(()).unwrap()
+}
+
 /// Sends the request's body, and its end only if `ends`.
 async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> Response {
-    let head = http::Request::builder().method(&*request.method).uri(format!("https://api.test{}", request.target));
-    let head = request.headers.iter().fold(head, |head, (name, value)| head.header(name, value)).body(()).unwrap();
+    let head = head_of(&request);
     let (answer, mut body) = sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
     if !request.body.is_empty() {
         body.send_data(request.body.into(), ends).unwrap();
@@ -145,6 +149,37 @@ async fn http2_routes_and_authenticates_like_http1() {
         }
     }
     assert_eq!(send(&sender, signed_form((8 << 20) + 1), true).await.verdict(), "413 body_too_large");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
+    let routes = route("/streamed", "all", "") + &route("/shadow", "all", "signature = 'param'\nmode = 'shadow'");
+    for limit in [1 << 10, 100 << 10] {
+        let site = Site::start(&format!("limits.max_signed_body = {limit}{routes}"));
+        let (sender, origin) = (site.http2().await, &site.gateway.origin);
+        for (path, size) in
+            [("/streamed", 0), ("/streamed", limit), ("/shadow", 0), ("/shadow", limit), ("/shadow", limit + 1)]
+        {
+            for (pause, by_trailers) in [(0, false), (50, false), (0, true), (50, true)] {
+                let form = post(path).owtc().header("Content-Type", "application/x-www-form-urlencoded");
+                let (hits, mut ready) = (origin.hits(), sender.clone().ready().await.unwrap());
+                let (answer, mut body) = ready.send_request(head_of(&form), false).unwrap();
+                body.send_data(vec![b'a'; size].into(), false).unwrap();
+                tokio::time::sleep(millis(pause)).await;
+                if by_trailers {
+                    body.send_trailers(http::HeaderMap::new())
+                } else {
+                    body.send_data(Bytes::new(), true)
+                }
+                .unwrap();
+                assert_eq!(tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().status(), 200);
+                assert_eq!(origin.last().body.len(), size, "{path} {pause}");
+                // Anything after the body would reach the origin before this request does.
+                assert_eq!(send(&sender, get("/streamed").owtc(), true).await.status(), 200);
+                assert_eq!(origin.hits(), hits + 2, "{path} {size} {pause}");
+            }
+        }
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
