@@ -26,6 +26,11 @@ pub fn same(a: &[u8], b: &[u8]) -> bool {
     Sha256::digest(a).as_slice().ct_eq(Sha256::digest(b).as_slice()).into()
 }
 
+/// The start of SHA-256, for where a number must stand for some bytes on every node alike.
+pub fn fingerprint(bytes: &[u8]) -> i64 {
+    Sha256::digest(bytes).iter().take(8).fold(0, |number, &byte| number << 8 | i64::from(byte))
+}
+
 /// ChaCha20-Poly1305 under a key derived from a secret.
 pub struct Seal(LessSafeKey);
 

@@ -92,6 +92,22 @@ fn secrets_rotate_and_issuer_and_audience_are_checked() {
     assert_eq!(status(&gateway, &gateway.pair("users", "1").0), 200);
 }
 
+#[test]
+fn a_reload_forgets_what_other_secrets_or_rules_verified() {
+    let (mut gateway, token) = (Gateway::new(&config("secret = { file = 'key' }")), minted(json!({})));
+    gateway.write("key", SECRET);
+    gateway.launch();
+    assert_eq!(status(&gateway, &token), 200);
+    for (secret, rule, expected) in
+        [(SECRET, "", 200), (&SECRET.repeat(2), "", 401), (SECRET, "", 200), (SECRET, "issuer = 'shop'", 401)]
+    {
+        gateway.write("key", secret);
+        gateway.configure(&config(&format!("secret = {{ file = 'key' }}\n{rule}")));
+        assert!(gateway.reload());
+        assert_eq!(status(&gateway, &token), expected, "{rule}");
+    }
+}
+
 /// RFC 7515, appendix A.1. It has no `sub`, so that is all that is wrong with it.
 #[test]
 fn the_rfc_7515_example_verifies() {

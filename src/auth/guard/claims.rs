@@ -1,12 +1,10 @@
 //! What a verified JWT says, whoever signed it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use quick_cache::Weighter;
 use serde_json::Value;
 
 use super::Guard;
@@ -15,9 +13,6 @@ use crate::config::{self, GuardKind, is_ability};
 use crate::rejection::{GuardFailure, Stale};
 use crate::store::{Family, Token, TokenHash, kind};
 use crate::{clock, text};
-
-/// For each guard's verified JWTs.
-const CACHE_BYTES: u64 = 64 << 20;
 
 pub struct Claims {
     pub subject: String,
@@ -145,38 +140,4 @@ pub(super) fn abilities_in(value: &Value) -> Vec<String> {
         _ => Vec::new(),
     };
     names.into_iter().filter(|name| is_ability(name)).map(str::to_owned).collect()
-}
-
-/// Spares a JWT's later requests the signature check and the parsing. Time and revocation are checked on each.
-pub(super) struct VerifiedCache(quick_cache::sync::Cache<(TokenHash, u64), (Arc<Claims>, u64), BySize>);
-
-#[derive(Clone)]
-struct BySize;
-
-impl<K> Weighter<K, (Arc<Claims>, u64)> for BySize {
-    fn weight(&self, _: &K, (_, bytes): &(Arc<Claims>, u64)) -> u64 {
-        *bytes
-    }
-}
-
-impl VerifiedCache {
-    pub fn new() -> Self {
-        Self(quick_cache::sync::Cache::with_weighter(40_000, CACHE_BYTES, BySize))
-    }
-
-    /// `keys` names the set of keys in force: what another set verified is verified again.
-    pub fn get_or_verify(
-        &self,
-        token: &[u8],
-        keys: u64,
-        verify: impl FnOnce() -> Result<Claims, GuardFailure>,
-    ) -> Result<Arc<Claims>, GuardFailure> {
-        let key = (TokenHash::of(token), keys);
-        if let Some((claims, _)) = self.0.get(&key) {
-            return Ok(claims);
-        }
-        let claims = Arc::new(verify()?);
-        self.0.insert(key, (claims.clone(), 600 + 4 * token.len() as u64));
-        Ok(claims)
-    }
 }

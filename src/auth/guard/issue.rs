@@ -74,7 +74,7 @@ impl Guard {
     }
 
     fn check_order(&self, subject: &str, order: &Order) -> Result<(), String> {
-        let is_jwt = matches!(self.resolver, Resolver::Jwt(..));
+        let is_jwt = matches!(self.resolver, Resolver::Jwt(_));
         let own_kind = order.kind.as_deref().unwrap_or(kind::ACCESS);
         text::check_id("a subject's id", subject)?;
         text::check_id("a token's type", own_kind)?;
@@ -107,7 +107,7 @@ impl Guard {
             None => Some(self.expiry(relative, usual.0, now)),
         };
         let (token, record) = match (&self.resolver, expires_at) {
-            (Resolver::Jwt(..), Some(expires_at)) if own_kind == kind::ACCESS => {
+            (Resolver::Jwt(_), Some(expires_at)) if own_kind == kind::ACCESS => {
                 self.mint_jwt(relative, self.first_claims(relative, order.not_before), props, expires_at, now)
             }
             _ => mint_opaque(relative, own_kind, expires_at, now),
@@ -162,7 +162,7 @@ impl Guard {
         expires_at: Timestamp,
         now: Timestamp,
     ) -> (Secret, Token) {
-        let Resolver::Jwt(secrets, _) = &self.resolver else { unreachable!("only a jwt guard has JWTs to mint") };
+        let Resolver::Jwt(secrets) = &self.resolver else { unreachable!("only a jwt guard has JWTs to mint") };
         let (jti, expires_at) = (hex::encode(secret::random_bytes::<16>()), clock::whole_seconds(expires_at));
         let record = relative.relative(self.record_of(&jti), kind::JWT, now, Some(expires_at));
         (claims["jti"], claims["iat"], claims["exp"]) =

@@ -7,13 +7,15 @@ use super::claims;
 use crate::auth::tcx::pass::decode_base64;
 use crate::config::{self, Hmac, SecretEncoding, Source, check_strength};
 use crate::rejection::GuardFailure;
-use crate::secret::{ExposeSecret, Secret};
+use crate::secret::{self, ExposeSecret, Secret};
 
 pub struct Secrets {
     algorithm: Algorithm,
     /// The first secret signs, and any verifies.
     signing: EncodingKey,
     verifying: Vec<DecodingKey>,
+    /// Differs from that of any other secrets.
+    pub fingerprint: i64,
 }
 
 impl Secrets {
@@ -40,7 +42,8 @@ impl Secrets {
         };
         let signing = EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?;
         let verifying = secrets.iter().map(|secret| DecodingKey::from_secret(secret)).collect::<Result<_, _>>()?;
-        Ok(Self { algorithm, signing, verifying })
+        let fingerprint = secret::fingerprint(secrets.iter().map(hex::encode).collect::<Vec<_>>().join(" ").as_bytes());
+        Ok(Self { algorithm, signing, verifying, fingerprint })
     }
 
     pub fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {

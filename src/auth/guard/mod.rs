@@ -9,11 +9,11 @@ mod oidc;
 mod renewal;
 pub mod source;
 mod user;
+mod verified;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::claims::VerifiedCache;
 pub use self::claims::{Claims, peek};
 pub use self::endpoints::Endpoint;
 pub use self::issue::{Issued, Order};
@@ -22,6 +22,7 @@ use self::oidc::Provider;
 pub use self::renewal::Renewal;
 use self::user::Credential;
 pub use self::user::User;
+use self::verified::Verified;
 use super::{Evidence, Judge, Policy, Request};
 use crate::config::{self, Config, GuardKind};
 use crate::rejection::{GuardFailure, Rejection, Stale};
@@ -34,33 +35,36 @@ pub struct Guard {
     pub name: String,
     pub config: config::Guard,
     resolver: Resolver,
+    verified: Arc<Verified>,
 }
 
 enum Resolver {
     Token,
-    Jwt(Secrets, VerifiedCache),
-    Oidc(Arc<Provider>, VerifiedCache),
+    Jwt(Secrets),
+    Oidc(Arc<Provider>),
     Attribute(String),
 }
 
 impl Guard {
-    /// `previous` is the guard that this one replaces in a reload. A provider's keys carry over from it.
+    /// `previous` is the guard that this one replaces in a reload. A provider's keys carry over from it, and so do
+    /// the JWTs that it verified, unless the rules for their claims have changed.
     pub fn new(name: &str, file: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
         let known = || file.guards.keys().map(String::as_str);
         let config = file.guards.get(name).ok_or_else(|| anyhow::anyhow!(config::unknown("guard", name, known())))?;
         let resolver = match config.kind {
             GuardKind::Token => Resolver::Token,
-            GuardKind::Jwt => Resolver::Jwt(Secrets::new(name, config, &file.source)?, VerifiedCache::new()),
-            GuardKind::Oidc => Resolver::Oidc(
-                Provider::new(name, config, &file.source, previous.and_then(Self::provider))?,
-                VerifiedCache::new(),
-            ),
+            GuardKind::Jwt => Resolver::Jwt(Secrets::new(name, config, &file.source)?),
+            GuardKind::Oidc => {
+                Resolver::Oidc(Provider::new(name, config, &file.source, previous.and_then(Self::provider))?)
+            }
             GuardKind::Attribute => Resolver::Attribute(config.attribute.clone().unwrap_or_default()),
         };
         if config.kind.issues() {
             METRICS.token_reuse.with_label_values(&[name]);
         }
-        Ok(Self { name: name.to_owned(), config: config.clone(), resolver })
+        let alike = previous.filter(|old| old.config == *config);
+        let verified = alike.map_or_else(|| Arc::new(Verified::new()), |old| old.verified.clone());
+        Ok(Self { name: name.to_owned(), config: config.clone(), resolver, verified })
     }
 
     /// Starts fetching the identity provider's keys, if there is one.
@@ -71,13 +75,13 @@ impl Guard {
     }
 
     fn provider(&self) -> Option<&Arc<Provider>> {
-        if let Resolver::Oidc(provider, _) = &self.resolver { Some(provider) } else { None }
+        if let Resolver::Oidc(provider) = &self.resolver { Some(provider) } else { None }
     }
 
     /// The claims of a JWT that this guard's own secret signed, whether or not it is still valid.
     pub fn verify_own(&self, token: &[u8]) -> Result<Arc<Claims>, GuardFailure> {
-        let Resolver::Jwt(secrets, cache) = &self.resolver else { return Err(GuardFailure::JwtAlgorithm) };
-        cache.get_or_verify(token, 0, || Claims::read(secrets.verify(token)?, token, self))
+        let Resolver::Jwt(secrets) = &self.resolver else { return Err(GuardFailure::JwtAlgorithm) };
+        self.verified.get_or_verify(token, secrets.fingerprint, || Claims::read(secrets.verify(token)?, token, self))
     }
 }
 
@@ -115,7 +119,7 @@ impl Judge<'_> {
                 token.check_live(self.now).map_err(GuardFailure::Credential)?;
                 Credential::Opaque(token)
             }
-            Resolver::Jwt(..) => {
+            Resolver::Jwt(_) => {
                 let claims = guard.verify_own(presented)?;
                 claims.check_time(self.now, &guard.config)?;
                 let record = store.jwt_record(claims.record).await?;
@@ -124,8 +128,8 @@ impl Judge<'_> {
                 }
                 Credential::Jwt { claims, record }
             }
-            Resolver::Oidc(provider, cache) => {
-                let claims = Box::pin(provider.verify(presented, cache, guard)).await?;
+            Resolver::Oidc(provider) => {
+                let claims = Box::pin(provider.verify(presented, guard)).await?;
                 claims.check_time(self.now, &guard.config)?;
                 let linked = match guard.config.link_subjects {
                     true => Some(self.subject_by(HandleKind::Link, &provider.issuer, &claims.subject).await?),

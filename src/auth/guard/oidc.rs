@@ -13,10 +13,11 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::Guard;
-use super::claims::{self, Claims, VerifiedCache};
+use super::claims::{self, Claims};
 use super::source::MALFORMED;
 use crate::config::{self, ProviderUrl, Source};
 use crate::rejection::{Fault, GuardFailure, Rejection};
+use crate::secret;
 use crate::telemetry::METRICS;
 use crate::upstream::client::{self, Authorities};
 
@@ -44,7 +45,7 @@ enum Place {
 
 struct KeySet {
     /// Differs from that of any set with other keys.
-    fingerprint: u64,
+    fingerprint: i64,
     keys: Vec<(Option<String>, Algorithm, DecodingKey)>,
 }
 
@@ -103,9 +104,9 @@ impl Provider {
         });
     }
 
-    pub async fn verify(&self, token: &[u8], cache: &VerifiedCache, guard: &Guard) -> Result<Arc<Claims>, Rejection> {
+    pub async fn verify(&self, token: &[u8], guard: &Guard) -> Result<Arc<Claims>, Rejection> {
         let with = |set: &KeySet| {
-            cache.get_or_verify(token, set.fingerprint, || Claims::read(set.verify(token)?, token, guard))
+            guard.verified.get_or_verify(token, set.fingerprint, || Claims::read(set.verify(token)?, token, guard))
         };
         let tried = self.keys.load_full();
         let verdict = tried.as_deref().map(with);
@@ -124,7 +125,7 @@ impl Provider {
     }
 
     /// Anyone can send an unknown `kid`, so this is rate-limited.
-    async fn refetch(&self, tried: Option<u64>) {
+    async fn refetch(&self, tried: Option<i64>) {
         let mut last = self.last_refetch.lock().await;
         let is_unchanged = self.keys.load().as_ref().map(|set| set.fingerprint) == tried;
         if is_unchanged && last.is_none_or(|last| last.elapsed() >= self.refetch_interval) {
@@ -185,9 +186,7 @@ impl KeySet {
         let parsed: Value = serde_json::from_slice(document).context("expected a JWKS in JSON")?;
         let keys: Vec<_> = parsed["keys"].as_array().into_iter().flatten().filter_map(signing_key).collect();
         ensure!(!keys.is_empty(), "expected an RS256 key of at least 2048 bits, or an ES256 key");
-        let fingerprint =
-            crate::store::TokenHash::of(document).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
-        Ok(Self { fingerprint, keys })
+        Ok(Self { fingerprint: secret::fingerprint(document), keys })
     }
 
     fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
