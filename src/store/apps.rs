@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::Change;
 use super::sql::{Connection, Lock, Row, column_types, values};
 use super::vault::{self, Vault};
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Page, Result, Scope, Store, StoreError, TCX, revocation};
 use crate::config::{Network, OrOff, Rate, Replay, Signature};
 use crate::secret::{Seal, Secret};

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use super::changes::Change;
 use super::sql::{Connection, Database, Row, Value};
 use super::sqlite::{self, Sqlite};
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Result, Store, StoreError};
 use crate::files;
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::changes::Change;
 use super::sql::values;
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Result, Store, Token, kind, revocation, tokens};
 use crate::clock;
 use crate::rejection::Stale;
@@ -15,6 +15,7 @@ use crate::rejection::Stale;
 pub struct Exchange {
     /// Its state is read again under the family's lock. A JWT that was made elsewhere is recorded first.
     pub presented: Arc<Token>,
+    /// Random, so that none can be in the store already.
     pub fresh: Vec<Token>,
     /// `None` leaves the presented token usable.
     pub spending: Option<Spending>,
@@ -48,7 +49,7 @@ pub enum Exchanged {
 
 impl Store {
     pub async fn exchange(&self, exchange: Exchange) -> Result<Exchanged> {
-        self.write(move |tx| exchange.apply(tx)).await
+        self.write_certain(move |tx| exchange.apply(tx)).await
     }
 }
 
@@ -66,7 +67,7 @@ impl Exchange {
                 return Ok(stored.successor.map_or(Exchanged::Refused(Stale::Spent), Exchanged::Repeated));
             }
             (Err(Stale::Spent), _) if self.reuse_revokes => {
-                revocation::revoke_where(tx, "family = ?1", values![family].into(), now)?;
+                revocation::revoke_family(tx, family, now)?;
                 return Ok(Exchanged::Refused(Stale::Reused));
             }
             // A JWT's own claims say how long it lives, grace included.

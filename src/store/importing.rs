@@ -12,8 +12,8 @@ use super::changes::Change;
 use super::sql::{Connection, Lock, Row, Value, values};
 use super::token::columns;
 use super::vault::Vault;
-use super::workers::Tx;
-use super::{App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind, revocation, tokens};
+use super::writes::Tx;
+use super::{App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind, revocation, settings, tokens};
 use crate::clock;
 use crate::secret::{self, ExposeSecret, Secret};
 
@@ -87,8 +87,7 @@ impl Store {
         }
         self.write(move |tx| {
             tx.lock(RUNNING, Lock::Exclusive)?;
-            let sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-            tx.execute(sql, &values![RUNNING, import.ticket.to_vec()])
+            settings::set(&mut **tx, RUNNING, import.ticket.to_vec())
         })
         .await?;
         self.undo_import(import).await?;
@@ -125,7 +124,10 @@ impl Store {
     /// Adds those grants that are new. Those reported as updated wait for [`Self::finish_import`].
     pub async fn import_grants(&self, import: Import, grants: Vec<ImportedGrant>) -> Result<Vec<Effect>> {
         let planned = move |db: &mut dyn Connection| {
-            grants.into_iter().map(|grant| Ok((import.plan(db, &grant)?, grant))).collect()
+            // Otherwise SQLite takes and drops its file locks for each look-up.
+            db.script("BEGIN")?;
+            let plans = grants.into_iter().map(|grant| Ok((import.plan(db, &grant)?, grant))).collect::<Result<_>>()?;
+            db.script("COMMIT").map(|()| plans)
         };
         let plans: Vec<(Plan, ImportedGrant)> = self.read(planned).await?;
         let effects = plans.iter().map(|(plan, _)| plan.effect()).collect();
@@ -174,7 +176,7 @@ impl Store {
                 import.update(tx, &grant?)?;
             }
             tx.execute("DELETE FROM pending_imports WHERE id = ?1", &values![import.id])?;
-            tx.execute("DELETE FROM settings WHERE name = ?1", &values![RUNNING])?;
+            settings::remove(&mut **tx, RUNNING)?;
             tx.audit("import", &source_names)?;
             Ok(counts)
         })
@@ -195,9 +197,7 @@ impl Plan {
 impl Import {
     fn check_running(&self, tx: &mut Tx<'_>) -> Result<()> {
         tx.lock(RUNNING, Lock::Exclusive)?;
-        let running: Option<Vec<u8>> =
-            tx.one("SELECT value FROM settings WHERE name = ?1", &values![RUNNING], Row::take)?;
-        if running.as_deref() != Some(&self.ticket) {
+        if settings::get(&mut **tx, RUNNING)?.as_deref() != Some(&self.ticket) {
             return Err(StoreError::Conflict("another import has started, and this one gave way".into()));
         }
         Ok(())
@@ -238,7 +238,7 @@ impl Import {
         match self.plan(&mut **tx, grant)? {
             Plan::Nothing(_) | Plan::Add => {}
             Plan::Revoke(token) => {
-                revocation::revoke_where(tx, "family = ?1", values![token.family].into(), self.now)?;
+                revocation::revoke_family(tx, token.family, self.now)?;
             }
             Plan::Update { token, expires_at, new_refresh } => {
                 let mut prune_at = token.prune_at.unwrap_or(expires_at).max(expires_at);

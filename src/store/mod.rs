@@ -11,6 +11,7 @@ mod notes;
 mod postgres;
 mod prune;
 mod revocation;
+mod settings;
 pub mod sql;
 mod sqlite;
 mod subjects;
@@ -20,6 +21,7 @@ mod token;
 mod tokens;
 mod vault;
 mod workers;
+mod writes;
 
 use std::fmt::Display;
 use std::path::Path;
@@ -42,7 +44,8 @@ pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit};
 pub use self::token::{Family, TCX, Token, TokenHash, kind};
 pub use self::tokens::TokenFilter;
 use self::vault::Vault;
-use self::workers::{Sizes, Tx, Workers};
+use self::workers::{Sizes, Workers};
+use self::writes::{Prospect, Tx};
 use crate::config::Config;
 
 pub type Result<T> = std::result::Result<T, StoreError>;
@@ -184,7 +187,15 @@ impl Store {
     }
 
     async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
-        self.workers()?.write(self.actor.clone(), job).await
+        self.workers()?.write(self.actor.clone(), Prospect::MayDecline, job).await
+    }
+
+    /// Like [`Self::write`], and cheaper, for a job that fails only if the database does.
+    async fn write_certain<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.workers()?.write(self.actor.clone(), Prospect::Certain, job).await
     }
 
     /// Once the store is known to be broken, no answer is believed: a connection might give one from its own memory.

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
@@ -18,7 +17,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::sql::{Connection, Database, Lock, Row, Value, values};
 use super::{Result, StoreError};
 use crate::config::{self, Config};
-use crate::secret::ExposeSecret;
+use crate::secret::{self, ExposeSecret};
 use crate::trust;
 
 pub const MIGRATIONS: &[&str] = &[include_str!("../../migrations/postgres/0001_schema.sql")];
@@ -156,6 +155,10 @@ impl Connection for Session {
         self.driver.wait(self.client.execute_raw(&statement, params))
     }
 
+    fn insert(&mut self, sql: &str, params: &[Value]) -> Result<Option<i64>> {
+        <dyn Connection>::one(self, &format!("{sql} RETURNING id"), params, Row::take)
+    }
+
     fn script(&mut self, sql: &str) -> Result<()> {
         self.driver.wait(self.client.batch_execute(sql))
     }
@@ -165,12 +168,11 @@ impl Connection for Session {
     }
 
     fn lock(&mut self, name: &str, lock: Lock) -> Result<()> {
-        let number = Sha256::digest(name).iter().take(8).fold(0_i64, |number, &byte| number << 8 | i64::from(byte));
         let sql = match lock {
             Lock::Shared => "SELECT pg_advisory_xact_lock_shared(?1)",
             Lock::Exclusive => "SELECT pg_advisory_xact_lock(?1)",
         };
-        self.execute(sql, &values![number]).map(drop)
+        self.execute(sql, &values![secret::fingerprint(name.as_bytes())]).map(drop)
     }
 
     fn announce_change(&mut self) -> Result<()> {

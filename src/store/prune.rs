@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::sql::{Lock, Row, values};
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Result, Store, TCX, TokenHash, changes};
 use crate::clock;
 use crate::config::MAX_LEEWAY;
@@ -28,7 +28,7 @@ impl Store {
             let unasked = "UPDATE tokens SET successor = NULL WHERE successor IS NOT NULL AND spent_at < ?1";
             tx.execute(unasked, &values![clock::before(now, MAX_LEEWAY)])?;
             changes::prune(&mut **tx)?;
-            tx.audit("prune", &format!("{total} tokens"))
+            tx.audit("prune", format_args!("{total} tokens"))
         })
         .await?;
         Ok(total)

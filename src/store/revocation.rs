@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::sql::{Lock, Row, Value, values};
 use super::tokens::{guard_condition, insert};
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Family, Result, Store, StoreError, TCX, Token, TokenHash};
 
 /// Which tokens to revoke.
@@ -69,7 +69,7 @@ pub(super) fn revoke(tx: &mut Tx<'_>, scope: &Scope, now: Timestamp) -> Result<u
         }
         Scope::Family(family) => {
             lock_family(tx, *family)?;
-            revoke_where(tx, "family = ?1", values![family].into(), now)
+            revoke_family(tx, *family, now)
         }
         Scope::Owner { guard, owner } => {
             tx.lock("families", Lock::Exclusive)?;
@@ -78,6 +78,11 @@ pub(super) fn revoke(tx: &mut Tx<'_>, scope: &Scope, now: Timestamp) -> Result<u
             revoke_where(tx, &format!("{condition} AND owner = ?2"), params, now)
         }
     }
+}
+
+/// For a caller that holds the family's lock.
+pub(super) fn revoke_family(tx: &mut Tx<'_>, family: Family, now: Timestamp) -> Result<u64> {
+    revoke_where(tx, "family = ?1", values![family].into(), now)
 }
 
 /// An opaque token is useless once its record is gone, but a JWT's record must outlive the JWT.

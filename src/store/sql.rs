@@ -20,6 +20,9 @@ pub trait Connection {
     /// Returns the number of rows changed.
     fn execute(&mut self, sql: &str, params: &[Value]) -> Result<u64>;
 
+    /// Runs an INSERT of one row, and returns the `id` that the row got, if it went in.
+    fn insert(&mut self, sql: &str, params: &[Value]) -> Result<Option<i64>>;
+
     fn script(&mut self, sql: &str) -> Result<()>;
 
     fn begin_write(&mut self) -> Result<()>;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql, params_from_iter};
 
@@ -50,6 +51,8 @@ impl Sqlite {
             u128::try_from(attempts).is_ok_and(|attempts| attempts < PATIENCE.get())
         }))?;
         connection.set_prepared_statement_cache_capacity(64);
+        // Otherwise a statement with a parameter in its LIMIT is compiled again for each run.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?;
         // Hashes fall all over their index. With SQLite's defaults, each page is written many times over.
         connection.execute_batch("PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 10000")?;
@@ -104,6 +107,11 @@ impl Connection for rusqlite::Connection {
 
     fn execute(&mut self, sql: &str, params: &[Value]) -> Result<u64> {
         Ok(self.prepare_cached(sql)?.execute(params_from_iter(params))? as u64)
+    }
+
+    fn insert(&mut self, sql: &str, params: &[Value]) -> Result<Option<i64>> {
+        // RETURNING would build a temporary table for each row.
+        Ok((Connection::execute(self, sql, params)? == 1).then(|| self.last_insert_rowid()))
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::changes::Change;
 use super::sql::{Connection, Lock, Row, values};
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Page, Result, Scope, Store, StoreError, Token, revocation, tokens};
 use crate::text;
 

@@ -74,6 +74,8 @@ async fn apply(store: &Store, operation: &Operation, now: &mut Timestamp) -> Res
         Operation::IssueToSubject(id, token) => {
             store.issue_for(&id.to_string(), None, at, move |_| Ok((vec![new(token, "users", id)], ()))).await.map(drop)
         }
+        // A real successor is random, and so never there already.
+        Operation::Rotate(_, next) if stored(next).await.is_ok() => Ok(()),
         Operation::Rotate(token, next) => {
             let presented = stored(token).await?;
             let fresh = vec![presented.relative(hash(next), kind::ACCESS, at, presented.expires_at)];

@@ -58,7 +58,7 @@ impl Family {
 
     /// For a token that was made elsewhere: every node gives it the same family.
     pub fn founded_by(hash: &TokenHash) -> Self {
-        Self(Sha256::digest(hash.0).iter().take(8).fold(0, |number, &byte| number << 8 | i64::from(byte)))
+        Self(secret::fingerprint(&hash.0))
     }
 }
 

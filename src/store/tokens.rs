@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::sql::{Connection, Row, Value, values};
+use super::sql::{Connection, Value, values};
 use super::token::columns;
-use super::workers::Tx;
+use super::writes::Tx;
 use super::{Family, Page, Result, Store, StoreError, TCX, Token, TokenHash};
 
 macro_rules! visible {
@@ -70,6 +70,11 @@ impl Store {
     pub async fn issue(&self, mut tokens: Vec<Token>) -> Result<Vec<Token>> {
         self.write(move |tx| insert_all(tx, &mut tokens).map(|()| tokens)).await
     }
+
+    /// Like [`Self::issue`], for tokens that are random and so cannot be there already.
+    pub async fn issue_random(&self, mut tokens: Vec<Token>) -> Result<()> {
+        self.write_certain(move |tx| insert_all(tx, &mut tokens)).await
+    }
 }
 
 pub(super) fn find(db: &mut dyn Connection, hash: TokenHash) -> Result<Option<Token>> {
@@ -85,16 +90,16 @@ pub(super) fn insert(tx: &mut Tx<'_>, token: &Token) -> Result<Option<i64>> {
     let sql = concat!(
         "INSERT INTO tokens (",
         columns!(),
-        ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14) ON CONFLICT DO NOTHING RETURNING id"
+        ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14) ON CONFLICT DO NOTHING"
     );
-    tx.one(sql, &token.columns(), Row::take)
+    tx.insert(sql, &token.columns())
 }
 
 pub(super) fn insert_all(tx: &mut Tx<'_>, tokens: &mut [Token]) -> Result<()> {
     for token in tokens {
         token.id =
             insert(tx, token)?.ok_or_else(|| StoreError::Conflict("a token with this value exists already".into()))?;
-        tx.audit("token.create", &format!("{} token {} of {}", token.kind, token.id, token.owner))?;
+        tx.audit("token.create", format_args!("{} token {} of {}", token.kind, token.id, token.owner))?;
     }
     Ok(())
 }

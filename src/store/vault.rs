@@ -1,8 +1,8 @@
 //! App keys at rest. A store is in clear or under exactly one secret, and a sealed marker says which.
 
 use super::sql::{Connection, Lock, Row, values};
-use super::workers::Tx;
-use super::{AppKeys, Result, Store, StoreError};
+use super::writes::Tx;
+use super::{AppKeys, Result, Store, StoreError, settings};
 use crate::config::Config;
 use crate::secret::{ExposeSecret, Seal, Secret};
 
@@ -48,9 +48,7 @@ impl Vault {
     }
 
     fn seal_in_use(&self, db: &mut dyn Connection) -> Result<Option<&Seal>> {
-        let marker: Option<Vec<u8>> =
-            db.one("SELECT value FROM settings WHERE name = ?1", &values![MARKER], Row::take)?;
-        let Some(marker) = marker else { return Ok(None) };
+        let Some(marker) = settings::get(db, MARKER)? else { return Ok(None) };
         let problem =
             if self.0.is_empty() { "store.secret is not set" } else { "store.secret is not the one they are under" };
         let seal = self.0.iter().find(|seal| seal.open(&marker, MARKER).is_some());
@@ -108,9 +106,8 @@ impl Store {
                 let sealed = close(&vault.open(stored, id)?, id, Some(seal));
                 tx.execute("UPDATE apps SET keys = ?1 WHERE folded_id = ?2", &values![sealed, id])?;
             }
-            let sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-            tx.execute(sql, &values![MARKER, seal.seal(b"", MARKER)])?;
-            tx.audit("store.encrypt", &format!("{} apps", apps.len()))?;
+            settings::set(&mut **tx, MARKER, seal.seal(b"", MARKER))?;
+            tx.audit("store.encrypt", format_args!("{} apps", apps.len()))?;
             Ok(apps.len())
         })
         .await

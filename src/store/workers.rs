@@ -1,17 +1,15 @@
-//! The threads that talk to the database, so that no proxy thread does. Writes that queue up share one commit.
+//! The threads that talk to the database, so that no proxy thread does.
 
-use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
-use jiff::Timestamp;
 use tokio::sync::oneshot;
 
 use super::cache::Cache;
-use super::changes::{self, Change, Changes};
-use super::sql::{Connection, Database, Value, values};
+use super::sql::{Connection, Database};
+use super::writes::{self, Prospect, Tx};
 use super::{Result, StoreError};
 
 /// Jobs that may wait for each kind of worker. Past that the store is, for the caller, not answering.
@@ -25,7 +23,7 @@ pub struct Sizes {
 
 pub struct Workers {
     reads: Sender<ReadJob>,
-    writes: Sender<Box<dyn WriteJob>>,
+    writes: Sender<Box<dyn writes::Job>>,
     timeout: Duration,
     // Dropped after the senders, whose end stops the threads.
     _threads: Joined,
@@ -66,10 +64,11 @@ impl Workers {
     pub async fn write<T: Send + 'static>(
         &self,
         actor: Option<Arc<str>>,
+        prospect: Prospect,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        let job = Box::new(Pending { actor, job: Some(job), output: None, reply });
+        let job = writes::job(actor, prospect, job, reply);
         self.wait(self.writes.try_send(job).is_ok(), answer).await
     }
 
@@ -80,6 +79,19 @@ impl Workers {
         let answer = tokio::time::timeout(self.timeout, answer).await.ok().and_then(std::result::Result::ok);
         answer
             .unwrap_or_else(|| Err(StoreError::unavailable("no answer in time: the database is locked, busy or away")))
+    }
+}
+
+fn write_batches(link: &mut Link, queue: &Receiver<Box<dyn writes::Job>>, cache: &Cache, batch_size: usize) {
+    for first in queue {
+        let waiting = std::iter::once(first).chain(queue.try_iter());
+        let mut batch: Vec<_> = waiting.filter(|job| !job.is_abandoned()).take(batch_size).collect();
+        if batch.is_empty() {
+            continue;
+        }
+        let committed = link.with(|db| writes::commit(db, &mut batch));
+        let committed = committed.map(|changes| changes.iter().for_each(|change| cache.forget(change)));
+        batch.into_iter().for_each(|job| job.finish(committed.clone()));
     }
 }
 
@@ -118,120 +130,4 @@ impl Link {
         }
         result
     }
-}
-
-/// One operation's share of a transaction.
-pub struct Tx<'a> {
-    db: &'a mut (dyn Connection + 'a),
-    changes: Changes,
-    actor: Option<Arc<str>>,
-}
-
-impl Tx<'_> {
-    /// Tells every cache to forget something once this commits.
-    pub fn changed(&mut self, change: Change) {
-        self.changes.push(change);
-    }
-
-    /// Runs a statement that returns the hash of each token that it changes, and counts them.
-    pub fn change_tokens(&mut self, sql: &str, params: &[Value]) -> Result<u64> {
-        let mut count = 0;
-        self.db.for_each(sql, params, &mut |mut row| {
-            count += 1;
-            row.take().map(|hash| self.changes.push(Change::Token(hash)))
-        })?;
-        Ok(count)
-    }
-
-    /// Records an operator's action with the change itself. The gateway's own work has no actor, and no entry.
-    pub fn audit(&mut self, action: &str, target: &str) -> Result<()> {
-        let Some(actor) = self.actor.as_deref() else { return Ok(()) };
-        let entry = values![Timestamp::now(), actor, action, target];
-        self.db.execute("INSERT INTO audit (at, actor, action, target) VALUES (?1, ?2, ?3, ?4)", &entry).map(drop)
-    }
-}
-
-impl<'a> Deref for Tx<'a> {
-    type Target = dyn Connection + 'a;
-
-    fn deref(&self) -> &Self::Target {
-        self.db
-    }
-}
-
-impl DerefMut for Tx<'_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        self.db
-    }
-}
-
-trait WriteJob: Send {
-    fn is_abandoned(&self) -> bool;
-    /// `Ok(None)` when the job declined, and its work must be undone.
-    fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>>;
-    fn finish(self: Box<Self>, committed: Result<()>);
-}
-
-struct Pending<F, T> {
-    actor: Option<Arc<str>>,
-    job: Option<F>,
-    output: Option<Result<T>>,
-    reply: oneshot::Sender<Result<T>>,
-}
-
-impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> WriteJob for Pending<F, T> {
-    fn is_abandoned(&self) -> bool {
-        self.reply.is_closed()
-    }
-
-    fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>> {
-        // Its caller may have given up while the lock was awaited, and was told that nothing happened.
-        let Some(job) = self.job.take().filter(|_| !self.reply.is_closed()) else { return Ok(None) };
-        let mut tx = Tx { db, changes: Changes::default(), actor: self.actor.take() };
-        match self.output.insert(job(&mut tx)) {
-            Ok(_) => Ok(Some(tx.changes)),
-            Err(fault @ StoreError::Unavailable(_)) => Err(fault.clone()),
-            Err(_) => Ok(None),
-        }
-    }
-
-    fn finish(self: Box<Self>, committed: Result<()>) {
-        if let Some(answer) = committed.err().map(Err).or(self.output) {
-            drop(self.reply.send(answer));
-        }
-    }
-}
-
-fn write_batches(link: &mut Link, queue: &Receiver<Box<dyn WriteJob>>, cache: &Cache, batch_size: usize) {
-    for first in queue {
-        let waiting = std::iter::once(first).chain(queue.try_iter());
-        let mut batch: Vec<_> = waiting.filter(|job| !job.is_abandoned()).take(batch_size).collect();
-        if batch.is_empty() {
-            continue;
-        }
-        let committed =
-            link.with(|db| commit(db, &mut batch)).map(|changes| changes.iter().for_each(|c| cache.forget(c)));
-        batch.into_iter().for_each(|job| job.finish(committed.clone()));
-    }
-}
-
-fn commit(db: &mut dyn Connection, batch: &mut [Box<dyn WriteJob>]) -> Result<Changes> {
-    db.begin_write()?;
-    let mut changes = Changes::default();
-    if let [only] = batch {
-        let Some(own) = only.run(db)? else { return db.script("ROLLBACK").map(|()| changes) };
-        changes = own;
-    } else {
-        for job in batch {
-            db.execute("SAVEPOINT job", &[])?;
-            match job.run(db)? {
-                Some(own) => own.iter().for_each(|change| changes.push(change.clone())),
-                None => db.execute("ROLLBACK TO job", &[]).map(drop)?,
-            }
-            db.execute("RELEASE job", &[])?;
-        }
-    }
-    changes::append(db, &changes)?;
-    db.script("COMMIT")?;
-    Ok(changes)
 }

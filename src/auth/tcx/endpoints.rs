@@ -86,7 +86,7 @@ impl Judge<'_> {
         let (token, (expires_at, prune_at)) = (secret::random(TOKEN_LENGTH), self.access_lifetime());
         let access = Token::new(hash_of(&token), TCX, &fold(&app.id), kind::ACCESS, self.now, Some(expires_at));
         let (refresh, record) = self.new_refresh(&access);
-        self.services.store.issue(vec![Token { prune_at: Some(prune_at), ..access }, record]).await?;
+        self.services.store.issue_random(vec![Token { prune_at: Some(prune_at), ..access }, record]).await?;
         Ok(Some(Grant { token: Some(token), refresh, expires_at }))
     }
 

@@ -1,0 +1,185 @@
+//! Writes that queue up share one commit, and each of them is still all or nothing.
+
+use std::fmt::Display;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use tokio::sync::oneshot;
+
+use super::changes::{self, Change, Changes};
+use super::sql::{Connection, Value, values};
+use super::{Result, StoreError};
+
+/// One operation's share of a transaction.
+pub struct Tx<'a> {
+    db: &'a mut (dyn Connection + 'a),
+    changes: Changes,
+    actor: Option<Arc<str>>,
+}
+
+impl Tx<'_> {
+    /// Tells every cache to forget something once this commits.
+    pub fn changed(&mut self, change: Change) {
+        self.changes.push(change);
+    }
+
+    /// Runs a statement that returns the hash of each token that it changes, and counts them.
+    pub fn change_tokens(&mut self, sql: &str, params: &[Value]) -> Result<u64> {
+        let mut count = 0;
+        self.db.for_each(sql, params, &mut |mut row| {
+            count += 1;
+            row.take().map(|hash| self.changes.push(Change::Token(hash)))
+        })?;
+        Ok(count)
+    }
+
+    /// Records an operator's action with the change itself. The gateway's own work has no actor, and no entry.
+    pub fn audit(&mut self, action: &str, target: impl Display) -> Result<()> {
+        let Some(actor) = self.actor.as_deref() else { return Ok(()) };
+        let entry = values![Timestamp::now(), actor, action, target.to_string()];
+        self.db.execute("INSERT INTO audit (at, actor, action, target) VALUES (?1, ?2, ?3, ?4)", &entry).map(drop)
+    }
+}
+
+impl<'a> Deref for Tx<'a> {
+    type Target = dyn Connection + 'a;
+
+    fn deref(&self) -> &Self::Target {
+        self.db
+    }
+}
+
+impl DerefMut for Tx<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        self.db
+    }
+}
+
+/// Whether a job needs a savepoint when it shares a commit. SQLite copies every page that is changed under one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Prospect {
+    MayDecline,
+    /// If it declines after all, the whole commit fails.
+    Certain,
+}
+
+pub trait Job: Send {
+    fn is_abandoned(&self) -> bool;
+    fn prospect(&self) -> Prospect;
+    /// `Ok(None)` when the job declined, and its work must be undone.
+    fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>>;
+    fn finish(self: Box<Self>, committed: Result<()>);
+}
+
+pub fn job<T: Send + 'static>(
+    actor: Option<Arc<str>>,
+    prospect: Prospect,
+    work: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    reply: oneshot::Sender<Result<T>>,
+) -> Box<dyn Job> {
+    Box::new(Pending { actor, prospect, work: Some(work), output: None, reply })
+}
+
+struct Pending<F, T> {
+    actor: Option<Arc<str>>,
+    prospect: Prospect,
+    work: Option<F>,
+    output: Option<Result<T>>,
+    reply: oneshot::Sender<Result<T>>,
+}
+
+impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> {
+    fn is_abandoned(&self) -> bool {
+        self.reply.is_closed()
+    }
+
+    fn prospect(&self) -> Prospect {
+        self.prospect
+    }
+
+    fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>> {
+        // Its caller may have given up while the lock was awaited, and was told that nothing happened.
+        let Some(work) = self.work.take().filter(|_| !self.is_abandoned()) else { return Ok(Some(Changes::default())) };
+        let mut tx = Tx { db, changes: Changes::default(), actor: self.actor.take() };
+        match self.output.insert(work(&mut tx)) {
+            Ok(_) => Ok(Some(tx.changes)),
+            Err(error) if self.prospect == Prospect::Certain => Err(StoreError::unavailable(error)),
+            Err(fault @ StoreError::Unavailable(_)) => Err(fault.clone()),
+            Err(_) => Ok(None),
+        }
+    }
+
+    fn finish(self: Box<Self>, committed: Result<()>) {
+        if let Some(answer) = committed.err().map(Err).or(self.output) {
+            drop(self.reply.send(answer));
+        }
+    }
+}
+
+/// Returns what the batch changed. After an error the transaction is still open, and the connection must be dropped.
+pub fn commit(db: &mut dyn Connection, batch: &mut [Box<dyn Job>]) -> Result<Changes> {
+    db.begin_write()?;
+    let mut changes = Changes::default();
+    if let [only] = batch {
+        let Some(own) = only.run(db)? else { return db.script("ROLLBACK").map(|()| changes) };
+        changes = own;
+    } else {
+        for job in batch {
+            let own = if job.prospect() == Prospect::Certain { job.run(db)? } else { run_undoably(db, &mut **job)? };
+            own.iter().flat_map(Changes::iter).for_each(|change| changes.push(change.clone()));
+        }
+    }
+    changes::append(db, &changes)?;
+    db.script("COMMIT")?;
+    Ok(changes)
+}
+
+fn run_undoably(db: &mut dyn Connection, job: &mut dyn Job) -> Result<Option<Changes>> {
+    db.execute("SAVEPOINT job", &[])?;
+    let changes = job.run(db)?;
+    if changes.is_none() {
+        db.execute("ROLLBACK TO job", &[])?;
+    }
+    db.execute("RELEASE job", &[])?;
+    Ok(changes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sql::Row;
+    use super::*;
+
+    /// Commits jobs that each store their number and then perhaps decline. Returns who succeeded, and what is stored.
+    fn outcome(jobs: &[(Prospect, bool)]) -> (Vec<bool>, Vec<i64>) {
+        let folder = tempfile::tempdir().unwrap();
+        let open =
+            || -> Box<dyn Connection> { Box::new(rusqlite::Connection::open(folder.path().join("db")).unwrap()) };
+        open().script("CREATE TABLE numbers (number)").unwrap();
+        let numbered = jobs.iter().zip(0_i64..).map(|(&(prospect, declines), number)| {
+            let work = move |tx: &mut Tx<'_>| {
+                tx.execute("INSERT INTO numbers VALUES (?1)", &values![number])?;
+                if declines { Err(StoreError::Conflict("declined".into())) } else { Ok(()) }
+            };
+            let (reply, answer) = oneshot::channel();
+            (job(None, prospect, work, reply), answer)
+        });
+        let (mut batch, answers): (Vec<_>, Vec<_>) = numbered.unzip();
+        let committed = commit(&mut *open(), &mut batch).map(drop);
+        batch.into_iter().for_each(|job| job.finish(committed.clone()));
+        let succeeded = answers.into_iter().map(|mut answer| answer.try_recv().unwrap().is_ok());
+        (succeeded.collect(), open().all("SELECT number FROM numbers", &[], Row::take).unwrap())
+    }
+
+    #[test]
+    fn a_job_that_declines_is_undone_alone() {
+        let jobs = [(Prospect::Certain, false), (Prospect::MayDecline, true), (Prospect::MayDecline, false)];
+        assert_eq!(outcome(&jobs), (vec![true, false, true], vec![0, 2]));
+        assert_eq!(outcome(&[(Prospect::MayDecline, true)]), (vec![false], vec![]));
+    }
+
+    #[test]
+    fn a_certain_job_that_declines_leaves_nothing_half_done() {
+        assert_eq!(outcome(&[(Prospect::MayDecline, false), (Prospect::Certain, true)]), (vec![false, false], vec![]));
+    }
+}
