@@ -4,15 +4,19 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use super::METRICS;
 
 const CAPACITY: usize = 4 << 20;
+/// Lines gather for this long, and leave in one write.
 const INTERVAL: Duration = Duration::from_millis(25);
+/// How often an idle thread looks whether its sink is still in use.
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Sink {
     waiting: Mutex<Vec<u8>>,
+    first_line: Condvar,
     output: Mutex<Output>,
 }
 
@@ -25,11 +29,15 @@ struct Output {
 impl Sink {
     /// Its thread ends, after a last flush, when nothing else holds the sink.
     pub fn start(writer: Box<dyn Write + Send>) -> io::Result<Arc<Self>> {
-        let sink =
-            Arc::new(Self { waiting: Mutex::default(), output: Mutex::new(Output { writer, spare: Vec::new() }) });
+        let sink = Arc::new(Self {
+            waiting: Mutex::default(),
+            first_line: Condvar::new(),
+            output: Mutex::new(Output { writer, spare: Vec::new() }),
+        });
         let own = sink.clone();
         std::thread::Builder::new().name("log".into()).spawn(move || {
             while Arc::strong_count(&own) > 1 {
+                own.first_line.wait_while_for(&mut own.waiting.lock(), |lines| lines.is_empty(), IDLE_INTERVAL);
                 own.flush_all();
                 std::thread::sleep(INTERVAL);
             }
@@ -42,6 +50,7 @@ impl Sink {
         let mut waiting = self.waiting.lock();
         if waiting.len() < CAPACITY {
             write_line(&mut waiting);
+            self.first_line.notify_one();
         } else {
             METRICS.log_lines_dropped.inc();
         }
