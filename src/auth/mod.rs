@@ -155,7 +155,7 @@ impl Judge<'_> {
         let outcome = self.services.store.exchange(exchange).await?;
         if outcome == Exchanged::Refused(Stale::Reused) {
             METRICS.token_reuse.with_label_values(&[&token.guard]).inc();
-            let (guard, owner, family) = (&token.guard, &token.owner, token.family);
+            let (guard, owner, family) = (token.guard.as_str(), token.owner.as_str(), token.family);
             tracing::warn!(guard, owner, %family, client = %self.client, "refresh token reuse: its family is revoked");
         }
         Ok(outcome)

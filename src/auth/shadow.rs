@@ -44,7 +44,7 @@ impl Judge<'_> {
     }
 
     pub(super) fn note(&self, route: &str, evidence: &Evidence, finding: Finding, detail: String) {
-        let app = evidence.app.as_ref().map(|app| app.id.clone()).unwrap_or_default();
+        let app = evidence.app.as_ref().map(|app| app.id.to_string()).unwrap_or_default();
         self.services.store.note_sighting(Sighting { app, route: route.to_owned(), finding, detail });
     }
 }

@@ -159,7 +159,7 @@ impl Manager<'_> {
             return Err(invalid(config::unknown("route", stray, known.iter().map(String::as_str))));
         }
         let edit = move |App { name: own_name, policy, .. }: &mut App| {
-            replace(own_name, name);
+            replace(own_name, name.map(Into::into));
             replace(&mut policy.signature, signature.map(|own| own.0));
             replace(&mut policy.replay, replay.map(|own| own.0));
             replace(&mut policy.rate_limit, rate_limit.map(|own| own.0));

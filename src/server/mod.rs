@@ -247,6 +247,8 @@ fn workers(threads: usize) -> std::io::Result<Handle> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    // Requests that became ready together then go through each step together, while its code is in the CPU's caches.
+    builder.event_interval(255);
     // Large bodies are hashed on the blocking threads, whose number so bounds the memory that this takes.
     let runtime =
         builder.worker_threads(threads).max_blocking_threads(threads + 2).thread_name("proxy").enable_all().build()?;

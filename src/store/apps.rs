@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -18,8 +19,8 @@ use crate::text;
 #[derive(Clone, Debug)]
 pub struct App {
     /// As it was given. It matches in any case.
-    pub id: String,
-    pub name: String,
+    pub id: CompactString,
+    pub name: CompactString,
     pub parent: Option<String>,
     pub keys: AppKeys,
     pub active: bool,
@@ -74,8 +75,8 @@ pub enum AppState {
 impl App {
     pub fn new(id: String, name: String, key: Secret, now: Timestamp) -> Self {
         Self {
-            id,
-            name,
+            id: id.into(),
+            name: name.into(),
             parent: None,
             keys: AppKeys { key, private: None, old: None },
             active: true,
@@ -150,7 +151,7 @@ impl Store {
                 app.rotated_at = Some(app.created_at);
             }
             if let Some(parent) = &app.parent {
-                app.parent = Some(existing(find(&mut **tx, &vault, &fold(parent))?, parent)?.id);
+                app.parent = Some(existing(find(&mut **tx, &vault, &fold(parent))?, parent)?.id.into());
             }
             save(tx, &app, seal)?;
             tx.changed(Change::App(fold(&app.id).into()));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use compact_str::CompactString;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
@@ -16,13 +17,13 @@ use crate::telemetry::METRICS;
 const STRIPES: usize = 256;
 
 pub struct Cache {
-    pub apps: Shelf<String, Arc<App>>,
+    pub apps: Shelf<CompactString, Arc<App>>,
     pub tokens: Shelf<TokenHash, Arc<Token>>,
     /// What is recorded of a JWT, if anything. Only a verified JWT is asked about, so absence can be kept too.
     pub jwts: Shelf<TokenHash, Option<Arc<Token>>>,
     /// Absence is kept for the same reason.
-    pub subjects: Shelf<String, Option<Arc<Subject>>>,
-    pub handles: Shelf<String, Arc<str>>,
+    pub subjects: Shelf<CompactString, Option<Arc<Subject>>>,
+    pub handles: Shelf<CompactString, Arc<str>>,
     started: Instant,
     max_stale: Duration,
     /// In milliseconds from `started`.
@@ -77,13 +78,13 @@ impl Cache {
 
     pub fn forget(&self, change: &Change) {
         match change {
-            Change::App(id) => self.apps.forget(id),
+            Change::App(id) => self.apps.forget(id.as_str()),
             Change::Token(hash) => {
                 self.tokens.forget(hash);
                 self.jwts.forget(hash);
             }
-            Change::Subject(id) => self.subjects.forget(id),
-            Change::Handle(key) => self.handles.forget(key),
+            Change::Subject(id) => self.subjects.forget(id.as_str()),
+            Change::Handle(key) => self.handles.forget(key.as_str()),
             Change::Everything => {
                 self.apps.clear();
                 self.tokens.clear();
@@ -104,8 +105,8 @@ impl Cache {
         worth_keeping: impl Fn(&V) -> bool,
     ) -> Result<Option<V>>
     where
-        K: Borrow<Q> + Hash + Eq,
-        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+        K: Borrow<Q> + for<'a> From<&'a Q> + Hash + Eq,
+        Q: Hash + Eq + ?Sized,
         V: Clone,
         F: Future<Output = Result<Option<V>>>,
     {
@@ -121,7 +122,7 @@ impl Cache {
             // A change that came meanwhile may be newer than what was read.
             let epoch = shelf.epoch(key).lock();
             if *epoch == epoch_before {
-                shelf.entries.insert(key.to_owned(), value.clone());
+                shelf.entries.insert(key.into(), value.clone());
             }
         }
         Ok(loaded)
@@ -156,7 +157,10 @@ impl<K: Hash + Eq, V: Clone> Shelf<K, V> {
         &self.epochs[self.hasher.hash_one(key) as usize % STRIPES]
     }
 
-    fn forget(&self, key: &K) {
+    fn forget<Q: Hash + Eq + ?Sized>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+    {
         *self.epoch(key).lock() += 1;
         self.entries.remove(key);
     }

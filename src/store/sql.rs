@@ -1,5 +1,6 @@
 //! The one trait that SQLite and PostgreSQL stand behind. Every operation is written once, against it.
 
+use compact_str::CompactString;
 use jiff::Timestamp;
 
 use super::{Result, StoreError};
@@ -154,6 +155,7 @@ column_types! {
     bool: Integer, |&flag: &bool| i64::from(flag), |number| Some(number != 0);
     Timestamp: Integer, |instant: &Timestamp| instant.as_millisecond(), |millis| Some(clock::from_millis(millis));
     String: Text, String::clone, Some;
+    CompactString: Text, CompactString::to_string, |text: String| Some(text.into());
     Vec<u8>: Blob, Vec::clone, Some;
 }
 

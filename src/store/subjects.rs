@@ -82,7 +82,7 @@ impl Store {
             let sql = "SELECT subject FROM handles WHERE kind = ?1 AND name = ?2 AND value = ?3";
             self.read(move |db| Ok(db.one(sql, &handle, Row::take::<String>)?.map(Arc::from)))
         };
-        cache.get(&cache.handles, &kind.cache_key(name, value), load, |_| true).await
+        cache.get(&cache.handles, kind.cache_key(name, value).as_str(), load, |_| true).await
     }
 
     pub async fn subjects(&self, page: Page<String>) -> Result<Vec<(Subject, Vec<Handle>)>> {

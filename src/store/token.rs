@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
 
+use compact_str::CompactString;
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
@@ -36,6 +37,12 @@ impl TokenHash {
     /// TCX's tokens match without case.
     pub fn of_tcx(token: &[u8]) -> Self {
         Self::of(&token.to_ascii_lowercase())
+    }
+}
+
+impl From<&Self> for TokenHash {
+    fn from(hash: &Self) -> Self {
+        *hash
     }
 }
 
@@ -83,16 +90,17 @@ column_types! {
     Family: Integer, |family: &Family| family.0, |number| Some(Family(number));
 }
 
+/// What a request compares is held inline: each pointer to follow would be a miss in the CPU's caches.
 #[derive(Debug)]
 pub struct Token {
     /// Zero until it is stored.
     pub id: i64,
     pub hash: TokenHash,
     pub family: Family,
-    pub guard: String,
+    pub guard: CompactString,
     /// An app's folded id, or a subject's id.
-    pub owner: String,
-    pub kind: String,
+    pub owner: CompactString,
+    pub kind: CompactString,
     pub name: Option<String>,
     pub abilities: Vec<String>,
     /// When the family began.
@@ -123,9 +131,9 @@ impl Token {
             id: 0,
             hash,
             family: Family::next(),
-            guard: guard.to_owned(),
-            owner: owner.to_owned(),
-            kind: kind.to_owned(),
+            guard: guard.into(),
+            owner: owner.into(),
+            kind: kind.into(),
             name: None,
             abilities: Vec::new(),
             started_at: now,

@@ -27,7 +27,8 @@ impl Pass {
         let Some((hex, [b':', nonce @ ..])) = decoded.split_at_checked(40) else {
             return Err(TcxFailure::PassMalformed);
         };
-        if nonce.contains(&b':') || hex::decode_to_slice(hex, &mut digest).is_err() {
+        // Unlike `hex`, this decoder does not branch on the digits, which are as good as a secret.
+        if nonce.contains(&b':') || base16ct::mixed::decode(hex, &mut digest).is_err() {
             return Err(TcxFailure::PassMalformed);
         }
         // SHA-1's padding is not printable, so nobody can extend a signed text through the nonce.
