@@ -82,9 +82,11 @@ pub mod fuzz {
     }
 
     pub fn dump(input: &[u8]) {
-        for as_sql in [true, false] {
-            drop(crate::import::read_bytes(input, as_sql));
-        }
+        drop(crate::import::read_bytes(input, true));
+    }
+
+    pub fn csv(input: &[u8]) {
+        drop(crate::import::read_bytes(input, false));
     }
 
     pub fn curl(input: &[u8]) {

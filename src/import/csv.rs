@@ -78,7 +78,8 @@ impl Layout {
             record.len() == table.usual_columns().count() && record[0].iter().all(u8::is_ascii_digit)
         };
         search(&|record| header(record).map(|(table, _)| table)).or_else(|| {
-            search(&|record| named.filter(|&table| is_data(record, table))).map(|layout| Self { preamble: 0, ..layout })
+            let table = named?;
+            search(&|record| is_data(record, table).then_some(table)).map(|layout| Self { preamble: 0, ..layout })
         })
     }
 }
