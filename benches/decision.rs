@@ -23,12 +23,13 @@ fn main() {
     let mut gateway = Gateway::new(&workload::config());
     population.import_into(&gateway);
     gateway.launch();
+    let [owtc, twtc, param, bearer, jwt] = workload::every_credential(population, &gateway);
     let cases = [
-        ("owtc", population.owtc(|_| "/api".into()), true),
-        ("twtc", population.twtc(), true),
-        ("param", population.param(), true),
-        ("bearer", workload::bearer(&gateway), true),
-        ("jwt", workload::jwts(), true),
+        ("owtc", owtc, true),
+        ("twtc", twtc, true),
+        ("param", param, true),
+        ("bearer", bearer, true),
+        ("jwt", jwt, true),
         ("wrong pass", population.wrong_passes(), false),
     ];
     gateway.kill();

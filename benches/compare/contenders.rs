@@ -39,10 +39,10 @@ impl Contender {
     }
 
     /// `command` runs in a folder where the file `config` holds `config`.
-    fn other(address: SocketAddr, command: &mut Command, config: &str) -> Self {
+    fn other(address: SocketAddr, command: &mut Command, config: &str, stop: Signal) -> Self {
         let folder = TempDir::new().unwrap();
         std::fs::write(folder.path().join("config"), config).unwrap();
-        let process = Process::serve(command.current_dir(&folder), &folder.path().join("log"), address, Signal::KILL);
+        let process = Process::serve(command.current_dir(&folder), &folder.path().join("log"), address, stop);
         Self { address, pid: process.id(), running: Running::Other { _process: process, _folder: folder } }
     }
 }
@@ -55,7 +55,12 @@ fn nginx(core: u8, modules: &str, http: &str, location: &str) -> Contender {
         "{modules} daemon off; master_process off; pid pid; events {{ worker_connections 4096; }}
          http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {listen}; location / {{ {location} }} }} }}"
     );
-    Contender::other(listen, pinned(core, "/usr/sbin/nginx").args(["-e", "stderr", "-p", ".", "-c", "config"]), &config)
+    Contender::other(
+        listen,
+        pinned(core, "/usr/sbin/nginx").args(["-e", "stderr", "-p", ".", "-c", "config"]),
+        &config,
+        Signal::KILL,
+    )
 }
 
 impl Stage {
@@ -76,11 +81,10 @@ impl Stage {
         gateway.launch_with(
             pinned(0, std::env::var("BENCH_BINARY").unwrap_or(BINARY.into())).arg("run").current_dir(gateway.path("")),
         );
-        Contender {
-            address: gateway.address,
-            pid: gateway.process.as_ref().unwrap().id(),
-            running: Running::Gateway(gateway.into()),
-        }
+        let process = gateway.process.as_mut().unwrap();
+        // A build that records a profile writes it as it exits.
+        process.last_signal = Signal::INT;
+        Contender { pid: process.id(), address: gateway.address, running: Running::Gateway(gateway.into()) }
     }
 
     pub fn bare(&self) -> Contender {
@@ -89,6 +93,7 @@ impl Stage {
             listen,
             pinned(0, std::env::current_exe().unwrap()).args(["bare", &listen.to_string(), &self.origin.to_string()]),
             "",
+            Signal::INT,
         )
     }
 
@@ -124,6 +129,6 @@ impl Stage {
               http-request deny deny_status 401 unless {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
               http-request set-header X-Authenticated-Subject %[var(txn.token),jwt_payload_query('$.sub')]\n"
         );
-        Contender::other(listen, pinned(0, "/usr/sbin/haproxy").args(["-db", "-f", "config"]), &config)
+        Contender::other(listen, pinned(0, "/usr/sbin/haproxy").args(["-db", "-f", "config"]), &config, Signal::KILL)
     }
 }

@@ -10,6 +10,7 @@ mod soak;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/gateway/support/mod.rs"]
 mod support;
+mod train;
 mod workload;
 
 use crate::contenders::Stage;
@@ -27,6 +28,7 @@ fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["bare", listen, upstream] => bare::run(listen, upstream),
+        ["train"] => train::run(&Stage::new()),
         ["soak"] => soak::run(&Stage::new()),
         _ => {
             let (stage, plan, only) = (Stage::new(), Plan::from_environment(), std::env::var("BENCH_ONLY").ok());
@@ -50,12 +52,12 @@ fn main() {
 const USUAL: Population = Population { apps: 1_000, tokens: 10_000, tokens_in_use: 10_000 };
 
 fn proxies(stage: &Stage, plan: &Plan) {
-    let (gateway, logging) =
-        (stage.gateway(USUAL, &workload::config()), stage.gateway(USUAL, "log.access = 'access.log'"));
+    // Like the others, these keep their connections to the origin between their turns.
+    let patient = |config: &str| stage.gateway(USUAL, &format!("upstreams.legacy.idle_timeout = '10m'\n{config}"));
+    let (gateway, logging) = (patient(&workload::config()), patient("log.access = 'access.log'"));
     println!("Idle memory: {:.1} MB\n", megabytes(gateway.pid, "VmRSS"));
     let (bare, nginx, lua, haproxy) = (stage.bare(), stage.nginx(None), stage.nginx(Some(USUAL)), stage.haproxy());
-    let (owtc, twtc, param, jwt) = (USUAL.owtc(|_| "/api".into()), USUAL.twtc(), USUAL.param(), workload::jwts());
-    let bearer = workload::bearer(gateway.gateway());
+    let [owtc, twtc, param, bearer, jwt] = workload::every_credential(USUAL, gateway.gateway());
     let runs = plan.run(vec![
         Case::new("nginx, no check", &nginx, &owtc),
         Case::new("nginx, OWTC in Lua", &lua, &owtc).refusing(&USUAL.wrong_passes()[0]),

@@ -38,17 +38,23 @@ pub struct Run {
     pub samples: Vec<Sample>,
 }
 
+pub fn setting(variable: &str, default: usize) -> usize {
+    std::env::var(variable).map_or(default, |number| number.parse().expect(variable))
+}
+
 impl Plan {
     pub fn from_environment() -> Self {
-        let number = |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
-        Self { rounds: number("BENCH_ROUNDS", 9), seconds: number("BENCH_SECONDS", 2) }
+        Self { rounds: setting("BENCH_ROUNDS", 21), seconds: setting("BENCH_SECONDS", 1) }
     }
 
     pub fn run(&self, cases: Vec<Case<'_>>) -> Vec<Run> {
         cases.iter().for_each(Case::warm_up);
         let mut runs: Vec<_> = cases.iter().map(|case| Run { name: case.name.into(), samples: Vec::new() }).collect();
+        // Forwards and backwards in turn, so that no case always comes after the one that it is set against.
+        let mut order: Vec<usize> = (0..cases.len()).collect();
         for _ in 0..self.rounds {
-            cases.iter().zip(&mut runs).for_each(|(case, run)| run.samples.push(case.sample(self.seconds)));
+            order.iter().for_each(|&index| runs[index].samples.push(cases[index].sample(self.seconds)));
+            order.reverse();
         }
         runs
     }
@@ -153,15 +159,15 @@ fn cpu_nanos(pid: u32) -> f64 {
     statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }
 
-/// The median, with the lowest and the highest.
+/// The median, with the quartiles.
 fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     format!(
         "{:.decimals$} ({:.decimals$}–{:.decimals$})",
         values[values.len() / 2],
-        values[0],
-        values[values.len() - 1]
+        values[values.len() / 4],
+        values[values.len() * 3 / 4]
     )
 }
 

@@ -1,28 +1,18 @@
-//! Ten minutes of everything at once. Memory and descriptors must end where they were once the caches had filled.
+//! Ten minutes, or SOAK_MINUTES, of everything at once. Memory and descriptors must end where they were once the caches had filled.
 
-use crate::contenders::Stage;
-use crate::measure::Case;
+use crate::contenders::{Contender, Stage};
+use crate::measure::{Case, Sample, setting};
 use crate::support::*;
 use crate::{USUAL, workload};
 
-const STEPS: usize = 60;
-const STEP_SECONDS: usize = 10;
-const WARM_STEPS: usize = 12;
+const STEPS_PER_MINUTE: usize = 6;
 
 pub fn run(stage: &Stage) {
     let settings = "log.access = '/dev/null'\nstore.prune_interval = '20s'\ntcx = { token_ttl = '30s', refresh_ttl = '30s', replay = 'report', replay_window = '5s' }";
     let contender = stage.gateway(USUAL, &format!("{settings}\n{}", workload::config()));
     let gateway = contender.gateway();
-    let issuing = USUAL.authorizations()[..500].to_vec();
-    let mut valid = [
-        USUAL.owtc(|_| "/api".into()),
-        USUAL.twtc(),
-        USUAL.param(),
-        workload::bearer(gateway),
-        workload::jwts(),
-        issuing,
-    ]
-    .concat();
+    let mut valid = workload::every_credential(USUAL, gateway).concat();
+    valid.extend_from_slice(&USUAL.authorizations()[..500]);
     fastrand::shuffle(&mut valid);
     let rejected =
         Case::new("rejected", &contender, &[USUAL.wrong_passes(), USUAL.unknown_tokens()[..10_000].to_vec()].concat())
@@ -31,30 +21,34 @@ pub fn run(stage: &Stage) {
 
     println!("| Minute | Requests/s | Memory MB | Descriptors |\n|---|---|---|---|");
     let mut readings = Vec::new();
-    for step in 1..=STEPS {
-        let sample = std::thread::scope(|scope| {
-            scope.spawn(|| churn(gateway, step));
-            load.sample(STEP_SECONDS)
-        });
-        // Pooled connections to the origin come and go with the load, so they are counted when it is there no more.
-        if step % 6 == 0 {
-            sleep(Duration::from_secs(5));
-            let descriptors = std::fs::read_dir(format!("/proc/{}/fd", contender.pid)).unwrap().count();
-            println!(
-                "| {} | {:.0} | {:.0} | {descriptors} |",
-                step / 6,
-                sample.rate + sample.rate_beside,
-                sample.megabytes
-            );
-            readings.extend((step >= WARM_STEPS).then_some((sample.megabytes, descriptors)));
-        }
+    for minute in 1..=setting("SOAK_MINUTES", 10) {
+        let step = |_| {
+            std::thread::scope(|scope| {
+                scope.spawn(|| churn(gateway));
+                load.sample(60 / STEPS_PER_MINUTE)
+            })
+        };
+        let samples: Vec<Sample> = (0..STEPS_PER_MINUTE).map(step).collect();
+        let mean = |of: fn(&Sample) -> f64| samples.iter().map(of).sum::<f64>() / samples.len() as f64;
+        let (rate, memory) = (mean(|sample| sample.rate + sample.rate_beside), mean(|sample| sample.megabytes));
+        let descriptors = own_descriptors(&contender);
+        println!("| {minute} | {rate:.0} | {memory:.1} | {descriptors} |");
+        readings.push((memory, descriptors));
     }
-    let ((first_memory, first_descriptors), (memory, descriptors)) = (readings[0], readings[readings.len() - 1]);
-    assert!(memory <= first_memory * 1.15 && descriptors <= first_descriptors, "memory or descriptors grew");
+    let [_, (first_memory, first_descriptors), .., (memory, descriptors)] = readings[..] else {
+        panic!("a soak takes three minutes")
+    };
+    assert!(memory <= first_memory * 1.1 && descriptors <= first_descriptors, "memory or descriptors grew");
+}
+
+/// Without the pooled connections to the origin, which come and go with the load.
+fn own_descriptors(contender: &Contender) -> usize {
+    sleep(Duration::from_secs(5));
+    std::fs::read_dir(format!("/proc/{}/fd", contender.pid)).unwrap().count()
 }
 
 /// Logins, refreshes, logouts, a large signed body, a command and a reload.
-fn churn(gateway: &Gateway, step: usize) {
+fn churn(gateway: &Gateway) {
     for subject in 0..20 {
         let pair = gateway
             .send(post("/auth/users/refresh").bearer(&text(&workload::issue(gateway, subject), "refresh_token")))
@@ -66,6 +60,6 @@ fn churn(gateway: &Gateway, step: usize) {
         gateway.send(post("/param").tcx("OWTC", "app0", &pass(&form, &workload::key(0))).form(form)).status(),
         200
     );
-    gateway.cli(&format!("app set app1 --name step{step}"));
+    gateway.cli(&format!("app set app1 --name name{}", fastrand::u32(..)));
     assert!(gateway.reload());
 }

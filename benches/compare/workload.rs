@@ -109,17 +109,22 @@ pub fn issue(gateway: &Gateway, subject: usize) -> Value {
     post("/api/v1/tokens").bearer(ADMIN).json(order).to(gateway.admin).json()
 }
 
-pub fn bearer(gateway: &Gateway) -> Vec<Request> {
+fn bearer(gateway: &Gateway) -> Vec<Request> {
     let tokens: Vec<_> = (0..USERS).map(|subject| text(&issue(gateway, subject), "access_token")).collect();
     shuffled(USERS, |number| get("/bearer").bearer(&tokens[number % USERS]))
 }
 
-pub fn jwts() -> Vec<Request> {
+fn jwts() -> Vec<Request> {
     shuffled(0, |number| {
         get("/jwt").bearer(&jwt::minted(
             json!({ "sub": (number % USERS).to_string(), "exp": jwt::now() + 86_400, "props": { "plan": "gold" } }),
         ))
     })
+}
+
+/// Valid requests with OWTC, TWTC, `param`, a bearer token and a JWT.
+pub fn every_credential(population: Population, gateway: &Gateway) -> [Vec<Request>; 5] {
+    [population.owtc(|_| "/api".into()), population.twtc(), population.param(), bearer(gateway), jwts()]
 }
 
 pub fn forged_jwt() -> Request {
