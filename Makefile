@@ -1,7 +1,7 @@
 CARGO := scripts/with-cmake cargo
 SOURCES = $(shell git ls-files --cached --others --exclude-standard $(1))
 
-.PHONY: demo test test-system test-fleet lint release deb bench soak fuzz
+.PHONY: demo test test-system test-fleet lint release release-pgo deb bench bench-pgo soak fuzz
 
 # The gateway in front of a built-in API, with commands to paste.
 demo:
@@ -31,12 +31,19 @@ lint:
 release:
 	$(CARGO) build --locked --release
 
+# Faster to run, and slower to build: see docs/performance.md.
+release-pgo:
+	scripts/pgo
+
 deb: release
 	scripts/build-deb target/release/tcx-gateway target
 
 # docs/performance.md has the packages that these need, and their results.
 bench:
 	$(CARGO) bench --locked --features internals --bench compare --bench decision
+
+bench-pgo:
+	scripts/pgo --bench
 
 soak:
 	$(CARGO) bench --locked --features internals --bench compare -- soak
