@@ -37,6 +37,7 @@ fn it_gives_the_decision_with_real_statuses() {
         (asking("GET", "/elsewhere"), 403, "403 no_route"),
         (asking("GET", "/api/../open"), 403, "403 needs_rewriting"),
         (asking("GET", "/open").header("X_Authenticated_App_Id", "forged"), 403, "403 needs_rewriting"),
+        (asking("GET", "/open").header("Content_Length", "5"), 403, "403 needs_rewriting"),
         (asking("GET", "/open").header("X-Original-URI", "/api"), 403, "403 bad_target"),
         (get("/open"), 403, "403 malformed_request"),
     ] {
