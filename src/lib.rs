@@ -8,6 +8,7 @@ mod cli;
 mod clock;
 mod config;
 mod cors;
+mod dial;
 mod explain;
 mod files;
 mod forward_auth;

@@ -1,12 +1,19 @@
-//! The certificate authorities that outgoing TLS believes.
+//! Which certificates outgoing TLS accepts.
 
+use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::RootCertStore;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
+use rustls::client::WantsClientCert;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    SupportedProtocolVersion,
+};
 
 use crate::config::Source;
 
@@ -33,4 +40,111 @@ pub fn authorities(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow
 
 fn is_well_formed(certificate: &CertificateDer<'_>) -> bool {
     RootCertStore::empty().add(certificate.clone()).is_ok()
+}
+
+/// Verifies a server's certificate: either an authority signed it for the server's name, or it is itself in `ca_file`.
+///
+/// The second case is for `openssl req -x509`, which marks a self-signed certificate as an authority. The rules for
+/// public certificates forbid a server to present one of those.
+#[derive(Debug)]
+pub struct Trust {
+    roots: RootCertStore,
+    /// The contents of `ca_file`.
+    listed: Vec<CertificateDer<'static>>,
+    algorithms: WebPkiSupportedAlgorithms,
+    /// Differs when the authorities do.
+    pub fingerprint: u64,
+}
+
+impl Trust {
+    /// Believes those in `ca_file` alone, or else the system's authorities.
+    pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Arc<Self>> {
+        let authorities = authorities(source, key, ca_file)?;
+        let fingerprint = foldhash::fast::FixedState::default().hash_one(&authorities);
+        let listed = if ca_file.is_some() { authorities.clone() } else { Vec::new() };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(authorities);
+        let algorithms = cryptography().signature_verification_algorithms;
+        Ok(Arc::new(Self { roots, listed, algorithms, fingerprint }))
+    }
+
+    pub fn connector(self: Arc<Self>) -> anyhow::Result<tokio_rustls::TlsConnector> {
+        let config = self.client_config(rustls::DEFAULT_VERSIONS)?.with_no_client_auth();
+        Ok(Arc::new(config).into())
+    }
+
+    pub fn client_config(
+        self: Arc<Self>,
+        versions: &[&'static SupportedProtocolVersion],
+    ) -> anyhow::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+        let builder = ClientConfig::builder_with_provider(cryptography()).with_protocol_versions(versions)?;
+        Ok(builder.dangerous().with_custom_certificate_verifier(self))
+    }
+}
+
+/// A listed certificate must be in date, and have the server's name if it has any alternative names at all.
+fn verify_listed(der: &CertificateDer<'_>, name: &ServerName<'_>, now: UnixTime) -> Result<(), rustls::Error> {
+    let Ok((_, certificate)) = x509_parser::parse_x509_certificate(der) else {
+        return Err(CertificateError::BadEncoding.into());
+    };
+    let now = now.as_secs().cast_signed();
+    if now < certificate.validity().not_before.timestamp() {
+        return Err(CertificateError::NotValidYet.into());
+    }
+    if now > certificate.validity().not_after.timestamp() {
+        return Err(CertificateError::Expired.into());
+    }
+    if matches!(certificate.subject_alternative_name(), Ok(None)) {
+        return Ok(());
+    }
+    rustls::client::verify_server_name(&ParsedCertificate::try_from(der)?, name)
+}
+
+impl ServerCertVerifier for Trust {
+    fn verify_server_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if self.listed.contains(presented) {
+            verify_listed(presented, name, now)?;
+        } else {
+            let parsed = ParsedCertificate::try_from(presented)?;
+            let algorithms = self.algorithms.all;
+            rustls::client::verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &self.roots,
+                intermediates,
+                now,
+                algorithms,
+            )?;
+            rustls::client::verify_server_name(&parsed, name)?;
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
 }

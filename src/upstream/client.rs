@@ -13,9 +13,10 @@ use pingora::protocols::http::client::HttpSession;
 use pingora::protocols::tls::CaType;
 use pingora::upstreams::peer::HttpPeer;
 use pingora::utils::tls::{WrappedX509, get_organization_serial_bytes, parse_x509};
+use tokio_rustls::TlsConnector;
 
 use crate::config::{Origin, ProviderUrl, Source};
-use crate::trust;
+use crate::{dial, trust};
 
 /// Given to Pingora as its own authorities. It panics if it cannot load the system's, so each peer brings its own.
 pub const NO_AUTHORITIES: &str = "/dev/null";
@@ -58,12 +59,6 @@ pub fn peer(address: SocketAddr, tls: Option<(&str, &Authorities)>) -> HttpPeer 
     peer
 }
 
-pub async fn resolve(origin: &Origin) -> anyhow::Result<Vec<SocketAddr>> {
-    let addresses: Vec<_> = tokio::net::lookup_host((origin.host(), origin.port())).await?.collect();
-    ensure!(!addresses.is_empty(), "the name has no address");
-    Ok(addresses)
-}
-
 /// The caller sets the deadline, here and below.
 pub async fn connect(peer: &HttpPeer) -> pingora::Result<HttpSession> {
     Ok(CONNECTOR.get_http_session(peer).await?.0)
@@ -82,12 +77,9 @@ pub async fn get(session: &mut HttpSession, host: &str, target: &str) -> pingora
 }
 
 /// The body of a 200. Redirects are not followed.
-pub async fn download(url: &ProviderUrl, authorities: &Authorities) -> anyhow::Result<Vec<u8>> {
-    let tls = url.origin.tls.then(|| (url.origin.host(), authorities));
-    let peers: Vec<_> = resolve(&url.origin).await?.into_iter().map(|address| peer(address, tls)).collect();
-    let attempts = peers.iter().map(|peer| Box::pin(connect(peer)));
-    let (mut session, _) =
-        futures_util::future::select_ok(attempts).await.with_context(|| format!("cannot connect to {}", url.origin))?;
+pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<Vec<u8>> {
+    let stream = open(&url.origin, tls).await.with_context(|| format!("cannot connect to {}", url.origin))?;
+    let mut session = HttpSession::H1(pingora::protocols::http::v1::client::HttpSession::new(stream));
     let status = get(&mut session, url.origin.authority.as_str(), &url.target).await?;
     ensure!(status == 200, "{} answered {status}", url.origin);
     let mut body = Vec::new();
@@ -96,4 +88,12 @@ pub async fn download(url: &ProviderUrl, authorities: &Authorities) -> anyhow::R
         ensure!(body.len() <= MAX_DOWNLOAD, "the answer of {} is over 1 MiB", url.origin);
     }
     Ok(body)
+}
+
+async fn open(origin: &Origin, tls: &TlsConnector) -> anyhow::Result<pingora::protocols::Stream> {
+    let plain = pingora::protocols::l4::stream::Stream::from(dial::to_host(origin.host(), origin.port()).await?);
+    if !origin.tls {
+        return Ok(Box::new(plain));
+    }
+    Ok(Box::new(pingora::protocols::tls::client::handshake(tls, origin.host(), plain).await?))
 }

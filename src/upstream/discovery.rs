@@ -48,8 +48,8 @@ impl Discovery {
     }
 
     async fn backends_of(&self, origin: &Origin, last_good: &Mutex<Vec<SocketAddr>>) -> Vec<Backend> {
-        match tokio::time::timeout(LOOKUP_TIMEOUT, client::resolve(origin)).await.context("no answer in time").flatten()
-        {
+        let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, crate::dial::resolve(origin.host(), origin.port()));
+        match lookup.await.context("no answer in time").and_then(|addresses| Ok(addresses?)) {
             Ok(addresses) => *last_good.lock() = addresses,
             Err(error) => tracing::warn!(upstream = self.upstream, server = %origin, %error, "cannot resolve a server"),
         }

@@ -19,7 +19,8 @@ use crate::config::{self, ProviderUrl, Source};
 use crate::rejection::{Fault, GuardFailure, Rejection};
 use crate::secret;
 use crate::telemetry::METRICS;
-use crate::upstream::client::{self, Authorities};
+use crate::trust::Trust;
+use crate::upstream::client;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -27,7 +28,7 @@ pub struct Provider {
     guard: String,
     pub issuer: String,
     place: Place,
-    authorities: Authorities,
+    tls: tokio_rustls::TlsConnector,
     ttl: Duration,
     refetch_interval: Duration,
     keys: ArcSwapOption<KeySet>,
@@ -78,7 +79,7 @@ impl Provider {
             guard: guard.to_owned(),
             issuer,
             place,
-            authorities: Authorities::load(source, &key("ca_file"), config.ca_file.as_deref())?,
+            tls: Trust::load(source, &key("ca_file"), config.ca_file.as_deref())?.connector()?,
             ttl: config.jwks_ttl.0,
             refetch_interval: config.refetch_interval.0,
             keys: ArcSwapOption::new(keys),
@@ -159,7 +160,7 @@ impl Provider {
             }
             Place::Url(url) => url.clone(),
             Place::Discovery(url) => {
-                let document: Value = serde_json::from_slice(&client::download(url, &self.authorities).await?)?;
+                let document: Value = serde_json::from_slice(&client::download(url, &self.tls).await?)?;
                 ensure!(document["issuer"] == self.issuer, "the discovery document names another issuer");
                 document["jwks_uri"]
                     .as_str()
@@ -168,7 +169,7 @@ impl Provider {
                     .map_err(|error| anyhow::anyhow!("jwks_uri: {error}"))?
             }
         };
-        client::download(&url, &self.authorities).await
+        client::download(&url, &self.tls).await
     }
 }
 
