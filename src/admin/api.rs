@@ -67,6 +67,10 @@ pub async fn serve(gateway: &Gateway, session: &mut ServerSession) -> Reply {
         Err(StoreError::NotFound(message)) => Reply::error(StatusCode::NOT_FOUND, "not_found", &message),
         Err(StoreError::Conflict(message)) => Reply::error(StatusCode::CONFLICT, "conflict", &message),
         Err(StoreError::Invalid(message)) => Reply::error(StatusCode::BAD_REQUEST, "invalid", &message),
+        // A 503 invites a retry, which would lose the first key, and in a rotation end the working one.
+        Err(unknown @ StoreError::OutcomeUnknown(_)) if matches!(*segments, ["apps"] | ["apps", _, "rotate-key"]) => {
+            Reply::error(StatusCode::INTERNAL_SERVER_ERROR, "outcome_unknown", &unknown.to_string())
+        }
         Err(fault) => Reply::rejecting(&fault.into(), Dialect::Documented, None),
     }
 }

@@ -206,7 +206,7 @@ pub async fn without_stalling<T: Send + 'static>(
 
 impl From<StoreError> for Rejection {
     fn from(error: StoreError) -> Self {
-        static LOG: Throttle = Throttle::new();
+        static LOG: Throttle = Throttle::every(30);
         if LOG.allows() {
             tracing::error!(%error, "the store failed");
         }

@@ -11,7 +11,7 @@ use super::rows::Row;
 use super::{Options, Summary};
 use crate::secret::{ExposeSecret, Secret};
 use crate::store::sql::{self, Connection, values};
-use crate::store::{self, App, Effect, ImportedGrant, fold, kind};
+use crate::store::{self, App, Effect, ImportedGrant, SqliteSession, fold, kind};
 
 const SCHEMA: &str = "
     PRAGMA journal_mode = OFF; PRAGMA cache_size = -8000; PRAGMA temp_store = FILE;
@@ -31,7 +31,7 @@ const MAX_WARNINGS: i64 = 100;
 pub type Origin = (i64, i64);
 
 pub struct Staging {
-    db: rusqlite::Connection,
+    db: SqliteSession,
     file_names: Vec<String>,
     first_guessed_encoding: Option<Origin>,
     pub grant_count: u64,
@@ -49,8 +49,8 @@ pub struct Staged {
 
 impl Staging {
     pub fn new(files: &[PathBuf]) -> anyhow::Result<Self> {
-        let db = rusqlite::Connection::open("")?;
-        db.execute_batch(SCHEMA)?;
+        let mut db = SqliteSession::scratch()?;
+        db.script(SCHEMA)?;
         let file_names = files.iter().map(|path| path.display().to_string()).collect();
         Ok(Self { db, file_names, first_guessed_encoding: None, grant_count: 0, last: None })
     }
@@ -93,7 +93,7 @@ impl Staging {
     /// Picks one row for each app id, checks that every reference leads somewhere, and puts tokens in the store's order.
     pub fn settle(&mut self, summary: &mut Summary, options: &Options) -> anyhow::Result<()> {
         // The original takes the first row that is usable.
-        self.db.execute_batch(
+        self.db.script(
             "UPDATE apps SET wins = row = (SELECT row FROM apps AS same WHERE same.folded_id = apps.folded_id
                                            ORDER BY deleted_at IS NOT NULL, NOT active OR suspended, row LIMIT 1);
              CREATE TABLE grants AS SELECT * FROM read_grants ORDER BY hash;
@@ -187,7 +187,7 @@ impl Staging {
 type Keyed<T> = store::Result<Vec<(i64, T)>>;
 
 fn pages<T: Send>(
-    db: Arc<Mutex<rusqlite::Connection>>,
+    db: Arc<Mutex<SqliteSession>>,
     fetch: fn(&mut dyn Connection, i64) -> Keyed<T>,
 ) -> impl Iterator<Item = store::Result<T>> + Send {
     let mut after = Some(i64::MIN);

@@ -5,6 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::store::Store;
+use crate::telemetry::Throttle;
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -29,7 +30,10 @@ pub fn start(store: &Store, prune_interval: Duration) {
 }
 
 pub async fn flush_notes(store: &Store) {
-    if let Err(error) = store.flush_notes(Timestamp::now()).await {
+    static LOG: Throttle = Throttle::every(30);
+    if let Err(error) = store.flush_notes(Timestamp::now()).await
+        && LOG.allows()
+    {
         tracing::warn!(%error, "cannot record last uses and shadow findings");
     }
 }

@@ -70,9 +70,14 @@ impl Drop for Probation {
     }
 }
 
+/// Whether this process was started to replace another.
+pub fn is_successor() -> bool {
+    std::env::var_os(VARIABLE).is_some()
+}
+
 /// The listeners of the process that this one replaces, if there is one.
 pub fn inherited() -> anyhow::Result<Vec<TcpListener>> {
-    if std::env::var_os(VARIABLE).is_none() {
+    if !is_successor() {
         return Ok(Vec::new());
     }
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
@@ -90,7 +95,7 @@ pub fn inherited() -> anyhow::Result<Vec<TcpListener>> {
 }
 
 pub fn report_ready() -> anyhow::Result<()> {
-    if std::env::var_os(VARIABLE).is_some() {
+    if is_successor() {
         rustix::io::write(std::io::stdin(), b"R").context("cannot tell the old process to stop")?;
     }
     Ok(())

@@ -84,7 +84,8 @@ impl Server {
         let first = gateway.snapshot.load_full();
         let (config, store) = (&first.config, &gateway.services.store);
         config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        if store.needs_encrypting().await? {
+        anyhow::ensure!(store.is_prepared() || !handover::is_successor(), "the store has no writable primary");
+        if store.is_prepared() && store.needs_encrypting().await? {
             tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
         }
         raise_file_limit(config.limits.max_connections.get());

@@ -66,9 +66,13 @@ impl Cache {
         }
     }
 
-    /// Returns whether that is news.
-    pub fn set_failing(&self, failing: bool) -> bool {
-        self.failing.swap(failing, Ordering::AcqRel) != failing
+    /// Stops the cache being believed, until the change log is next read.
+    pub fn expire(&self) {
+        self.believed_until.store(0, Ordering::Release);
+    }
+
+    pub fn set_failing(&self, failing: bool) {
+        self.failing.store(failing, Ordering::Release);
     }
 
     /// Whether the change log has been unreadable for longer than the cache may be believed.

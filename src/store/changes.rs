@@ -1,19 +1,12 @@
 //! The change log: how a write in one process reaches the caches of all.
 
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
-
-use super::cache::Cache;
-use super::sql::{Connection, Database, Lock, Row, values};
-use super::workers::{self, Link};
+use super::sql::{Connection, Lock, Row, values};
 use super::{Result, StoreError, TokenHash};
 
 /// Past this many changes in one commit, a cache is better off starting again.
 const MAX_CHANGES: usize = 20_000;
 /// Entries that pruning leaves. A follower that is further behind empties its cache.
 const KEPT: i64 = 200_000;
-const PAGE: i64 = 5_000;
-const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
@@ -36,7 +29,7 @@ impl Change {
     }
 
     /// An entry that cannot be read may have meant anything.
-    fn from_columns(kind: &str, key: Vec<u8>) -> Self {
+    pub fn from_columns(kind: &str, key: Vec<u8>) -> Self {
         let change = match kind {
             "app" => String::from_utf8(key).ok().map(Self::App),
             "token" => key.try_into().ok().map(TokenHash).map(Self::Token),
@@ -83,59 +76,7 @@ pub fn prune(db: &mut dyn Connection) -> Result<()> {
     db.execute("DELETE FROM changes WHERE seq < ?1", &values![oldest_kept]).map(drop)
 }
 
-fn latest(db: &mut dyn Connection) -> Result<i64> {
+pub fn latest(db: &mut dyn Connection) -> Result<i64> {
     let latest = db.one("SELECT max(seq) FROM changes", &[], Row::take)?;
     latest.ok_or_else(|| StoreError::unavailable("the change log is empty"))
-}
-
-/// Keeps `cache` in step with the log for as long as the cache lives.
-pub fn follow(database: &Arc<dyn Database>, cache: Weak<Cache>) -> Result<()> {
-    workers::spawn("store-follow", database, move |link: &mut Link| {
-        let mut seen = None;
-        while let Some(cache) = cache.upgrade() {
-            let round = link.with(|db| {
-                let asked = Instant::now();
-                catch_up(db, &cache, &mut seen)?;
-                cache.mark_current(asked);
-                if cache.set_failing(false) {
-                    tracing::info!("the store answers again");
-                }
-                db.wait_for_change()
-            });
-            if let Err(error) = round {
-                if cache.set_failing(true) {
-                    tracing::error!(%error, "cannot read the store's changes");
-                }
-                std::thread::sleep(RETRY);
-            }
-        }
-    })
-    .map(drop)
-}
-
-/// `seen` is the last entry applied. It is read again each time: if it is gone or different, the log was pruned past
-/// it or the database was restored, and what was missed is unknown.
-fn catch_up(db: &mut dyn Connection, cache: &Cache, seen: &mut Option<(i64, Change)>) -> Result<()> {
-    loop {
-        let from = match seen {
-            Some((seq, _)) => *seq,
-            None => latest(db)?,
-        };
-        let entry = |row: &mut Row| Ok((row.take()?, Change::from_columns(&row.take::<String>()?, row.take()?)));
-        let sql = "SELECT seq, kind, key FROM changes WHERE seq >= ?1 ORDER BY seq LIMIT ?2";
-        let mut page = db.all(sql, &values![from, PAGE], entry)?;
-        match seen {
-            Some(last) if page.first() != Some(last) => {
-                *seen = None;
-                continue;
-            }
-            Some(_) => page.iter().skip(1).for_each(|(_, change)| cache.forget(change)),
-            None => cache.forget(&Change::Everything),
-        }
-        let is_last_page = page.len() < PAGE as usize;
-        *seen = page.pop();
-        if is_last_page {
-            return Ok(());
-        }
-    }
 }

@@ -6,6 +6,7 @@ mod cache;
 mod changes;
 mod copy;
 mod exchange;
+mod follower;
 mod importing;
 mod notes;
 mod postgres;
@@ -14,6 +15,7 @@ mod revocation;
 mod settings;
 pub mod sql;
 mod sqlite;
+mod startup;
 mod subjects;
 #[cfg(test)]
 mod tests;
@@ -26,7 +28,8 @@ mod writes;
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::Context;
 
@@ -38,7 +41,8 @@ use self::notes::Notes;
 pub use self::notes::{Finding, Observation, Sighting};
 use self::postgres::Postgres;
 pub use self::revocation::Scope;
-use self::sql::{Connection, Database, Lock};
+use self::sql::{Connection, Database};
+pub use self::sqlite::Session as SqliteSession;
 use self::sqlite::Sqlite;
 pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit};
 pub use self::token::{Family, TCX, Token, TokenHash, kind};
@@ -52,9 +56,19 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum StoreError {
-    /// The database failed. The others mean that it answered, and nothing was changed.
+    /// The database failed, and nothing was changed.
     #[error("{0}")]
     Unavailable(String),
+    /// PostgreSQL answers, but only where it cannot be written to.
+    #[error("no server is a writable primary ({0})")]
+    NoPrimary(String),
+    /// The SQLite file is no longer the one that was opened.
+    #[error("{0}")]
+    Replaced(String),
+    /// The database failed during a commit, and cannot be asked whether that went through.
+    #[error("the change may or may not have been made: {0}")]
+    OutcomeUnknown(String),
+    /// This and the rest mean that the database answered, and that nothing was changed.
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
@@ -66,6 +80,11 @@ pub enum StoreError {
 impl StoreError {
     fn unavailable(cause: impl Display) -> Self {
         Self::Unavailable(cause.to_string())
+    }
+
+    /// Whether the database failed, as opposed to declining what it was asked.
+    fn is_fault(&self) -> bool {
+        !matches!(self, Self::NotFound(_) | Self::Conflict(_) | Self::Invalid(_))
     }
 }
 
@@ -80,6 +99,8 @@ pub enum Role {
 pub struct Store {
     shared: Arc<Shared>,
     actor: Option<Arc<str>>,
+    /// Whether this handle may be used before the schema and the secret have been checked.
+    is_for_startup: bool,
 }
 
 struct Shared {
@@ -90,6 +111,8 @@ struct Shared {
     cache: Arc<Cache>,
     vault: Arc<Vault>,
     notes: Notes,
+    /// Whether the schema and the secret have been checked.
+    is_prepared: AtomicBool,
 }
 
 impl Store {
@@ -117,18 +140,10 @@ impl Store {
 
         let cache = Arc::new(Cache::new(settings.cache_entries.get() as usize, settings.max_stale()));
         let workers = Workers::start(&database, &cache, &sizes, timeout)?;
-        let shared = Shared { database, sqlite, workers, cache, vault, notes: Notes::default() };
-        let store = Self { shared: Arc::new(shared), actor: None };
-        store.migrate().await.with_context(cannot_open)?;
-        store.unlock().await.with_context(cannot_open)?;
-        if role == Role::Gateway {
-            changes::follow(&store.shared.database, Arc::downgrade(&store.shared.cache))?;
-            // So that a gateway is ready, and caches, from its first request.
-            let deadline = Instant::now() + timeout;
-            while !store.is_current() && Instant::now() < deadline {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        }
+        let notes = Notes::default();
+        let shared = Shared { database, sqlite, workers, cache, vault, notes, is_prepared: AtomicBool::new(false) };
+        let store = Self { shared: Arc::new(shared), actor: None, is_for_startup: false };
+        store.start(role, timeout).await.with_context(cannot_open)?;
         Ok(store)
     }
 
@@ -140,7 +155,12 @@ impl Store {
 
     /// The same store, with each change made through it put down to `actor` in the audit log.
     pub fn acting_as(&self, actor: &str) -> Self {
-        Self { shared: self.shared.clone(), actor: Some(actor.into()) }
+        Self { actor: Some(actor.into()), ..self.clone() }
+    }
+
+    /// False for a gateway that has found only a standby since it started.
+    pub fn is_prepared(&self) -> bool {
+        self.shared.is_prepared.load(Ordering::Acquire)
     }
 
     /// Whether the database was heard from recently enough for the cache to be believed.
@@ -157,26 +177,6 @@ impl Store {
             ("subjects", subjects.len()),
             ("handles", handles.len()),
         ]
-    }
-
-    async fn migrate(&self) -> Result<()> {
-        let migrations = self.shared.database.migrations();
-        let pending = move |db: &mut dyn Connection| {
-            let (found, known) = (db.schema_version()?, migrations.len());
-            let newer =
-                format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
-            migrations.get(found..).ok_or(StoreError::Invalid(newer))
-        };
-        if self.read(pending).await?.is_empty() {
-            return Ok(());
-        }
-        self.write(move |tx| {
-            // Another process may be doing the same.
-            tx.lock("schema", Lock::Exclusive)?;
-            pending(&mut **tx)?.iter().try_for_each(|migration| tx.script(migration))?;
-            tx.set_schema_version(migrations.len())
-        })
-        .await
     }
 
     async fn read<T: Send + 'static>(
@@ -200,6 +200,9 @@ impl Store {
 
     /// Once the store is known to be broken, no answer is believed: a connection might give one from its own memory.
     fn workers(&self) -> Result<&Workers> {
+        if !self.is_for_startup && !self.is_prepared() {
+            return Err(StoreError::unavailable("it has not been reached since the start"));
+        }
         if self.shared.cache.is_cut_off() {
             return Err(StoreError::unavailable("its change log cannot be read"));
         }

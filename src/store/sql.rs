@@ -16,6 +16,9 @@ pub trait Database: Send + Sync {
 
 /// A blocking connection, used only on the store's own threads. Parameters are `?1`, `?2` and so on.
 pub trait Connection {
+    /// Called before each job. Fails unless the connection still leads to the store that others write to.
+    fn start_job(&mut self) -> Result<()>;
+
     fn for_each(&mut self, sql: &str, params: &[Value], visit: &mut dyn FnMut(Row) -> Result<()>) -> Result<()>;
 
     /// Returns the number of rows changed.
@@ -28,6 +31,9 @@ pub trait Connection {
 
     fn begin_write(&mut self) -> Result<()>;
 
+    /// After any error but [`StoreError::OutcomeUnknown`], nothing was committed.
+    fn commit(&mut self) -> Result<()>;
+
     /// Holds the lock called `name` until the transaction ends.
     fn lock(&mut self, name: &str, lock: Lock) -> Result<()>;
 
@@ -37,8 +43,11 @@ pub trait Connection {
     /// Returns when the change log may have grown, and within a second in any case.
     fn wait_for_change(&mut self) -> Result<()>;
 
-    /// Whether the connection is still worth using, as far as can be told without asking the server.
-    fn is_open(&mut self) -> bool;
+    /// Changes when the database may have lost commits, as in a restart or a failover.
+    fn generation(&self) -> u64;
+
+    /// An expression, of type text, whose value for a row of `changes` differs once the store is restored in place.
+    fn row_version_sql(&self) -> &'static str;
 
     fn schema_version(&mut self) -> Result<usize>;
 

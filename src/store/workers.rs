@@ -57,35 +57,50 @@ impl Workers {
                 drop(reply.send(link.with(job)));
             }
         });
-        self.wait(self.reads.try_send(job).is_ok(), answer).await
+        self.reads.try_send(job).map_err(|_| queue_full())?;
+        match tokio::time::timeout(self.timeout, answer).await {
+            Ok(Ok(result)) => result,
+            _ => Err(no_answer()),
+        }
     }
 
     /// Runs `job` atomically, and returns once it is durable and this process's cache has heard of it.
+    ///
+    /// After any error but [`StoreError::OutcomeUnknown`], the job has not happened and never will.
     pub async fn write<T: Send + 'static>(
         &self,
         actor: Option<Arc<str>>,
         prospect: Prospect,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        let job = writes::job(actor, prospect, job, reply);
-        self.wait(self.writes.try_send(job).is_ok(), answer).await
-    }
-
-    async fn wait<T>(&self, queued: bool, answer: oneshot::Receiver<Result<T>>) -> Result<T> {
-        if !queued {
-            return Err(StoreError::unavailable("too many calls are waiting"));
+        let (job, mut receipt) = writes::job(actor, prospect, job);
+        self.writes.try_send(job).map_err(|_| queue_full())?;
+        if let Ok(result) = tokio::time::timeout(self.timeout, &mut receipt.result).await {
+            return result.unwrap_or_else(|_| Err(no_answer()));
         }
-        let answer = tokio::time::timeout(self.timeout, answer).await.ok().and_then(std::result::Result::ok);
-        answer
-            .unwrap_or_else(|| Err(StoreError::unavailable("no answer in time: the database is locked, busy or away")))
+        if receipt.cancel() {
+            return Err(no_answer());
+        }
+        // The commit has begun. The worker needs this long to send it, and to ask about it if the answer is lost.
+        match tokio::time::timeout(self.timeout * 3 / 2, receipt.result).await {
+            Ok(Ok(result)) => result,
+            _ => Err(StoreError::OutcomeUnknown("the commit did not end in time".into())),
+        }
     }
+}
+
+fn queue_full() -> StoreError {
+    StoreError::unavailable("too many calls are waiting")
+}
+
+fn no_answer() -> StoreError {
+    StoreError::unavailable("no answer in time: the database is locked, busy or away")
 }
 
 fn write_batches(link: &mut Link, queue: &Receiver<Box<dyn writes::Job>>, cache: &Cache, batch_size: usize) {
     for first in queue {
         let waiting = std::iter::once(first).chain(queue.try_iter());
-        let mut batch: Vec<_> = waiting.filter(|job| !job.is_abandoned()).take(batch_size).collect();
+        let mut batch: Vec<_> = waiting.filter(|job| !job.is_cancelled()).take(batch_size).collect();
         if batch.is_empty() {
             continue;
         }
@@ -122,10 +137,13 @@ pub struct Link {
 
 impl Link {
     pub fn with<T>(&mut self, job: impl FnOnce(&mut dyn Connection) -> Result<T>) -> Result<T> {
-        let open = self.connection.take().and_then(|mut connection| connection.is_open().then_some(connection));
-        let mut connection = open.map_or_else(|| self.database.connect(), Ok)?;
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.database.connect()?,
+        };
+        connection.start_job()?;
         let result = job(&mut *connection);
-        if !matches!(result, Err(StoreError::Unavailable(_))) {
+        if !result.as_ref().is_err_and(StoreError::is_fault) {
             self.connection = Some(connection);
         }
         result

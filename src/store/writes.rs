@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 use tokio::sync::oneshot;
@@ -65,20 +65,45 @@ pub enum Prospect {
 }
 
 pub trait Job: Send {
-    fn is_abandoned(&self) -> bool;
+    /// Whether its caller has given up, and has been told that nothing happened.
+    fn is_cancelled(&self) -> bool;
+    /// Makes the caller wait for the commit. Returns false if the job was cancelled first.
+    fn claim(&self) -> bool;
     fn prospect(&self) -> Prospect;
     /// `Ok(None)` when the job declined, and its work must be undone.
     fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>>;
     fn finish(self: Box<Self>, committed: Result<()>);
 }
 
+/// Whichever of the caller and the worker sets it first decides whether a job may commit.
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Cancelled,
+    Claimed,
+}
+
+/// The caller's end of a job.
+pub struct Receipt<T> {
+    pub result: oneshot::Receiver<Result<T>>,
+    fate: Arc<OnceLock<Fate>>,
+}
+
+impl<T> Receipt<T> {
+    /// Returns false if it is too late, because the job is being committed.
+    pub fn cancel(&self) -> bool {
+        *self.fate.get_or_init(|| Fate::Cancelled) == Fate::Cancelled
+    }
+}
+
 pub fn job<T: Send + 'static>(
     actor: Option<Arc<str>>,
     prospect: Prospect,
     work: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
-    reply: oneshot::Sender<Result<T>>,
-) -> Box<dyn Job> {
-    Box::new(Pending { actor, prospect, work: Some(work), output: None, reply })
+) -> (Box<dyn Job>, Receipt<T>) {
+    let (reply, result) = oneshot::channel();
+    let fate = Arc::new(OnceLock::new());
+    let job = Pending { actor, prospect, work: Some(work), output: None, reply, fate: fate.clone() };
+    (Box::new(job), Receipt { result, fate })
 }
 
 struct Pending<F, T> {
@@ -87,11 +112,16 @@ struct Pending<F, T> {
     work: Option<F>,
     output: Option<Result<T>>,
     reply: oneshot::Sender<Result<T>>,
+    fate: Arc<OnceLock<Fate>>,
 }
 
 impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> {
-    fn is_abandoned(&self) -> bool {
-        self.reply.is_closed()
+    fn is_cancelled(&self) -> bool {
+        self.reply.is_closed() || self.fate.get() == Some(&Fate::Cancelled)
+    }
+
+    fn claim(&self) -> bool {
+        !self.reply.is_closed() && *self.fate.get_or_init(|| Fate::Claimed) == Fate::Claimed
     }
 
     fn prospect(&self) -> Prospect {
@@ -99,13 +129,12 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
     }
 
     fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>> {
-        // Its caller may have given up while the lock was awaited, and was told that nothing happened.
-        let Some(work) = self.work.take().filter(|_| !self.is_abandoned()) else { return Ok(Some(Changes::default())) };
+        let Some(work) = self.work.take() else { return Ok(None) };
         let mut tx = Tx { db, changes: Changes::default(), actor: self.actor.take() };
         match self.output.insert(work(&mut tx)) {
             Ok(_) => Ok(Some(tx.changes)),
+            Err(error) if error.is_fault() => Err(error.clone()),
             Err(error) if self.prospect == Prospect::Certain => Err(StoreError::unavailable(error)),
-            Err(fault @ StoreError::Unavailable(_)) => Err(fault.clone()),
             Err(_) => Ok(None),
         }
     }
@@ -120,18 +149,36 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
 /// Returns what the batch changed. After an error the transaction is still open, and the connection must be dropped.
 pub fn commit(db: &mut dyn Connection, batch: &mut [Box<dyn Job>]) -> Result<Changes> {
     db.begin_write()?;
+    match batch {
+        [only] => commit_alone(db, &mut **only),
+        several => commit_together(db, several),
+    }
+}
+
+/// The job is claimed last, so its caller can give up for as long as a statement or a lock takes.
+fn commit_alone(db: &mut dyn Connection, job: &mut dyn Job) -> Result<Changes> {
+    if let Some(changes) = job.run(db)? {
+        changes::append(db, &changes)?;
+        if job.claim() {
+            db.commit()?;
+            return Ok(changes);
+        }
+    }
+    db.script("ROLLBACK")?;
+    Ok(Changes::default())
+}
+
+/// Each job is claimed first, since it cannot be taken out later. Only SQLite shares commits, and has no lock to wait for.
+fn commit_together(db: &mut dyn Connection, batch: &mut [Box<dyn Job>]) -> Result<Changes> {
     let mut changes = Changes::default();
-    if let [only] = batch {
-        let Some(own) = only.run(db)? else { return db.script("ROLLBACK").map(|()| changes) };
-        changes = own;
-    } else {
-        for job in batch {
-            let own = if job.prospect() == Prospect::Certain { job.run(db)? } else { run_undoably(db, &mut **job)? };
-            own.iter().flat_map(Changes::iter).for_each(|change| changes.push(change.clone()));
+    for job in batch.iter_mut().filter(|job| job.claim()) {
+        let own = if job.prospect() == Prospect::Certain { job.run(db)? } else { run_undoably(db, &mut **job)? };
+        for change in own.iter().flat_map(Changes::iter) {
+            changes.push(change.clone());
         }
     }
     changes::append(db, &changes)?;
-    db.script("COMMIT")?;
+    db.commit()?;
     Ok(changes)
 }
 
@@ -147,28 +194,40 @@ fn run_undoably(db: &mut dyn Connection, job: &mut dyn Job) -> Result<Option<Cha
 
 #[cfg(test)]
 mod tests {
-    use super::super::sql::Row;
+    use super::super::sql::{Database, Row};
+    use super::super::sqlite::Sqlite;
     use super::*;
 
     /// Commits jobs that each store their number and then perhaps decline. Returns who succeeded, and what is stored.
     fn outcome(jobs: &[(Prospect, bool)]) -> (Vec<bool>, Vec<i64>) {
+        outcome_after(jobs, |_| {})
+    }
+
+    fn outcome_after(jobs: &[(Prospect, bool)], meanwhile: fn(&[Receipt<()>])) -> (Vec<bool>, Vec<i64>) {
         let folder = tempfile::tempdir().unwrap();
-        let open =
-            || -> Box<dyn Connection> { Box::new(rusqlite::Connection::open(folder.path().join("db")).unwrap()) };
-        open().script("CREATE TABLE numbers (number)").unwrap();
+        let database = Sqlite::create(folder.path().join("db"), std::time::Duration::from_secs(1)).unwrap();
+        let open = || database.connect().unwrap();
+        open().script("CREATE TABLE numbers (number); PRAGMA user_version = 1").unwrap();
         let numbered = jobs.iter().zip(0_i64..).map(|(&(prospect, declines), number)| {
-            let work = move |tx: &mut Tx<'_>| {
+            job(None, prospect, move |tx: &mut Tx<'_>| {
                 tx.execute("INSERT INTO numbers VALUES (?1)", &values![number])?;
                 if declines { Err(StoreError::Conflict("declined".into())) } else { Ok(()) }
-            };
-            let (reply, answer) = oneshot::channel();
-            (job(None, prospect, work, reply), answer)
+            })
         });
-        let (mut batch, answers): (Vec<_>, Vec<_>) = numbered.unzip();
+        let (mut batch, receipts): (Vec<_>, Vec<_>) = numbered.unzip();
+        meanwhile(&receipts);
         let committed = commit(&mut *open(), &mut batch).map(drop);
         batch.into_iter().for_each(|job| job.finish(committed.clone()));
-        let succeeded = answers.into_iter().map(|mut answer| answer.try_recv().unwrap().is_ok());
+        let succeeded =
+            receipts.into_iter().map(|mut receipt| !receipt.cancel() && receipt.result.try_recv() == Ok(Ok(())));
         (succeeded.collect(), open().all("SELECT number FROM numbers", &[], Row::take).unwrap())
+    }
+
+    #[test]
+    fn a_cancelled_job_is_never_committed() {
+        let cancel_first = |receipts: &[Receipt<()>]| assert!(receipts[0].cancel());
+        assert_eq!(outcome_after(&[(Prospect::Certain, false)], cancel_first), (vec![false], vec![]));
+        assert_eq!(outcome_after(&[(Prospect::Certain, false); 2], cancel_first), (vec![false, true], vec![1]));
     }
 
     #[test]

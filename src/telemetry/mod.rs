@@ -4,6 +4,7 @@ mod access_log;
 mod metrics;
 mod sink;
 
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 pub use self::access_log::{AccessLog, Entry};
@@ -29,16 +30,24 @@ pub fn flush_logging() {
     }
 }
 
-/// Lets an event that every request could cause through at most once a second.
-pub struct Throttle(std::sync::atomic::AtomicI64);
+/// Limits how often an event that every request could cause is logged.
+pub struct Throttle {
+    period_seconds: i64,
+    last_period: AtomicI64,
+}
 
 impl Throttle {
+    /// At most once a second.
     pub const fn new() -> Self {
-        Self(std::sync::atomic::AtomicI64::new(0))
+        Self::every(1)
+    }
+
+    pub const fn every(seconds: i64) -> Self {
+        Self { period_seconds: seconds, last_period: AtomicI64::new(0) }
     }
 
     pub fn allows(&self) -> bool {
-        let now = jiff::Timestamp::now().as_second();
-        self.0.swap(now, std::sync::atomic::Ordering::Relaxed) != now
+        let period = jiff::Timestamp::now().as_second() / self.period_seconds;
+        self.last_period.swap(period, Ordering::Relaxed) != period
     }
 }

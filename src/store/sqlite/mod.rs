@@ -1,22 +1,28 @@
 //! SQLite: one file, in WAL mode, synced on every commit.
 
+mod identity;
+
+use std::fs::File;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql, params_from_iter};
 
+use self::identity::FileIdentity;
 use super::sql::{Connection, Database, Lock, Row, Value};
 use super::{Result, StoreError};
 use crate::files;
 
 pub const MIGRATIONS: &[&str] = &[
-    include_str!("../../migrations/0001_apps_and_tokens.sql"),
-    include_str!("../../migrations/0002_subjects.sql"),
-    include_str!("../../migrations/0003_imports_and_audit.sql"),
+    include_str!("../../../migrations/0001_apps_and_tokens.sql"),
+    include_str!("../../../migrations/0002_subjects.sql"),
+    include_str!("../../../migrations/0003_imports_and_audit.sql"),
 ];
 
 /// How often the change log is read. Another process's change takes effect within about this time.
@@ -25,6 +31,34 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Sqlite {
     path: PathBuf,
     timeout: Duration,
+    /// The first connection, kept open: SQLite deletes the log when the last one closes, which would look like a removal.
+    first: Mutex<Option<Session>>,
+}
+
+pub struct Session {
+    connection: rusqlite::Connection,
+    /// `None` for a scratch database, which has no name.
+    files: Option<Arc<FileIdentity>>,
+}
+
+impl Session {
+    /// A database in a temporary file, which SQLite unlinks as it opens it.
+    pub fn scratch() -> Result<Self> {
+        Ok(Self { connection: rusqlite::Connection::open("")?, files: None })
+    }
+
+    fn check_files(&self) -> Result<()> {
+        self.files.as_deref().map_or(Ok(()), FileIdentity::check)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        // Closing would copy the old log into whatever file is there now.
+        if self.check_files().is_err() {
+            drop(self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true));
+        }
+    }
 }
 
 impl Sqlite {
@@ -37,7 +71,7 @@ impl Sqlite {
     }
 
     pub fn existing(path: PathBuf, timeout: Duration) -> Self {
-        Self { path, timeout }
+        Self { path, timeout, first: Mutex::new(None) }
     }
 
     fn open(&self) -> Result<rusqlite::Connection> {
@@ -59,6 +93,35 @@ impl Sqlite {
         Ok(connection)
     }
 
+    fn open_in_wal_mode(&self) -> Result<rusqlite::Connection> {
+        let connection = self.open()?;
+        // Before WAL is switched on, which would alter a file that is not ours.
+        schema_version(&connection)?;
+        // Two processes that switch at once are told "busy" without any waiting.
+        let deadline = Instant::now() + self.timeout;
+        while let Err(error) = connection.pragma_update(None, "journal_mode", "wal") {
+            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || Instant::now() > deadline {
+                return Err(error.into());
+            }
+            sleep(Duration::from_millis(5));
+        }
+        // The first read after the switch creates the log.
+        schema_version(&connection)?;
+        Ok(connection)
+    }
+
+    fn files(&self) -> Result<Arc<FileIdentity>> {
+        let mut first = self.first.lock();
+        if let Some(Session { files: Some(files), .. }) = &*first {
+            return Ok(files.clone());
+        }
+        let database = File::open(&self.path).map_err(StoreError::unavailable)?;
+        let connection = self.open_in_wal_mode()?;
+        let files = Arc::new(FileIdentity::new(&self.path, database).map_err(StoreError::unavailable)?);
+        *first = Some(Session { connection, files: Some(files.clone()) });
+        Ok(files)
+    }
+
     /// Writes a consistent copy to the empty file `target`, while others go on writing.
     pub fn backup(&self, target: &Path) -> Result<()> {
         let target = target.to_str().ok_or_else(|| StoreError::Invalid("the backup's path is not UTF-8".into()))?;
@@ -69,18 +132,9 @@ impl Sqlite {
 
 impl Database for Sqlite {
     fn connect(&self) -> Result<Box<dyn Connection>> {
-        let mut connection = self.open()?;
-        // Before WAL is switched on, which would alter a file that is not ours.
-        connection.schema_version()?;
-        // Two processes that switch at once are told "busy" without any waiting.
-        let deadline = Instant::now() + self.timeout;
-        while let Err(error) = connection.pragma_update(None, "journal_mode", "wal") {
-            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || Instant::now() > deadline {
-                return Err(error.into());
-            }
-            sleep(Duration::from_millis(5));
-        }
-        Ok(Box::new(connection))
+        let files = self.files()?;
+        files.check()?;
+        Ok(Box::new(Session { connection: self.open_in_wal_mode()?, files: Some(files) }))
     }
 
     fn migrations(&self) -> &'static [&'static str] {
@@ -88,9 +142,13 @@ impl Database for Sqlite {
     }
 }
 
-impl Connection for rusqlite::Connection {
+impl Connection for Session {
+    fn start_job(&mut self) -> Result<()> {
+        self.check_files()
+    }
+
     fn for_each(&mut self, sql: &str, params: &[Value], visit: &mut dyn FnMut(Row) -> Result<()>) -> Result<()> {
-        let mut statement = self.prepare_cached(sql)?;
+        let mut statement = self.connection.prepare_cached(sql)?;
         let width = statement.column_count();
         let mut rows = statement.query(params_from_iter(params))?;
         while let Some(row) = rows.next()? {
@@ -106,20 +164,32 @@ impl Connection for rusqlite::Connection {
     }
 
     fn execute(&mut self, sql: &str, params: &[Value]) -> Result<u64> {
-        Ok(self.prepare_cached(sql)?.execute(params_from_iter(params))? as u64)
+        Ok(self.connection.prepare_cached(sql)?.execute(params_from_iter(params))? as u64)
     }
 
     fn insert(&mut self, sql: &str, params: &[Value]) -> Result<Option<i64>> {
         // RETURNING would build a temporary table for each row.
-        Ok((Connection::execute(self, sql, params)? == 1).then(|| self.last_insert_rowid()))
+        Ok((self.execute(sql, params)? == 1).then(|| self.connection.last_insert_rowid()))
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {
-        Ok(self.execute_batch(sql)?)
+        Ok(self.connection.execute_batch(sql)?)
     }
 
     fn begin_write(&mut self) -> Result<()> {
         self.script("BEGIN IMMEDIATE")
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        match self.connection.execute_batch("COMMIT") {
+            // A commit to a file that has just been replaced is lost with it.
+            Ok(()) => self.check_files(),
+            // The commit is in the log, and recovery may find it there.
+            Err(error) if error.sqlite_extended_error_code() == Some(rusqlite::ffi::SQLITE_IOERR_FSYNC) => {
+                Err(StoreError::OutcomeUnknown(error.to_string()))
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
     fn lock(&mut self, _name: &str, _lock: Lock) -> Result<()> {
@@ -137,16 +207,18 @@ impl Connection for rusqlite::Connection {
         Ok(())
     }
 
-    fn is_open(&mut self) -> bool {
-        true
+    fn generation(&self) -> u64 {
+        // A process opens one file, and refuses any other in its place.
+        0
+    }
+
+    fn row_version_sql(&self) -> &'static str {
+        // The sqlite3 shell's `.restore` advances this counter.
+        "(SELECT CAST(schema_version AS TEXT) FROM pragma_schema_version)"
     }
 
     fn schema_version(&mut self) -> Result<usize> {
-        let sql = "SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version";
-        match self.query_row(sql, [], |row| Ok((row.get::<_, u32>(0)?, row.get::<_, i64>(1)?)))? {
-            (0, 1..) => Err(StoreError::unavailable("this is some other program's database; `import` reads Laravel's")),
-            (version, _) => Ok(version as usize),
-        }
+        schema_version(&self.connection)
     }
 
     fn set_schema_version(&mut self, version: usize) -> Result<()> {
@@ -155,10 +227,18 @@ impl Connection for rusqlite::Connection {
 
     fn scrub(&mut self) -> Result<()> {
         self.script("VACUUM")?;
-        match self.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, i64>(0))? {
+        match self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, i64>(0))? {
             0 => Ok(()),
             _ => Err(StoreError::unavailable("a reader keeps earlier pages in the write-ahead log")),
         }
+    }
+}
+
+fn schema_version(connection: &rusqlite::Connection) -> Result<usize> {
+    let sql = "SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version";
+    match connection.query_row(sql, [], |row| Ok((row.get::<_, u32>(0)?, row.get::<_, i64>(1)?)))? {
+        (0, 1..) => Err(StoreError::unavailable("this is some other program's database; `import` reads Laravel's")),
+        (version, _) => Ok(version as usize),
     }
 }
 
