@@ -20,7 +20,7 @@ use crate::config::{self, Config, TcxType};
 use crate::memory::Memory;
 use crate::params::BodyKind;
 use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
-use crate::secret::Secret;
+use crate::secret::{Seal, Secret};
 use crate::store::{App, Exchange, Exchanged, Store, StoreError};
 use crate::telemetry::{METRICS, Throttle};
 
@@ -164,6 +164,11 @@ impl Judge<'_> {
     fn later(&self, duration: Duration) -> Timestamp {
         crate::clock::after(self.now, duration)
     }
+}
+
+/// What a spent token gave is kept under a key that only its holder can derive.
+fn successor_seal(token: &[u8]) -> Seal {
+    Seal::new(token, "successor")
 }
 
 /// How far a failed alternative got. The answer is for the credential that got furthest.

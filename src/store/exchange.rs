@@ -1,4 +1,8 @@
 //! Trading one token for others: the one lifecycle behind TCX's reauthorize, a guard's refresh and a JWT's renewal.
+//!
+//! Spending a token takes two commits. The first stores its successor. The second confirms that the successor is being
+//! handed out, and only from then on can the token be reused. So a caller who was told of a fault can present the
+//! token again at any time, and gets the successor if the first commit went through.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +12,7 @@ use jiff::Timestamp;
 use super::changes::Change;
 use super::sql::values;
 use super::writes::Tx;
-use super::{Result, Store, Token, kind, revocation, tokens};
+use super::{Family, Result, Store, StoreError, Token, TokenHash, kind, revocation, tokens};
 use crate::clock;
 use crate::rejection::Stale;
 
@@ -27,12 +31,13 @@ pub struct Exchange {
 }
 
 pub struct Spending {
-    /// Handed to whoever presents the token again within the leeway.
-    pub successor: Option<Vec<u8>>,
+    /// The response, sealed under the presented token, for whoever presents that again.
+    pub successor: Vec<u8>,
     pub earlier: Earlier,
 }
 
 /// What becomes of the family's earlier access tokens.
+#[derive(Clone, Copy, PartialEq)]
 pub enum Earlier {
     Stay,
     End,
@@ -42,59 +47,149 @@ pub enum Earlier {
 #[derive(Debug, PartialEq)]
 pub enum Exchanged {
     Done,
-    /// It was spent within the leeway, for this.
+    /// An earlier call stored this successor and did not hand it out. This call is to.
+    Resumed(Vec<u8>),
+    /// It was spent within the leeway, for this successor.
     Repeated(Vec<u8>),
     Refused(Stale),
 }
 
+/// The second commit. Making it twice changes nothing.
+#[derive(Clone, Copy)]
+pub struct Confirmation {
+    hash: TokenHash,
+    at: Timestamp,
+    is_jwt: bool,
+    /// For a JWT that ends its family's access tokens, and so itself.
+    revokes: bool,
+}
+
+/// What happens when a spent token comes again.
+#[derive(Clone, Copy)]
+struct ReuseRule {
+    family: Family,
+    leeway: Duration,
+    revokes: bool,
+    now: Timestamp,
+}
+
 impl Store {
     pub async fn exchange(&self, exchange: Exchange) -> Result<Exchanged> {
-        self.write_certain(move |tx| exchange.apply(tx)).await
+        let confirmation = exchange.confirmation();
+        let reuse = exchange.reuse_rule();
+        let exchanged = self.write_certain(move |tx| exchange.apply(tx)).await?;
+        let (Some(confirmation), Exchanged::Done | Exchanged::Resumed(_)) = (confirmation, &exchanged) else {
+            return Ok(exchanged);
+        };
+        match self.confirm(confirmation).await {
+            Ok(true) => Ok(exchanged),
+            // A call that raced this one has spent or revoked the token.
+            Ok(false) => self.write_certain(move |tx| reuse.apply_to_hash(tx, confirmation.hash)).await,
+            // The token may be spent now, so the caller must get the successor.
+            Err(StoreError::OutcomeUnknown(_)) => {
+                self.confirm_later(confirmation);
+                Ok(exchanged)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Returns whether this call was the one to spend the token.
+    pub(super) async fn confirm(&self, confirmation: Confirmation) -> Result<bool> {
+        let Confirmation { hash, at, is_jwt, revokes } = confirmation;
+        self.write_certain(move |tx| {
+            let spend = "UPDATE tokens SET spent_at = ?1, revoked_at = ?2
+                         WHERE hash = ?3 AND spent_at IS NULL AND revoked_at IS NULL";
+            let is_first = tx.execute(spend, &values![at, revokes.then_some(at), hash])? == 1;
+            // Any other token has been kept out of the caches since the first commit.
+            if is_first && is_jwt {
+                tx.changed(Change::Token(hash));
+            }
+            Ok(is_first)
+        })
+        .await
     }
 }
 
 impl Exchange {
+    fn confirmation(&self) -> Option<Confirmation> {
+        let is_jwt = self.presented.kind == kind::JWT;
+        let revokes = is_jwt && self.spending.as_ref()?.earlier == Earlier::End;
+        self.spending.is_some().then_some(Confirmation { hash: self.presented.hash, at: self.now, is_jwt, revokes })
+    }
+
+    fn reuse_rule(&self) -> ReuseRule {
+        ReuseRule { family: self.presented.family, leeway: self.leeway, revokes: self.reuse_revokes, now: self.now }
+    }
+
     fn apply(mut self, tx: &mut Tx<'_>) -> Result<Exchanged> {
-        let (hash, family, now) = (self.presented.hash, self.presented.family, self.now);
-        revocation::lock_family(tx, family)?;
+        revocation::lock_family(tx, self.presented.family)?;
         if self.presented.id == 0 {
             tokens::insert(tx, &self.presented)?;
         }
-        let Some(stored) = tokens::find(&mut **tx, hash)? else { return Ok(Exchanged::Refused(Stale::Unknown)) };
-        match (stored.check_live(now), stored.spent_at) {
-            (Ok(()), _) => {}
-            (Err(Stale::Spent), Some(spent_at)) if now.max(spent_at) < clock::after(spent_at, self.leeway) => {
-                return Ok(stored.successor.map_or(Exchanged::Refused(Stale::Spent), Exchanged::Repeated));
-            }
-            (Err(Stale::Spent), _) if self.reuse_revokes => {
-                revocation::revoke_family(tx, family, now)?;
-                return Ok(Exchanged::Refused(Stale::Reused));
-            }
-            // A JWT's own claims say how long it lives, grace included.
-            (Err(Stale::Expired(_)), _) if stored.kind == kind::JWT => {}
-            (Err(stale), _) => return Ok(Exchanged::Refused(stale)),
+        let Some(stored) = tokens::find(&mut **tx, self.presented.hash)? else {
+            return Ok(Exchanged::Refused(Stale::Unknown));
+        };
+        if stored.revoked_at.is_some() || stored.spent_at.is_some() {
+            return self.reuse_rule().apply(tx, stored);
         }
-
-        if let Some(Spending { successor, earlier }) = self.spending {
-            let spend = "UPDATE tokens SET spent_at = ?1, successor = ?2 WHERE id = ?3";
-            tx.execute(spend, &values![now, successor, stored.id])?;
-            tx.changed(Change::Token(hash));
-            match earlier {
-                Earlier::Stay => 0,
-                Earlier::End => revocation::revoke_where(
-                    tx,
-                    "family = ?1 AND kind IN ('access', 'jwt')",
-                    values![family].into(),
-                    now,
-                )?,
-                Earlier::Extend { expires_at, prune_at } => tx.change_tokens(
-                    "UPDATE tokens SET expires_at = ?1, prune_at = ?2
-                     WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL RETURNING hash",
-                    &values![expires_at, prune_at, family],
-                )?,
-            };
+        // A JWT's own claims say how long it lives, grace included.
+        if let Some(at) = stored.expires_at.filter(|&at| at <= self.now && stored.kind != kind::JWT) {
+            return Ok(Exchanged::Refused(Stale::Expired(at)));
+        }
+        match (stored.successor, self.spending.take()) {
+            (Some(successor), Some(_)) => return Ok(Exchanged::Resumed(successor)),
+            (Some(_), None) => return Ok(Exchanged::Refused(Stale::Spent)),
+            (None, Some(spending)) => self.store_successor(tx, stored.id, spending)?,
+            (None, None) => {}
         }
         tokens::insert_all(tx, &mut self.fresh)?;
         Ok(Exchanged::Done)
+    }
+
+    fn store_successor(&self, tx: &mut Tx<'_>, id: i64, spending: Spending) -> Result<()> {
+        let family = self.presented.family;
+        tx.execute("UPDATE tokens SET successor = ?1 WHERE id = ?2", &values![spending.successor, id])?;
+        if self.presented.kind != kind::JWT {
+            tx.changed(Change::Token(self.presented.hash));
+        }
+        match spending.earlier {
+            Earlier::Stay => {}
+            Earlier::End => {
+                let others = "family = ?1 AND kind IN ('access', 'jwt') AND id <> ?2";
+                revocation::revoke_where(tx, others, values![family, id].into(), self.now)?;
+            }
+            Earlier::Extend { expires_at, prune_at } => {
+                let extend = "UPDATE tokens SET expires_at = ?1, prune_at = ?2
+                              WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL RETURNING hash";
+                tx.change_tokens(extend, &values![expires_at, prune_at, family])?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl ReuseRule {
+    fn apply_to_hash(self, tx: &mut Tx<'_>, hash: TokenHash) -> Result<Exchanged> {
+        revocation::lock_family(tx, self.family)?;
+        match tokens::find(&mut **tx, hash)? {
+            Some(stored) => self.apply(tx, stored),
+            None => Ok(Exchanged::Refused(Stale::Unknown)),
+        }
+    }
+
+    /// For a token that is spent or revoked, under its family's lock.
+    fn apply(self, tx: &mut Tx<'_>, stored: Token) -> Result<Exchanged> {
+        let (None, Some(spent_at)) = (stored.revoked_at, stored.spent_at) else {
+            return Ok(Exchanged::Refused(Stale::Revoked));
+        };
+        if self.now.max(spent_at) < clock::after(spent_at, self.leeway) {
+            return Ok(stored.successor.map_or(Exchanged::Refused(Stale::Spent), Exchanged::Repeated));
+        }
+        if !self.revokes {
+            return Ok(Exchanged::Refused(Stale::Spent));
+        }
+        revocation::revoke_family(tx, self.family, self.now)?;
+        Ok(Exchanged::Refused(Stale::Reused))
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
+use super::exchange::Confirmation;
 use super::sql::{Row, Value, column_types, values};
 use super::{App, Result, Store, Token, fold};
 use crate::telemetry::METRICS;
@@ -22,6 +23,8 @@ pub struct Notes {
     token_uses: Mutex<BTreeSet<i64>>,
     old_key_uses: Mutex<BTreeSet<String>>,
     sightings: Mutex<BTreeMap<Sighting, i64>>,
+    /// Second commits of exchanges, which may or may not have gone through.
+    confirmations: Mutex<Vec<Confirmation>>,
 }
 
 /// No part of it is a client's own text.
@@ -81,9 +84,24 @@ impl Store {
         }
     }
 
-    /// Writes the notes taken since the last call. If the store fails, they are lost.
+    pub(super) fn confirm_later(&self, confirmation: Confirmation) {
+        let mut confirmations = self.shared.notes.confirmations.lock();
+        if has_room(confirmations.len()) {
+            confirmations.push(confirmation);
+        }
+    }
+
+    /// Writes the notes taken since the last call. If the store fails, all but the confirmations are lost.
     pub async fn flush_notes(&self, now: Timestamp) -> Result<()> {
         let notes = &self.shared.notes;
+        let next_confirmation = || notes.confirmations.lock().pop();
+        while let Some(confirmation) = next_confirmation() {
+            if let Err(error) = self.confirm(confirmation).await {
+                self.confirm_later(confirmation);
+                return Err(error);
+            }
+        }
+
         let token_uses = std::mem::take(&mut *notes.token_uses.lock());
         let old_key_uses = std::mem::take(&mut *notes.old_key_uses.lock());
         let sightings = std::mem::take(&mut *notes.sightings.lock());

@@ -80,7 +80,7 @@ async fn apply(store: &Store, operation: &Operation, now: &mut Timestamp) -> Res
             let presented = stored(token).await?;
             let fresh = vec![presented.relative(hash(next), kind::ACCESS, at, presented.expires_at)];
             let earlier = if next % 2 == 0 { Earlier::End } else { Earlier::Extend { expires_at: at, prune_at: at } };
-            let spending = Some(Spending { successor: None, earlier });
+            let spending = Some(Spending { successor: Vec::new(), earlier });
             store
                 .exchange(Exchange {
                     presented,

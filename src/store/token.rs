@@ -109,7 +109,7 @@ pub struct Token {
     pub expires_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub spent_at: Option<Timestamp>,
-    /// What spending it gave, sealed under the token itself.
+    /// What spending it gave, sealed under the token itself. Without `spent_at`, that has not been handed out yet.
     pub successor: Option<Vec<u8>>,
     /// When no decision will need the record any more.
     pub prune_at: Option<Timestamp>,
@@ -161,7 +161,7 @@ impl Token {
     pub fn check_live(&self, now: Timestamp) -> std::result::Result<(), Stale> {
         match self {
             Self { revoked_at: Some(_), .. } => Err(Stale::Revoked),
-            Self { spent_at: Some(_), .. } => Err(Stale::Spent),
+            Self { spent_at: Some(_), .. } | Self { successor: Some(_), .. } => Err(Stale::Spent),
             Self { expires_at: Some(at), .. } if *at <= now => Err(Stale::Expired(*at)),
             Self { .. } => Ok(()),
         }

@@ -3,17 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::claims::abilities_in;
-use super::renewal::successor_seal;
+use super::renewal::open_jwt;
 use super::source::{self, MALFORMED, MISSING};
 use super::user::Credential;
 use super::{Guard, Issued, Order, Renewal, of_guard, opaque_hash};
-use crate::auth::{Judge, Request};
+use crate::auth::{Judge, Request, successor_seal};
 use crate::config::{CredentialSource, GuardKind, grants};
 use crate::params::Params;
 use crate::rejection::{GuardFailure, Rejection, Stale};
+use crate::secret::ExposeSecret;
 use crate::store::{Earlier, Exchange, Exchanged, Props, Scope, Spending, Token, kind};
 use crate::text;
 
@@ -96,21 +98,19 @@ impl Judge<'_> {
         let answer = issued.to_json(self.now);
         // Both spellings of the token must open it.
         let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
-        let successor = || Some(seal.seal(Value::from(answer.clone()).to_string().as_bytes(), ""));
+        let successor = || seal.seal(Value::from(answer.clone()).to_string().as_bytes(), "");
         let spending = extra.is_none().then(|| Spending { successor: successor(), earlier: Earlier::End });
         let leeway = guard.config.refresh_leeway.0;
-        match self
-            .exchange(Exchange { presented: token, fresh, spending, leeway, reuse_revokes: true, now: self.now })
-            .await?
-        {
+        let exchange = Exchange { presented: token, fresh, spending, leeway, reuse_revokes: true, now: self.now };
+        match self.exchange(exchange).await? {
             Exchanged::Done => Ok(Some(answer)),
-            Exchanged::Repeated(sealed) => {
-                let earlier = seal
-                    .open(&sealed, "")
-                    .filter(|_| extra.is_none())
-                    .and_then(|json| serde_json::from_slice(&json).ok());
-                Ok(Some(earlier.ok_or(GuardFailure::Credential(Stale::Spent))?))
+            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) if extra.is_none() => {
+                let earlier = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
+                let mut earlier = earlier.ok_or(GuardFailure::Credential(Stale::Spent))?;
+                correct_lifetime(&mut earlier, self.now, leeway);
+                Ok(Some(earlier))
             }
+            Exchanged::Resumed(_) | Exchanged::Repeated(_) => Err(GuardFailure::Credential(Stale::Spent).into()),
             Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
         }
     }
@@ -146,8 +146,9 @@ impl Judge<'_> {
             return Ok(None);
         }
         let (token, fresh) = user.next_jwt(claims, &record, claims.expires_at, self.now);
-        let issued = Issued { access: Some(token), refresh: None, expires_at: fresh.expires_at };
-        let spending = Some(Spending { successor: None, earlier: Earlier::End });
+        let seal = successor_seal(presented);
+        let successor = seal.seal(token.expose_secret().as_bytes(), "");
+        let spending = Some(Spending { successor, earlier: Earlier::End });
         let exchange = Exchange {
             presented: record,
             fresh: vec![fresh],
@@ -156,11 +157,26 @@ impl Judge<'_> {
             reuse_revokes: false,
             now: self.now,
         };
-        match self.exchange(exchange).await? {
-            Exchanged::Done => Ok(Some(issued.to_json(self.now))),
-            Exchanged::Repeated(_) => Err(GuardFailure::Credential(Stale::Spent).into()),
-            Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
-        }
+        let token = match self.exchange(exchange).await? {
+            Exchanged::Done => token,
+            Exchanged::Resumed(sealed) => open_jwt(&seal, &sealed)?,
+            Exchanged::Repeated(_) => return Err(GuardFailure::Credential(Stale::Spent).into()),
+            Exchanged::Refused(stale) => return Err(GuardFailure::Credential(stale).into()),
+        };
+        let expires_at = Some(guard.verify_own(token.expose_secret().as_bytes())?.expires_at);
+        Ok(Some(Issued { access: Some(token), refresh: None, expires_at }.to_json(self.now)))
+    }
+}
+
+/// Within the leeway every call gets the very same response. One that is handed out later says how long is left.
+fn correct_lifetime(response: &mut Props, now: Timestamp, leeway: Duration) {
+    let expires_at = response.get("expires_at").and_then(Value::as_str).and_then(|at| at.parse::<Timestamp>().ok());
+    let (Some(expires_at), Some(stated)) = (expires_at, response.get("expires_in").and_then(Value::as_i64)) else {
+        return;
+    };
+    let left = expires_at.as_second() - now.as_second();
+    if stated - left > leeway.as_secs().cast_signed() + 1 {
+        response.insert("expires_in".into(), left.max(0).into());
     }
 }
 

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::user::Credential;
 use super::{Claims, User};
-use crate::auth::Judge;
+use crate::auth::{Judge, successor_seal};
 use crate::clock;
 use crate::config;
 use crate::rejection::{GuardFailure, Rejection, Stale};
@@ -32,9 +32,10 @@ impl Renewal {
     }
 }
 
-/// What a spent token gave is kept under a key that only its holder can derive.
-pub(super) fn successor_seal(token: &[u8]) -> Seal {
-    Seal::new(token, "successor")
+/// The JWT that an earlier exchange stored.
+pub(super) fn open_jwt(seal: &Seal, sealed: &[u8]) -> Result<Secret, GuardFailure> {
+    let token = seal.open(sealed, "").and_then(|token| String::from_utf8(token).ok());
+    token.map(Secret::from).ok_or(GuardFailure::Credential(Stale::Spent))
 }
 
 impl User {
@@ -80,11 +81,9 @@ impl Judge<'_> {
     ) -> Result<Secret, Rejection> {
         let (config, seal) = (&user.guard.config, successor_seal(presented));
         let leeway = config.auto_refresh.as_ref().map(|auto| auto.cache_ttl.0).unwrap_or_default();
-        let reopen =
-            |sealed: &[u8]| seal.open(sealed, "").and_then(|token| String::from_utf8(token).ok()).map(Secret::from);
         if let Some(spent_at) = record.spent_at {
             let successor = record.successor.as_deref().filter(|_| self.now < clock::after(spent_at, leeway));
-            return Ok(successor.and_then(reopen).ok_or(GuardFailure::Credential(Stale::Spent))?);
+            return Ok(open_jwt(&seal, successor.ok_or(GuardFailure::Credential(Stale::Spent))?)?);
         }
         let expires_at = clock::whole_seconds(user.guard.expiry(&record, config.access_ttl.0, self.now));
         if expires_at <= claims.expires_at.max(self.now) {
@@ -94,8 +93,7 @@ impl Judge<'_> {
             return Ok(Secret::default());
         }
         let (token, fresh) = user.next_jwt(claims, &record, expires_at, self.now);
-        let spending =
-            Spending { successor: Some(seal.seal(token.expose_secret().as_bytes(), "")), earlier: Earlier::Stay };
+        let spending = Spending { successor: seal.seal(token.expose_secret().as_bytes(), ""), earlier: Earlier::Stay };
         let exchange = Exchange {
             presented: record,
             fresh: vec![fresh],
@@ -106,7 +104,7 @@ impl Judge<'_> {
         };
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(token),
-            Exchanged::Repeated(sealed) => Ok(reopen(&sealed).ok_or(GuardFailure::Credential(Stale::Spent))?),
+            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => Ok(open_jwt(&seal, &sealed)?),
             Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
         }
     }

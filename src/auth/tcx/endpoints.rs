@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde_json::json;
 
-use super::pass::Pass;
+use super::Verified;
+use super::pass::{Pass, decode_base64};
 use super::signed::Signed;
-use super::{Verified, token_hash};
-use crate::auth::{Evidence, Judge, Request};
+use crate::auth::{Evidence, Judge, Request, successor_seal};
 use crate::params::Params;
 use crate::rejection::{Rejection, Stale, TcxFailure};
-use crate::secret::{self, ExposeSecret, Secret};
+use crate::secret::{self, ExposeSecret, Seal, Secret};
 use crate::store::{App, Earlier, Exchange, Exchanged, Finding, Spending, TCX, Token, TokenHash, fold, kind};
 
 const TOKEN_LENGTH: usize = 40;
@@ -26,6 +27,12 @@ pub struct Grant {
     pub token: Option<Secret>,
     pub refresh: Secret,
     pub expires_at: Timestamp,
+}
+
+/// A presented refresh token's record, and the key for what it is traded for.
+struct Refresh {
+    token: Arc<Token>,
+    seal: Seal,
 }
 
 impl Judge<'_> {
@@ -91,39 +98,46 @@ impl Judge<'_> {
     }
 
     async fn reauthorize(&self, app: &App, sent: &[u8]) -> Result<Option<Grant>, Rejection> {
-        let presented = self.find_refresh(sent).await?.ok_or(TcxFailure::RefreshToken(Stale::Unknown))?;
+        let Refresh { token: presented, seal } = self.find_refresh(sent).await?;
         presented.check_is(TCX, Some(&fold(&app.id)), kind::REFRESH).map_err(TcxFailure::RefreshToken)?;
         if self.dry_run {
             return Ok(presented.check_live(self.now).map(|()| None).map_err(TcxFailure::RefreshToken)?);
         }
-        let ((expires_at, prune_at), (refresh, record)) = (self.access_lifetime(), self.new_refresh(&presented));
+        let (expires_at, prune_at) = self.access_lifetime();
+        let (refresh, record) = self.new_refresh(&presented);
+        let successor = seal.seal(json!([refresh.expose_secret(), expires_at]).to_string().as_bytes(), "");
         let exchange = Exchange {
             presented,
             fresh: vec![record],
-            spending: Some(Spending { successor: None, earlier: Earlier::Extend { expires_at, prune_at } }),
+            spending: Some(Spending { successor, earlier: Earlier::Extend { expires_at, prune_at } }),
             leeway: self.config.tcx.refresh_leeway.0,
             reuse_revokes: true,
             now: self.now,
         };
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(Some(Grant { token: None, refresh, expires_at })),
+            Exchanged::Resumed(sealed) => {
+                let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
+                let (refresh, expires_at) = stored.ok_or(TcxFailure::RefreshToken(Stale::Spent))?;
+                Ok(Some(Grant { token: None, refresh, expires_at }))
+            }
             Exchanged::Repeated(_) => Err(TcxFailure::RefreshToken(Stale::Spent).into()),
             Exchanged::Refused(stale) => Err(TcxFailure::RefreshToken(stale).into()),
         }
     }
 
     /// Some clients send it in base64 and some bare, and a bare one is valid base64 too.
-    async fn find_refresh(&self, sent: &[u8]) -> Result<Option<Arc<Token>>, Rejection> {
-        let mut readings = [token_hash(sent).ok(), Some(TokenHash::of_tcx(sent))];
+    async fn find_refresh(&self, sent: &[u8]) -> Result<Refresh, Rejection> {
+        let mut readings = [decode_base64(sent), Some(sent.to_vec())];
         if sent.len() == TOKEN_LENGTH {
             readings.reverse();
         }
-        for hash in readings.into_iter().flatten() {
-            if let Some(token) = self.services.store.stored_token(hash).await? {
-                return Ok(Some(token));
+        for reading in readings.into_iter().flatten() {
+            if let Some(token) = self.services.store.stored_token(TokenHash::of_tcx(&reading)).await? {
+                return Ok(Refresh { token, seal: successor_seal(&reading.to_ascii_lowercase()) });
             }
         }
-        Ok(None)
+        Err(TcxFailure::RefreshToken(Stale::Unknown).into())
     }
 
     /// When an access token expires, and until when it is kept: its refresh token can revive it.
