@@ -1,5 +1,7 @@
 //! Deletes what no decision needs any more.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 
 use super::sql::{Lock, Row, values};
@@ -10,15 +12,21 @@ use crate::config::MAX_LEEWAY;
 
 /// Tokens to a transaction: few enough that a login never waits long behind one.
 const BATCH: i64 = 500;
+/// When to look again at a token that is kept for a relative with no expiry.
+const RECHECK: Duration = Duration::from_hours(30 * 24);
+
+/// The other tokens of the row's family that still work at the time `?1`.
+const LIVE_RELATIVES: &str = "tokens AS live WHERE live.family = tokens.family AND live.id <> tokens.id
+    AND live.revoked_at IS NULL AND live.spent_at IS NULL AND (live.expires_at IS NULL OR live.expires_at > ?1)";
 
 impl Store {
     /// Returns how many tokens were deleted.
     pub async fn prune(&self, now: Timestamp) -> Result<u64> {
         let mut total = 0;
         loop {
-            let pruned = self.write(move |tx| prune_batch(tx, now)).await?;
-            total += pruned;
-            if pruned < BATCH as u64 {
+            let batch = self.write(move |tx| prune_batch(tx, now)).await?;
+            total += batch.deleted;
+            if batch.deleted + batch.postponed < BATCH as u64 {
                 break;
             }
             self.yield_to_other_writers().await;
@@ -36,17 +44,35 @@ impl Store {
 
     /// SQLite's lock has no queue: between the transactions of a long job, other processes need a gap to get in.
     pub(super) async fn yield_to_other_writers(&self) {
-        tokio::time::sleep(std::time::Duration::from_millis(3)).await;
+        tokio::time::sleep(Duration::from_millis(3)).await;
     }
 }
 
-fn prune_batch(tx: &mut Tx<'_>, now: Timestamp) -> Result<u64> {
+struct Batch {
+    deleted: u64,
+    postponed: u64,
+}
+
+fn prune_batch(tx: &mut Tx<'_>, now: Timestamp) -> Result<Batch> {
     tx.lock("prune", Lock::Exclusive)?;
+    let due = "prune_at <= ?1 AND id IN (SELECT id FROM tokens WHERE prune_at <= ?1 ORDER BY prune_at LIMIT ?2)";
+    let postponed = tx.execute(
+        &format!(
+            "UPDATE tokens SET prune_at = (SELECT max(coalesce(live.expires_at, ?3)) FROM {LIVE_RELATIVES})
+             WHERE {due} AND {needed}",
+            needed = needed_for_logout()
+        ),
+        &values![now, BATCH, clock::after(now, RECHECK)],
+    )?;
+
     // An imported token that ended here is remembered, or the next import would bring it back.
     let read = |row: &mut Row| Ok((row.take::<i64>()?, row.take::<Option<TokenHash>>()?, row.take::<String>()?));
     let deleted = tx.all(
-        "DELETE FROM tokens WHERE prune_at <= ?1 AND id IN (SELECT id FROM tokens WHERE prune_at <= ?1 LIMIT ?2)
-         RETURNING id, CASE WHEN import_id IS NOT NULL AND (kind = 'refresh' OR revoked_at IS NOT NULL) THEN hash END, guard",
+        &format!(
+            "DELETE FROM tokens WHERE {due} AND NOT ({needed})
+             RETURNING id, CASE WHEN import_id IS NOT NULL AND (kind = 'refresh' OR revoked_at IS NOT NULL) THEN hash END, guard",
+            needed = needed_for_logout()
+        ),
         &values![now, BATCH],
         read,
     )?;
@@ -55,5 +81,20 @@ fn prune_batch(tx: &mut Tx<'_>, now: Timestamp) -> Result<u64> {
     for (id, _, _) in deleted.iter().filter(|(_, _, guard)| guard != TCX) {
         tx.execute("DELETE FROM token_uses WHERE token = ?1", &values![id])?;
     }
-    Ok(deleted.len() as u64)
+    Ok(Batch { deleted: deleted.len() as u64, postponed })
+}
+
+/// A logout finds the family by the token's record. So while a guard's family lives, it keeps the access tokens that
+/// its client may still hold: the newest, and the one that came with the live refresh token.
+fn needed_for_logout() -> String {
+    format!(
+        "guard <> '{TCX}' AND kind IN ('access', 'jwt') AND revoked_at IS NULL AND EXISTS (
+             SELECT 1 FROM {LIVE_RELATIVES} AND (
+                 live.created_at = tokens.created_at OR NOT EXISTS (
+                     SELECT 1 FROM tokens AS newer
+                     WHERE newer.family = tokens.family AND newer.kind = tokens.kind AND newer.id > tokens.id
+                 )
+             )
+         )"
+    )
 }

@@ -90,6 +90,11 @@ impl Claims {
         Ok(())
     }
 
+    /// Whether its id has the form that the gateway gives: 32 hex digits.
+    pub(super) fn looks_issued_here(&self) -> bool {
+        self.all["jti"].as_str().is_some_and(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    }
+
     pub(super) fn expired(&self) -> GuardFailure {
         GuardFailure::Credential(Stale::Expired(self.expires_at))
     }

@@ -121,6 +121,10 @@ impl Judge<'_> {
         let (known, unknown) = if guard.config.kind == GuardKind::Jwt && presented.contains(&b'.') {
             let claims = guard.verify_own(presented)?;
             let record = store.jwt_record(claims.record).await?;
+            // The gateway records each JWT that it makes. This one's record was pruned, so its family cannot be found.
+            if record.is_none() && claims.looks_issued_here() && claims.check_time(self.now, &guard.config).is_err() {
+                return Err(GuardFailure::Credential(Stale::Unknown).into());
+            }
             (record.clone(), record.is_none().then(|| claims.new_record(guard, self.now)))
         } else {
             (store.stored_token(opaque_hash(presented)?).await?.filter(|token| token.guard == guard.name), None)
