@@ -215,6 +215,10 @@ pub enum GuardFailure {
     JwtSignature,
     #[error("the JWT's `{0}` claim is absent or wrong")]
     JwtClaim(&'static str),
+    #[error("the JWT is typed for another purpose than access")]
+    JwtType,
+    #[error("the JWT is bound to a key or a certificate, whose possession the gateway cannot check")]
+    JwtBound,
     #[error("the JWT is not valid before {0}")]
     JwtNotYetValid(Timestamp),
     #[error("the session has reached its absolute lifetime")]

@@ -48,6 +48,7 @@ pub fn peek(token: &[u8]) -> Option<(Value, Value)> {
 impl Claims {
     pub(super) fn read(all: Value, token: &[u8], guard: &Guard) -> Result<Self, GuardFailure> {
         let config = &guard.config;
+        check_purpose(&all, token, config.kind)?;
         let time = |name| {
             let seconds = all.get(name).map(|claim| claim.as_f64().ok_or(GuardFailure::JwtClaim(name))).transpose()?;
             Ok(seconds.map(|seconds| clock::from_millis((seconds * 1000.0) as i64)))
@@ -61,11 +62,6 @@ impl Claims {
         if config.audience.as_ref().is_some_and(|audience| !is_for(audience)) {
             return Err(GuardFailure::JwtClaim("aud"));
         }
-        let abilities = match (&config.abilities_claim, config.kind) {
-            (Some(place), _) => place.find(&all),
-            (None, GuardKind::Oidc) => all.get("scope").or(all.get("scp")),
-            (None, _) => all.get("abilities"),
-        };
         // Without an id, a JWT is known by what was signed: its signature may have several spellings.
         let signed_part = &token[..memchr::memrchr(b'.', token).unwrap_or(0)];
         Ok(Self {
@@ -73,7 +69,7 @@ impl Claims {
             not_before: time("nbf")?,
             issued_at: time("iat")?,
             subject: id_in(&all["sub"]).ok_or(GuardFailure::JwtClaim("sub"))?,
-            abilities: abilities.map(abilities_in).unwrap_or_default(),
+            abilities: abilities_of(&all, config),
             record: id_in(&all["jti"]).map_or_else(|| TokenHash::of(signed_part), |jti| guard.record_of(&jti)),
             all,
         })
@@ -108,6 +104,41 @@ impl Claims {
             prune_at: Some(guard.record_needed_until(self.expires_at)),
             ..Token::new(self.record, &guard.name, &self.subject, kind::JWT, now, Some(self.expires_at))
         }
+    }
+}
+
+/// Whoever signs access tokens signs other JWTs with the same key (RFC 8725, section 2.8).
+fn check_purpose(claims: &Value, token: &[u8], kind: GuardKind) -> Result<(), GuardFailure> {
+    let header = jsonwebtoken::decode_header(token).map_err(|_| MALFORMED)?;
+    let media_type = header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
+    let name = media_type.trim_start_matches("application/");
+    let is_for_access = matches!(name, "jwt" | "jws" | "jose" | "bearer" | "at+jwt") || name.ends_with("-at+jwt");
+    // An API that signs its own JWTs may put any word there. A `+` marks a registered type.
+    let is_unregistered = kind == GuardKind::Jwt && !name.contains('+');
+    // Logout tokens and other security events need no `typ`, but always have this claim (RFC 8417).
+    let is_event = kind == GuardKind::Oidc && claims["events"].is_object();
+    if is_event || !(is_for_access || is_unregistered) {
+        return Err(GuardFailure::JwtType);
+    }
+    if !claims["cnf"].is_null() {
+        return Err(GuardFailure::JwtBound);
+    }
+    Ok(())
+}
+
+fn abilities_of(claims: &Value, config: &config::Guard) -> Vec<String> {
+    let (name, value) = match (&config.abilities_claim, config.kind) {
+        (Some(place), _) => (place.steps().last().map_or("", String::as_str), place.find(claims)),
+        (None, GuardKind::Oidc) => ("scope", claims.get("scope").or(claims.get("scp"))),
+        (None, _) => ("abilities", claims.get("abilities")),
+    };
+    match value {
+        // A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section 3.3).
+        Some(Value::String(scopes)) if matches!(name, "scope" | "scopes" | "scp") => {
+            scopes.split(' ').filter(|scope| is_ability(scope)).map(str::to_owned).collect()
+        }
+        Some(other) => abilities_in(other),
+        None => Vec::new(),
     }
 }
 

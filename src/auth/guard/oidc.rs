@@ -23,6 +23,7 @@ use crate::trust::Trust;
 use crate::upstream::client;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const USABLE_KEY: &str = "an RS256 key of at least 2048 bits, or an ES256 key";
 
 pub struct Provider {
     guard: String,
@@ -66,14 +67,18 @@ impl Provider {
                 Place::Discovery(config.discovery_url().map_err(|message| source.problem(&key("issuer"), message))?)
             }
         };
+        let previous = previous.filter(|old| old.issuer == issuer && old.place == place);
         let keys = match &config.jwks_file {
             Some(path) => {
                 let keys = KeySet::parse(&source.read_file(&key("jwks_file"), path)?);
-                Some(Arc::new(keys.map_err(|error| source.problem(&key("jwks_file"), error))?))
+                let keys = keys.map_err(|error| source.problem(&key("jwks_file"), error))?;
+                // At first that is a mistake. In a reload it is a withdrawal, and failing would keep the old keys.
+                if keys.keys.is_empty() && previous.is_none() {
+                    return Err(source.problem(&key("jwks_file"), format!("expected {USABLE_KEY}")));
+                }
+                Some(Arc::new(keys))
             }
-            None => {
-                previous.filter(|old| old.issuer == issuer && old.place == place).and_then(|old| old.keys.load_full())
-            }
+            None => previous.and_then(|old| old.keys.load_full()),
         };
         Ok(Arc::new(Self {
             guard: guard.to_owned(),
@@ -135,21 +140,23 @@ impl Provider {
         }
     }
 
+    /// Returns whether a usable key came. Any well-formed set replaces the keys, so that a withdrawn one is forgotten.
     async fn fetch(&self) -> bool {
         let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.download()).await.context("no answer in time").flatten();
-        let fetched = fetched.and_then(|document| KeySet::parse(&document));
-        METRICS
-            .key_fetches
-            .with_label_values(&[self.guard.as_str(), if fetched.is_ok() { "success" } else { "failure" }])
-            .inc();
-        match fetched {
-            Ok(keys) => self.keys.store(Some(Arc::new(keys))),
+        let set = match fetched.and_then(|document| KeySet::parse(&document)) {
+            Ok(set) => Arc::new(set),
             Err(error) => {
+                METRICS.key_fetches.with_label_values(&[self.guard.as_str(), "failure"]).inc();
                 tracing::warn!(guard = self.guard, error = format!("{error:#}"), "cannot fetch the provider's keys");
                 return false;
             }
+        };
+        let replaced = self.keys.swap(Some(set.clone()));
+        METRICS.key_fetches.with_label_values(&[self.guard.as_str(), "success"]).inc();
+        if set.keys.is_empty() && replaced.is_none_or(|old| old.fingerprint != set.fingerprint) {
+            tracing::warn!(guard = self.guard, "every token is rejected: the provider does not publish {USABLE_KEY}");
         }
-        true
+        !set.keys.is_empty()
     }
 
     async fn download(&self) -> anyhow::Result<Vec<u8>> {
@@ -185,8 +192,8 @@ impl KeySet {
     /// Passes over keys of other kinds and uses, which providers list beside these.
     fn parse(document: &[u8]) -> anyhow::Result<Self> {
         let parsed: Value = serde_json::from_slice(document).context("expected a JWKS in JSON")?;
-        let keys: Vec<_> = parsed["keys"].as_array().into_iter().flatten().filter_map(signing_key).collect();
-        ensure!(!keys.is_empty(), "expected an RS256 key of at least 2048 bits, or an ES256 key");
+        let listed = parsed["keys"].as_array().context("expected a JWKS, with a list called `keys`")?;
+        let keys = listed.iter().filter_map(signing_key).collect();
         Ok(Self { fingerprint: secret::fingerprint(document), keys })
     }
 
