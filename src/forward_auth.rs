@@ -50,6 +50,8 @@ impl Service for ForwardAuth {
         let (reply, identity) = match verdict {
             Ok(identity) => (Reply::empty(StatusCode::OK), identity),
             Err(rejection) => {
+                let judge = self.gateway.judge(&snapshot, context.client);
+                judge.release_pass_after(&rejection, &mut context.evidence).await;
                 context.reject(rejection.clone());
                 (
                     with_real_status(&rejection, snapshot.reply_to(&rejection, context.target, Dialect::Documented)),

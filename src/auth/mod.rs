@@ -17,7 +17,7 @@ use jiff::Timestamp;
 use self::guard::{Guard, Guards};
 pub use self::identity::{Identity, IdentityHeader};
 use crate::config::{self, Config, TcxType};
-use crate::memory::Memory;
+use crate::memory::{Memory, PassClaim};
 use crate::params::BodyKind;
 use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
 use crate::secret::{Seal, Secret};
@@ -74,6 +74,8 @@ pub struct Evidence {
     /// How far a verified `tcx_datetime` is ahead of the clock.
     pub ahead_seconds: Option<i64>,
     pub replayed: bool,
+    /// The pass that this request has used up.
+    claimed_pass: Option<PassClaim>,
     /// A JWT that replaces the one presented. The client must get it, whatever else happens.
     pub refreshed: Option<Secret>,
 }
@@ -133,6 +135,15 @@ impl Judge<'_> {
             }
         }
         Err(closest.map_or(Fault::Internal.into(), |(_, rejection)| rejection))
+    }
+
+    /// A request that failed before it was forwarded did not happen, so the client may send its pass again.
+    pub async fn release_pass_after(&self, rejection: &Rejection, evidence: &mut Evidence) {
+        if let Rejection::Fault(_) = rejection
+            && let Some(claim) = evidence.claimed_pass.take()
+        {
+            self.services.memory.release(claim).await;
+        }
     }
 
     /// The body, if its type is one that holds parameters.

@@ -28,6 +28,20 @@ impl Key {
     }
 }
 
+/// One request's use of a pass.
+#[derive(Clone, Copy)]
+pub struct PassClaim {
+    pass: Key,
+    /// Tells this request's entry in Redis from that of a replay.
+    id: u64,
+}
+
+impl PassClaim {
+    pub fn new(pass: Key) -> Self {
+        Self { pass, id: fastrand::u64(..) }
+    }
+}
+
 /// Apart, so that failures from many addresses cannot push out a caller's count.
 #[derive(Clone, Copy)]
 pub enum Counted {
@@ -52,19 +66,34 @@ impl Memory {
         })
     }
 
-    /// Whether `pass` is new. If so it is remembered `until` then; of two that race, one is told so.
+    /// Fails if Redis answers, and is of a kind that cannot be used.
+    pub async fn check(&self) -> anyhow::Result<()> {
+        match &self.redis {
+            Some(redis) => redis.refuse_cluster().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the pass is new. If so it is remembered `until` then; of two claims that race, one is told so.
     pub async fn is_first_use(
         &self,
-        pass: Key,
+        claim: PassClaim,
         now: Timestamp,
         until: Timestamp,
         capacity: usize,
     ) -> Result<bool, Fault> {
+        let Some(redis) = &self.redis else {
+            return self.passes.is_first_use(claim.pass, now, until, capacity).ok_or(Fault::ReplayMemoryFull);
+        };
+        let window = until.duration_since(now).unsigned_abs();
+        Box::pin(redis.claim(claim, window)).await.ok_or(Fault::ReplayUnavailable)
+    }
+
+    /// Takes back a claim that succeeded, so that the pass can be sent again.
+    pub async fn release(&self, claim: PassClaim) {
         match &self.redis {
-            Some(redis) => Box::pin(redis.is_first_use(pass, until.duration_since(now).unsigned_abs()))
-                .await
-                .ok_or(Fault::ReplayUnavailable),
-            None => self.passes.is_first_use(pass, now, until, capacity).ok_or(Fault::ReplayMemoryFull),
+            Some(redis) => Box::pin(redis.release(claim)).await,
+            None => self.passes.forget(claim.pass),
         }
     }
 

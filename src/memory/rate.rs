@@ -1,4 +1,4 @@
-//! Rate limits within one node, by the generic cell rate algorithm. `rate.lua` is the same rule for Redis.
+//! Rate limits within one node, by the generic cell rate algorithm. `redis/rate.lua` is the same rule for Redis.
 
 use std::convert::Infallible;
 use std::sync::Arc;

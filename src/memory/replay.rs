@@ -42,6 +42,10 @@ impl Passes {
             true
         })
     }
+
+    pub fn forget(&self, pass: Key) {
+        self.0.lock().passes.remove(&pass);
+    }
 }
 
 #[cfg(test)]

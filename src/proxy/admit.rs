@@ -37,7 +37,10 @@ pub async fn handle(gateway: &Gateway, session: &mut Session, context: &mut Cont
             return Box::pin(login::forward(&judge.services.store, config, session, context)).await.map(|()| true);
         }
         Ok(Next::Answer(reply)) => reply,
-        Err(rejection) => context.reject(rejection),
+        Err(rejection) => {
+            judge.release_pass_after(&rejection, &mut context.evidence).await;
+            context.reject(rejection)
+        }
     };
     Box::pin(context.send(session, reply)).await.map(|()| true)
 }

@@ -81,6 +81,7 @@ impl Server {
         let listeners = listeners::bind_all(&snapshot.config, handover::inherited()?)?;
         telemetry::start_logging()?;
         let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
+        gateway.services.memory.check().await?;
         let first = gateway.snapshot.load_full();
         let (config, store) = (&first.config, &gateway.services.store);
         config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));

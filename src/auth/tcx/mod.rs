@@ -20,7 +20,7 @@ use self::stamp::Stamp;
 use super::{Evidence, Judge, Policy, Request, without_stalling};
 use crate::config::{Mode, Network, Replay, Signature, TcxType};
 use crate::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
-use crate::memory::Key;
+use crate::memory::{Key, PassClaim};
 use crate::params::{BodyKind, Params};
 use crate::rejection::{Rejection, Stale, TcxFailure};
 use crate::secret::{ExposeSecret, Secret};
@@ -81,7 +81,6 @@ impl Judge<'_> {
         };
         self.check_clock(&verified, evidence)?;
 
-        // The token is looked up before the pass is used up, so that a client may try again after a 503.
         let token_verdict = match kind {
             TcxType::Owtc => Ok(()),
             TcxType::Twtc => self.check_token(token, &app, kind::ACCESS).await?.map_err(TcxFailure::AccessToken),
@@ -196,8 +195,9 @@ impl Judge<'_> {
             crate::clock::after(later, skew.0 + std::time::Duration::from_secs(1))
         });
         let until = self.later(tcx.replay_window.0).max(stamp_expires.unwrap_or(self.now));
-        let key = Key::of(&[fold(&app.id).as_bytes(), &pass.digest]);
-        let is_first = self.services.memory.is_first_use(key, self.now, until, tcx.replay_capacity).await;
+        let claim = PassClaim::new(Key::of(&[fold(&app.id).as_bytes(), &pass.digest]));
+        let is_first = self.services.memory.is_first_use(claim, self.now, until, tcx.replay_capacity).await;
+        evidence.claimed_pass = (is_first == Ok(true)).then_some(claim);
         if is_first == Ok(false) {
             evidence.replayed = true;
             METRICS.replayed_passes.inc();

@@ -1,4 +1,4 @@
--- The rule in rate.rs, by the server's clock. Returns the microseconds to wait, or 0.
+-- The rule in ../rate.rs, by the server's clock. Returns the microseconds to wait, or 0.
 
 ---@type number, number
 local period, count = assert(tonumber(ARGV[1])), assert(tonumber(ARGV[2]))

@@ -1,0 +1,127 @@
+//! The memory that a fleet shares. Each call is one atomic command with a deadline.
+
+mod client;
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{RedisResult, Script};
+use tokio::sync::Semaphore;
+
+use self::client::{Client, Command, Failure};
+use super::{Key, PassClaim};
+use crate::config::{Config, Rate};
+
+static RATE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("rate.lua")));
+static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("release.lua")));
+
+/// Claims that are being taken back in the background. Past this many, a pass stays used.
+static RELEASES: Semaphore = Semaphore::const_new(1024);
+const RELEASE_ATTEMPTS: usize = 30;
+const RELEASE_PAUSE: Duration = Duration::from_millis(300);
+
+pub struct Redis {
+    client: Arc<Client>,
+}
+
+impl Redis {
+    pub fn new(config: &Config) -> anyhow::Result<Option<Self>> {
+        Ok(Client::new(config)?.map(|client| Self { client: Arc::new(client) }))
+    }
+
+    pub async fn refuse_cluster(&self) -> anyhow::Result<()> {
+        self.client.refuse_cluster().await
+    }
+
+    /// Whether the pass is new. `None` if Redis did not say.
+    pub async fn claim(&self, claim: PassClaim, window: Duration) -> Option<bool> {
+        match self.client.call(&Claim { claim, window }).await {
+            Ok(is_new) => Some(is_new),
+            // The pass may be stored all the same, and the client will send it again.
+            Err(Failure::Lost(_)) => {
+                self.release_later(claim);
+                None
+            }
+            Err(Failure::Paused | Failure::Refused(_)) => None,
+        }
+    }
+
+    pub async fn release(&self, claim: PassClaim) {
+        if let Err(Failure::Paused | Failure::Lost(_)) = self.client.call(&Release(claim)).await {
+            self.release_later(claim);
+        }
+    }
+
+    /// `None` if Redis did not say.
+    pub async fn count(&self, key: Key, rate: Rate) -> Option<Result<(), Duration>> {
+        let wait = self.client.call(&Count { key, rate }).await.ok()?;
+        Some(if wait == 0 { Ok(()) } else { Err(Duration::from_micros(wait)) })
+    }
+
+    fn release_later(&self, claim: PassClaim) {
+        let Ok(permit) = RELEASES.try_acquire() else { return };
+        let client = self.client.clone();
+        tokio::spawn(async move {
+            for _ in 0..RELEASE_ATTEMPTS {
+                tokio::time::sleep(RELEASE_PAUSE).await;
+                if let Ok(()) | Err(Failure::Refused(_)) = client.call(&Release(claim)).await {
+                    break;
+                }
+            }
+            drop(permit);
+        });
+    }
+}
+
+struct Claim {
+    claim: PassClaim,
+    window: Duration,
+}
+
+impl Command for Claim {
+    type Output = bool;
+
+    async fn run(&self, mut connection: MultiplexedConnection, is_retry: bool) -> RedisResult<bool> {
+        let name = name("pass", self.claim.pass);
+        let mut set = redis::cmd("SET");
+        set.arg(&name).arg(self.claim.id).arg("NX").arg("PX").arg(self.window.as_millis() as u64 + 1);
+        let is_new = set.query_async::<Option<String>>(&mut connection).await?.is_some();
+        if is_new || !is_retry {
+            return Ok(is_new);
+        }
+        // The first attempt may have stored it, and lost only the reply.
+        let holder: Option<u64> = redis::cmd("GET").arg(&name).query_async(&mut connection).await?;
+        Ok(holder == Some(self.claim.id))
+    }
+}
+
+struct Release(PassClaim);
+
+impl Command for Release {
+    type Output = ();
+
+    async fn run(&self, mut connection: MultiplexedConnection, _: bool) -> RedisResult<()> {
+        RELEASE.key(name("pass", self.0.pass)).arg(self.0.id).invoke_async(&mut connection).await
+    }
+}
+
+/// A retry may count one request twice, which errs on the side of the limit.
+struct Count {
+    key: Key,
+    rate: Rate,
+}
+
+impl Command for Count {
+    /// Microseconds to wait.
+    type Output = u64;
+
+    async fn run(&self, mut connection: MultiplexedConnection, _: bool) -> RedisResult<u64> {
+        let mut script = RATE.key(name("rate", self.key));
+        script.arg(self.rate.period.as_micros() as u64).arg(self.rate.count).invoke_async(&mut connection).await
+    }
+}
+
+fn name(kind: &str, key: Key) -> String {
+    format!("tcx-gateway:{kind}:{}", hex::encode(key.0))
+}
