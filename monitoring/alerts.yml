@@ -1,6 +1,23 @@
 groups:
   - name: tcx-gateway
     rules:
+      # A gateway is known by its metrics, or by its job's name if it has not answered for a day.
+      - alert: TcxGatewayDown
+        expr: >-
+          (up == 0 and on (job, instance) last_over_time(tcx_gateway_config_current[1d]))
+          or up{job=~".*tcx.*"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer Prometheus"
+
+      - alert: TcxGatewayAbsent
+        expr: absent(tcx_gateway_config_current)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus sees no gateway at all"
+
       - alert: TcxGatewayStoreDown
         expr: tcx_gateway_store_up == 0
         for: 1m
@@ -58,7 +75,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} gets no answer from Redis"
+          summary: "{{ $labels.instance }} gets errors or no answer from Redis"
 
       - alert: TcxGatewayProviderKeysStale
         expr: increase(tcx_gateway_key_fetches_total{result="failure"}[5m]) > 0

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 pub use self::locate::{Head, Located};
 use crate::auth::guard::{self, Guard, Guards};
 use crate::auth::{Judge, Policy, Services, tcx};
-use crate::config::{Config, Dialect, Endpoints};
+use crate::config::{Auth, Config, Dialect, Endpoints, Mode};
 use crate::cors::Cors;
 use crate::headers;
 use crate::memory::Memory;
@@ -23,7 +23,7 @@ use crate::reply::Reply;
 use crate::routing::Table;
 use crate::secret::Secret;
 use crate::store::{Role, Store};
-use crate::telemetry::{AccessLog, RouteMetrics};
+use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::upstream::Upstream;
 
 pub struct Gateway {
@@ -140,9 +140,24 @@ impl Snapshot {
     /// Opens the access log, resolves the upstreams and starts the background work: all that serving needs.
     pub async fn start(mut self) -> anyhow::Result<Self> {
         self.access_log = AccessLog::open(&self.config)?;
+        self.start_metrics();
         self.guards.values().for_each(|guard| guard.start());
         futures_util::future::join_all(self.upstreams.values().map(Upstream::start)).await;
         Ok(self)
+    }
+
+    fn start_metrics(&self) {
+        for Route { policy, metrics, .. } in &self.routes {
+            metrics.start_at_zero(match (&policy.route.auth, policy.route.mode) {
+                (Auth::Public, _) => &[Outcome::Public],
+                (_, Mode::Enforce) => &[Outcome::Admitted],
+                (_, Mode::Shadow) => &[Outcome::Admitted, Outcome::Shadowed],
+            });
+        }
+        for endpoint in &self.endpoints {
+            endpoint.metrics.start_at_zero(&[Outcome::Answered]);
+        }
+        self.unrouted.start_at_zero(&[]);
     }
 
     pub fn metrics(&self, target: Option<Target>) -> &RouteMetrics {

@@ -183,6 +183,12 @@ impl Server {
     }
 
     async fn reload(&self) {
+        // First, since a log rotation must be followed whatever state the file is in.
+        if let Some(log) = &self.gateway.snapshot.load().access_log
+            && let Err(error) = log.reopen()
+        {
+            tracing::error!(error = format!("{error:#}"), "cannot reopen the access log");
+        }
         let load = async {
             let config = Config::load(self.first.config.source.path())?;
             let is_tls_lost = config.tls.certificates.is_empty() && self.address(Purpose::Https).is_some();

@@ -1,11 +1,12 @@
 //! One JSON line for each request, with no header, query or body in it.
 
-use std::fs::OpenOptions;
-use std::io::Write;
+use std::fs::{File, OpenOptions};
 use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use anyhow::Context;
 use jiff::Timestamp;
 use serde::Serialize;
 
@@ -13,7 +14,11 @@ use super::Outcome;
 use super::sink::Sink;
 use crate::config::{self, Config};
 
-pub struct AccessLog(Arc<Sink>);
+pub struct AccessLog {
+    sink: Arc<Sink>,
+    /// `None` for standard output.
+    path: Option<PathBuf>,
+}
 
 #[derive(Serialize)]
 pub struct Entry<'a> {
@@ -36,30 +41,39 @@ pub struct Entry<'a> {
 }
 
 impl AccessLog {
-    /// Opens the configured log anew, which is how SIGHUP follows a rotation.
     pub fn open(config: &Config) -> anyhow::Result<Option<Self>> {
-        let writer: Box<dyn Write + Send> = match &config.log.access {
+        let path = match &config.log.access {
             config::AccessLog::Off => return Ok(None),
-            config::AccessLog::Stdout => Box::new(std::io::stdout()),
-            config::AccessLog::File(path) => {
-                let path = config.source.resolve(path);
-                let file = OpenOptions::new().append(true).create(true).mode(0o640).open(&path);
-                Box::new(file.map_err(|error| {
-                    config.source.problem("log.access", format!("cannot open {}: {error}", path.display()))
-                })?)
+            config::AccessLog::Stdout => {
+                return Ok(Some(Self { sink: Sink::start(Box::new(std::io::stdout()))?, path: None }));
             }
+            config::AccessLog::File(path) => config.source.resolve(path),
         };
-        Ok(Some(Self(Sink::start(writer)?)))
+        let file = open_file(&path).map_err(|error| config.source.problem("log.access", format!("{error:#}")))?;
+        Ok(Some(Self { sink: Sink::start(Box::new(file))?, path: Some(path) }))
+    }
+
+    /// Follows a rotation: later lines go to whatever file now has the log's name.
+    pub fn reopen(&self) -> anyhow::Result<()> {
+        if let Some(path) = &self.path {
+            self.sink.redirect(Box::new(open_file(path)?));
+        }
+        Ok(())
     }
 
     pub fn write(&self, entry: &Entry<'_>) {
-        self.0.add(|buffer| {
+        self.sink.add(|buffer| {
             serde_json::to_writer(&mut *buffer, entry).expect("an entry has only plain values");
             buffer.push(b'\n');
         });
     }
 
     pub fn flush(&self) {
-        self.0.flush_briefly();
+        self.sink.flush_briefly();
     }
+}
+
+fn open_file(path: &Path) -> anyhow::Result<File> {
+    let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+    file.with_context(|| format!("cannot open {}", path.display()))
 }

@@ -86,7 +86,7 @@ impl Metrics {
             cache_misses: new.counters("cache_misses_total", "Look-ups that went to the store.", &["cache"]),
             cache_entries: new.gauges("cache_entries", "Entries in memory.", &["cache"]),
             store_up: new.gauge("store_up", "1 while the store has been heard from within max_stale."),
-            redis_errors: new.counter("redis_errors_total", "Calls that Redis did not answer."),
+            redis_errors: new.counter("redis_errors_total", "Calls that Redis refused or did not answer."),
             key_fetches: new.counters(
                 "key_fetches_total",
                 "Fetches of an identity provider's keys.",
@@ -110,6 +110,7 @@ impl Metrics {
         for result in ["success", "failure"] {
             metrics.reloads.with_label_values(&[result]);
         }
+        metrics.token_reuse.with_label_values(&["tcx"]);
         metrics.config_current.set(1);
         metrics
     }
@@ -186,11 +187,21 @@ impl RouteMetrics {
         &self.name
     }
 
+    /// Starts the series of the outcomes that the route can have at 0. `rate` misses the event that creates a series.
+    pub fn start_at_zero(&self, successes: &[Outcome]) {
+        for &outcome in successes.iter().chain(&[Outcome::Rejected, Outcome::Failed]) {
+            self.requests(outcome);
+        }
+    }
+
+    fn requests(&self, outcome: Outcome) -> &IntCounter {
+        let look_up = || METRICS.requests.with_label_values(&[self.name.as_str(), outcome.into()]);
+        self.requests[outcome as usize].get_or_init(look_up)
+    }
+
     pub fn record(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
         let name = self.name.as_str();
-        self.requests[outcome as usize]
-            .get_or_init(|| METRICS.requests.with_label_values(&[name, outcome.into()]))
-            .inc();
+        self.requests(outcome).inc();
         self.duration.get_or_init(|| METRICS.request_duration.with_label_values(&[name])).observe(took.as_secs_f64());
         if let Some(reason) = reason {
             let counters = if outcome == Outcome::Shadowed { &METRICS.shadow_rejections } else { &METRICS.rejections };

@@ -18,6 +18,8 @@ pub struct Sink {
     waiting: Mutex<Vec<u8>>,
     first_line: Condvar,
     output: Mutex<Output>,
+    /// Replaces the writer at the next flush. `output` may be held by a write that is stuck.
+    next_writer: Mutex<Option<Box<dyn Write + Send>>>,
 }
 
 struct Output {
@@ -33,6 +35,7 @@ impl Sink {
             waiting: Mutex::default(),
             first_line: Condvar::new(),
             output: Mutex::new(Output { writer, spare: Vec::new() }),
+            next_writer: Mutex::new(None),
         });
         let own = sink.clone();
         std::thread::Builder::new().name("log".into()).spawn(move || {
@@ -56,6 +59,10 @@ impl Sink {
         }
     }
 
+    pub fn redirect(&self, writer: Box<dyn Write + Send>) {
+        *self.next_writer.lock() = Some(writer);
+    }
+
     /// For the end of the process, which a blocked reader must not hold up.
     pub fn flush_briefly(self: &Arc<Self>) {
         let (done, wait) = std::sync::mpsc::channel::<()>();
@@ -70,6 +77,9 @@ impl Sink {
     fn flush_all(&self) {
         let Output { writer, spare } = &mut *self.output.lock();
         std::mem::swap(spare, &mut self.waiting.lock());
+        if let Some(next) = self.next_writer.lock().take() {
+            *writer = next;
+        }
         if !spare.is_empty() && writer.write_all(spare).and_then(|()| writer.flush()).is_err() {
             METRICS.log_lines_dropped.inc_by(memchr::memchr_iter(b'\n', spare).count() as u64);
         }

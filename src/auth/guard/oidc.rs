@@ -98,6 +98,9 @@ impl Provider {
         if self.started.swap(true, Ordering::Relaxed) {
             return;
         }
+        for result in ["success", "failure"] {
+            METRICS.key_fetches.with_label_values(&[self.guard.as_str(), result]);
+        }
         let provider: Weak<Self> = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(provider) = provider.upgrade() {
