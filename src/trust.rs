@@ -1,6 +1,5 @@
 //! Which certificates outgoing TLS accepts.
 
-use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -52,20 +51,17 @@ pub struct Trust {
     /// The contents of `ca_file`.
     listed: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
-    /// Differs when the authorities do.
-    pub fingerprint: u64,
 }
 
 impl Trust {
     /// Believes those in `ca_file` alone, or else the system's authorities.
     pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Arc<Self>> {
         let authorities = authorities(source, key, ca_file)?;
-        let fingerprint = foldhash::fast::FixedState::default().hash_one(&authorities);
         let listed = if ca_file.is_some() { authorities.clone() } else { Vec::new() };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities);
         let algorithms = cryptography().signature_verification_algorithms;
-        Ok(Arc::new(Self { roots, listed, algorithms, fingerprint }))
+        Ok(Arc::new(Self { roots, listed, algorithms }))
     }
 
     pub fn connector(self: Arc<Self>) -> anyhow::Result<tokio_rustls::TlsConnector> {
