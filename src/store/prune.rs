@@ -85,15 +85,18 @@ fn prune_batch(tx: &mut Tx<'_>, now: Timestamp) -> Result<Batch> {
 }
 
 /// A logout finds the family by the token's record. So while a guard's family lives, it keeps the access tokens that
-/// its client may still hold: the newest, and the one that came with the live refresh token.
+/// its client may still hold: the one that came with the live refresh token, the newest, and the JWT that the newest
+/// renewed, since a renewal may never reach the client.
 fn needed_for_logout() -> String {
+    let newer = "SELECT 1 FROM tokens AS newer
+                 WHERE newer.family = tokens.family AND newer.kind = tokens.kind AND newer.id > tokens.id";
     format!(
         "guard <> '{TCX}' AND kind IN ('access', 'jwt') AND revoked_at IS NULL AND EXISTS (
              SELECT 1 FROM {LIVE_RELATIVES} AND (
-                 live.created_at = tokens.created_at OR NOT EXISTS (
-                     SELECT 1 FROM tokens AS newer
-                     WHERE newer.family = tokens.family AND newer.kind = tokens.kind AND newer.id > tokens.id
-                 )
+                 live.created_at = tokens.created_at
+                 OR NOT EXISTS ({newer})
+                 OR ((tokens.spent_at IS NOT NULL OR tokens.successor IS NOT NULL)
+                     AND NOT EXISTS ({newer} LIMIT 1 OFFSET 1))
              )
          )"
     )
