@@ -7,7 +7,7 @@ use pingora::proxy::Session;
 use super::body::Incoming;
 use super::client::Client;
 use super::forward::Forwarding;
-use super::{Context, detour, login, request_id, screen};
+use super::{Context, detour, login, renewed, request_id, screen};
 use crate::auth::Judge;
 use crate::gateway::{EndpointKind, Gateway, Head, Located, Snapshot, Target};
 use crate::rejection::{Fault, Refusal, Rejection};
@@ -31,7 +31,7 @@ pub async fn handle(gateway: &Gateway, session: &mut Session, context: &mut Cont
 
     let judge = gateway.judge(&snapshot, client.address);
     let reply = match decide(judge, &snapshot, client, session, context).await {
-        Ok(Next::Forward(None)) if !detour::is_needed(session) => return Ok(false),
+        Ok(Next::Forward(None)) if !detour::is_needed(session, context) => return Ok(false),
         Ok(Next::Forward(None)) => return Box::pin(detour::forward(session, context)).await.map(|()| true),
         Ok(Next::Forward(Some(config))) => {
             return Box::pin(login::forward(&judge.services.store, config, session, context)).await.map(|()| true);
@@ -93,6 +93,14 @@ async fn admit<'a>(
         Box::pin(request.hold_all(limits.max_signed_body.0)).await?;
     }
     request.send_continue().await?;
+    if let Some(user) = identity.user().filter(|_| route.policy.route.forward_credentials)
+        && let Some(token) = &user.replacement
+    {
+        let source = &user.guard.config.source;
+        Box::pin(renewed::replace_credential(session.req_header_mut(), &mut context.held, source, token, limits))
+            .await?;
+        context.has_replaced_credential = matches!(source, config::CredentialSource::Json(_));
+    }
 
     context.admit(&identity, overruled.as_ref());
     let forwarding = Forwarding::prepare(session, context, route, located.rewritten, client, identity, max_body);

@@ -38,6 +38,7 @@ pub struct Context {
     /// Set where the gateway speaks for the route about CORS; empty if this origin gets nothing.
     pub cors: Option<Vec<(&'static str, HeaderValue)>>,
     pub is_http_10: bool,
+    pub has_replaced_credential: bool,
     pub evidence: Evidence,
     /// Kept only for the access log.
     subject: Option<String>,
@@ -60,6 +61,7 @@ impl Context {
             sent_target: None,
             cors: None,
             is_http_10: false,
+            has_replaced_credential: false,
             evidence: Evidence::default(),
             subject: None,
             outcome: Outcome::Answered,
@@ -101,6 +103,14 @@ impl Context {
         let mut response = respond::header_of(&reply)?;
         self.decorate(&mut response)?;
         respond::send(session, response, reply.body).await
+    }
+
+    pub fn decorate_forwarded(&mut self, response: &mut ResponseHeader) -> pingora::Result<()> {
+        // The API may have logged the old JWT out, and a new one would revive the session.
+        if response.status == http::StatusCode::UNAUTHORIZED {
+            self.evidence.refreshed = None;
+        }
+        self.decorate(response)
     }
 
     /// Adds what every answer carries, the upstream's and the gateway's own alike.

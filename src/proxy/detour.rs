@@ -22,8 +22,8 @@ const CHUNK: usize = 64 << 10;
 /// What the subrequest takes over from the request that was admitted.
 struct Luggage(Option<(RequestHeader, Forwarding)>);
 
-pub fn is_needed(session: &mut Session) -> bool {
-    session.retry_buffer_truncated() && session.is_body_done()
+pub fn is_needed(session: &mut Session, context: &Context) -> bool {
+    context.has_replaced_credential || (session.retry_buffer_truncated() && session.is_body_done())
 }
 
 pub async fn forward(session: &mut Session, context: &mut Context) -> Result<()> {
@@ -60,7 +60,7 @@ pub async fn run(
             HttpTask::Header(response, _) if response.status.is_informational() => return Ok(None),
             HttpTask::Header(response, _) => {
                 context.upstream_took = Some(began.elapsed());
-                context.decorate(response)?;
+                context.decorate_forwarded(response)?;
             }
             _ => {}
         }

@@ -7,6 +7,7 @@ mod context;
 mod detour;
 mod forward;
 mod login;
+mod renewed;
 pub mod respond;
 mod screen;
 mod scrub;
@@ -102,7 +103,7 @@ impl ProxyHttp for Proxy {
         }
         context.upstream_took = Some(forwarding(context)?.answered(response.status, Instant::now()));
         if session.subrequest_ctx.is_none() {
-            context.decorate(response)?;
+            context.decorate_forwarded(response)?;
         }
         Ok(())
     }

@@ -226,3 +226,52 @@ fn a_client_can_ask_for_its_new_props() {
     assert_eq!(gateway.forward(get("/").bearer(&new)).header("x-authenticated-plan"), Some("gold"));
     assert_eq!((status(&gateway, &old), &payload(&new)["exp"]), (401, &payload(&old)["exp"]));
 }
+
+#[test]
+fn a_jwt_for_another_purpose_or_bound_to_a_key_is_refused() {
+    let gateway = Gateway::start(&config(""));
+    let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
+    let typed = |typ: &str| {
+        let header = json!({ "alg": "HS256", "typ": typ });
+        assemble(&header, &claims(json!({})), |signed| ring::hmac::sign(&key, signed).as_ref().into())
+    };
+    let tokens = [typed("access"), typed("logout+jwt"), minted(json!({ "cnf": { "jkt": "x" } }))];
+    assert_eq!(tokens.map(|token| status(&gateway, &token)), [200, 401, 401]);
+}
+
+#[test]
+fn the_apis_own_401_carries_no_renewed_jwt() {
+    let gateway = Gateway::start(&config(AUTO));
+    for (status, is_renewed) in [(401, false), (403, true)] {
+        gateway.origin.answer(move |_| origin::answer(status, "", ""));
+        let (seen, renewed) = renewal(&gateway, &minted(json!({ "exp": now() + 30, "jti": status.to_string() })));
+        assert_eq!((seen, renewed.is_some()), (status, is_renewed));
+    }
+}
+
+#[test]
+fn an_expired_jwt_is_forwarded_as_its_renewal() {
+    type Carry = fn(&str) -> Request;
+    let sources: [(&str, Carry); 5] = [
+        ("'bearer'", |token| get("/").bearer(token)),
+        ("{ header = 'X-Token' }", |token| get("/").header("X-Token", token)),
+        ("{ header = 'X-Token' }", |token| get("/").header("X-Token", format!("Bearer {token}"))),
+        ("{ cookie = 'jwt' }", |token| get("/").header("Cookie", format!("a=1; jwt={token}; b=2"))),
+        ("{ json = 'auth.jwt' }", |token| post("/").json(json!({ "a": 1, "auth": { "jwt": token }, "b": 2 }))),
+    ];
+    for (source, carry) in sources {
+        let gateway =
+            Gateway::start(&format!("{}forward_credentials = true", config(&format!("{AUTO}\nsource = {source}"))));
+        for (expires_in, is_replaced) in [(-30, true), (30, false)] {
+            let old = minted(json!({ "exp": now() + expires_in }));
+            let answer = gateway.send(carry(&old));
+            let renewed = answer.header("x-refreshed-token").unwrap();
+            let expected = carry(if is_replaced { renewed } else { &old });
+            let seen = gateway.origin.last();
+            assert_eq!(seen.body, expected.body, "{source}");
+            for (name, value) in &expected.headers {
+                assert_eq!(seen.header(&name.to_lowercase()), Some(value.as_str()), "{source}");
+            }
+        }
+    }
+}

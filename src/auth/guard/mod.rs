@@ -94,13 +94,18 @@ impl Judge<'_> {
         evidence: &mut Evidence,
     ) -> Result<User, Rejection> {
         let presented = self.read_source(&guard.config.source, request).await?;
-        let user = self.identify(guard, &presented, policy.route.token_type.as_deref().unwrap_or(kind::ACCESS)).await?;
+        let mut user =
+            self.identify(guard, &presented, policy.route.token_type.as_deref().unwrap_or(kind::ACCESS)).await?;
         if policy.route.abilities.as_ref().is_some_and(|required| !required.met_by(user.abilities())) {
             return Err(GuardFailure::AbilityMissing.into());
         }
         match &user.credential {
             Credential::Jwt { claims, .. } if Renewal::of(&guard.config, claims, self.now) != Renewal::NotDue => {
                 evidence.refreshed = Box::pin(self.renew(&user, &presented)).await?;
+                // The API's clock may allow no skew, so this starts at the expiry itself.
+                if self.now >= claims.expires_at {
+                    user.replacement = evidence.refreshed.clone();
+                }
             }
             Credential::Opaque(token) | Credential::Jwt { record: Some(token), .. } if !self.dry_run => {
                 self.services.store.note_token_use(token, self.now);
@@ -150,7 +155,7 @@ impl Judge<'_> {
     }
 
     async fn user_with(&self, guard: &Arc<Guard>, credential: Credential) -> Result<User, Rejection> {
-        let mut user = User { guard: guard.clone(), credential, subject: None };
+        let mut user = User { guard: guard.clone(), credential, subject: None, replacement: None };
         // An unlinked `sub` is the provider's own name for someone, and must not pick up a stored subject's props.
         if matches!(user.credential, Credential::Provided { linked: None, .. }) {
             return Ok(user);

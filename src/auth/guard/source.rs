@@ -63,9 +63,16 @@ fn cookie(headers: &HeaderMap, name: &str) -> Result<Option<Vec<u8>>, GuardFailu
     Ok(Some(percent_decode(unquoted).collect()))
 }
 
-/// A string or an integer. A name that comes twice on the way, in any case, is refused: the upstream's parser might
-/// take the other one.
-fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<Vec<u8>>, Rejection> {
+/// `document` with the string `text` at `place`. Every other byte stays.
+pub fn replace_in_json(document: &[u8], place: &Pointer, limit: usize, text: &str) -> Option<Vec<u8>> {
+    let old = find_in_json(document, place, limit).ok()??.get().as_bytes();
+    let start = old.as_ptr().addr().checked_sub(document.as_ptr().addr())?;
+    let new = serde_json::to_vec(text).ok()?;
+    Some([document.get(..start)?, &new, document.get(start + old.len()..)?].concat())
+}
+
+/// A name that comes twice on the way, in any case, is refused: the upstream's parser might take the other one.
+fn find_in_json<'a>(document: &'a [u8], place: &Pointer, limit: usize) -> Result<Option<&'a RawValue>, Rejection> {
     let mut value: &RawValue = serde_json::from_slice(document).map_err(|_| MALFORMED)?;
     for step in place.steps() {
         let next = match value.get().as_bytes() {
@@ -83,6 +90,12 @@ fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<V
         let Some(next) = next else { return Ok(None) };
         value = next;
     }
+    Ok(Some(value))
+}
+
+/// A string or an integer.
+fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<Vec<u8>>, Rejection> {
+    let Some(value) = find_in_json(document, place, limit)? else { return Ok(None) };
     match value.get().as_bytes() {
         b"null" => Ok(None),
         [b'"', ..] => Ok(Some(serde_json::from_str::<String>(value.get()).map_err(|_| MALFORMED)?.into_bytes())),

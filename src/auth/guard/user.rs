@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::{Claims, Guard};
 use crate::auth::IdentityHeader;
 use crate::config::Pointer;
+use crate::secret::Secret;
 use crate::store::{Subject, Token};
 use crate::text::header_value;
 
@@ -14,6 +15,8 @@ pub struct User {
     pub guard: Arc<Guard>,
     pub(super) credential: Credential,
     pub(super) subject: Option<Arc<Subject>>,
+    /// The JWT that replaces an expired one, which the API would refuse.
+    pub replacement: Option<Secret>,
 }
 
 pub(super) enum Credential {

@@ -1,0 +1,56 @@
+//! With `forward_credentials`, the API gets a renewed JWT in the place of the expired one.
+
+use http::HeaderName;
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE, TRANSFER_ENCODING};
+use pingora::http::RequestHeader;
+
+use super::body::Held;
+use crate::auth::guard::source::{cookie_value, replace_in_json};
+use crate::auth::without_stalling;
+use crate::config::{CredentialSource, Limits};
+use crate::headers;
+use crate::rejection::Fault;
+use crate::secret::{ExposeSecret, Secret};
+
+pub async fn replace_credential(
+    request: &mut RequestHeader,
+    body: &mut Held,
+    source: &CredentialSource,
+    token: &Secret,
+    limits: &Limits,
+) -> Result<(), Fault> {
+    let replaced = match source {
+        CredentialSource::Bearer => in_header(request, &AUTHORIZATION, token.expose_secret()),
+        CredentialSource::Header(name) => in_header(request, &name.0, token.expose_secret()),
+        CredentialSource::Cookie(name) => in_cookie(request, name, token.expose_secret()),
+        CredentialSource::Json(place) => {
+            let old = body.take();
+            let place = place.clone();
+            let token = token.clone();
+            let limit = limits.max_parameters.get();
+            let new = without_stalling(old.len(), move || replace_in_json(&old, &place, limit, token.expose_secret()));
+            let new = new.await?.ok_or(Fault::Internal)?;
+            request.remove_header(&TRANSFER_ENCODING);
+            let replaced = request.insert_header(CONTENT_LENGTH, new.len());
+            *body = Held::Whole(new.into());
+            replaced
+        }
+    };
+    replaced.map_err(|_| Fault::Internal)
+}
+
+fn in_header(request: &mut RequestHeader, name: &HeaderName, token: &str) -> pingora::Result<()> {
+    let has_scheme = request.headers.get(name).is_some_and(|value| headers::bearer(value.as_bytes()).is_some());
+    let scheme = if has_scheme { "Bearer " } else { "" };
+    request.insert_header(name, format!("{scheme}{token}"))
+}
+
+fn in_cookie(request: &mut RequestHeader, name: &str, token: &str) -> pingora::Result<()> {
+    let renewed = format!("{name}={token}");
+    let mut pairs = Vec::new();
+    for pair in headers::items(&request.headers, COOKIE, b';') {
+        pairs.push(if cookie_value(pair, name).is_some() { renewed.as_bytes() } else { pair });
+    }
+    let cookies = pairs.join(&b"; "[..]);
+    request.insert_header(COOKIE, cookies)
+}
