@@ -4,7 +4,7 @@ use ring::rand::SystemRandom;
 use ring::signature::{self, EcdsaKeyPair, KeyPair, RsaKeyPair};
 use rsa::pkcs8::EncodePrivateKey;
 
-use crate::support::certificates::Authority;
+use crate::support::certificates::{Authority, Pair};
 use crate::support::jwt::{assemble, claims, now, url64, with_hmac};
 use crate::support::*;
 
@@ -41,8 +41,12 @@ impl Key {
     }
 
     fn sign(&self, kid: &str, claims: &Value) -> String {
+        self.sign_as(json!("at+jwt"), kid, claims)
+    }
+
+    fn sign_as(&self, typ: Value, kid: &str, claims: &Value) -> String {
         let header =
-            json!({ "kid": kid, "typ": "at+jwt", "alg": if matches!(self, Self::Rsa(_)) { "RS256" } else { "ES256" } });
+            json!({ "kid": kid, "typ": typ, "alg": if matches!(self, Self::Rsa(_)) { "RS256" } else { "ES256" } });
         assemble(&header, claims, |signed| match self {
             Self::Rsa(key) => {
                 let mut signature = vec![0; 256];
@@ -151,6 +155,7 @@ fn an_unknown_kid_refetches_but_not_often() {
 fn the_last_good_keys_last_through_an_outage_and_a_reload() {
     let key = Key::ec();
     let provider = Provider::start(&[]);
+    provider.origin.answer(|_| origin::answer(500, "", ""));
     let gateway = Gateway::start(&provider.config("jwks_ttl = '50ms'\nrefetch_interval = '50ms'"));
     assert_eq!(provider.status(&gateway, &key, "k"), 503);
     provider.publish(&[key.jwk("k")]);
@@ -202,4 +207,91 @@ fn a_link_maps_the_providers_subject_to_a_stored_one() {
     gateway.cli("subject disable local-1");
     settle();
     assert_eq!(provider.status(&gateway, &key, "k"), 401);
+}
+
+#[test]
+fn a_set_with_no_usable_key_withdraws_the_old_ones() {
+    let key = Key::ec();
+    let provider = Provider::start(&[]);
+    let gateway = Gateway::start(&provider.config("jwks_ttl = '50ms'\nrefetch_interval = '50ms'"));
+    let request = get("/").bearer(&key.sign("k", &provider.claims(json!({}))));
+    for unusable in [vec![], vec![json!({ "kty": "oct", "kid": "k" })]] {
+        provider.publish(&[key.jwk("k")]);
+        eventually("the key arrives", || gateway.send(request.clone()).status() == 200);
+        provider.publish(&unusable);
+        eventually("the key is forgotten", || gateway.send(request.clone()).status() == 401);
+    }
+    gateway.await_log("every token is rejected");
+}
+
+#[test]
+fn an_emptied_file_withdraws_its_keys_at_a_reload() {
+    let (key, provider) = (Key::ec(), Provider::start(&[]));
+    let mut gateway = Gateway::new(&provider.config("jwks_file = 'keys.json'"));
+    gateway.write("keys.json", json!({ "keys": [key.jwk("k")] }).to_string());
+    gateway.launch();
+    assert_eq!(provider.status(&gateway, &key, "k"), 200);
+    gateway.write("keys.json", r#"{"keys":[]}"#);
+    assert!(gateway.reload());
+    assert_eq!(provider.status(&gateway, &key, "k"), 401);
+    assert_has(&gateway.error("check"), &["jwks_file", "expected an RS256 key"]);
+}
+
+#[test]
+fn a_token_for_another_purpose_or_bound_to_a_key_is_refused() {
+    let key = Key::ec();
+    let provider = Provider::start(&[key.jwk("k")]);
+    let gateway = Gateway::start(&provider.config(""));
+    let status = |typ, claims| gateway.send(get("/").bearer(&key.sign_as(typ, "k", &provider.claims(claims)))).status();
+    for typ in [json!(null), json!("JWT"), json!("application/AT+JWT"), json!("application/okta-internal-at+jwt")] {
+        assert_eq!(status(typ.clone(), json!({})), 200, "{typ}");
+    }
+    for typ in ["logout+jwt", "application/secevent+jwt", "dpop+jwt", "id_token+jwt", "refresh"] {
+        assert_eq!(status(json!(typ), json!({})), 401, "{typ}");
+    }
+    for claims in
+        [json!({ "events": { "logout": {} } }), json!({ "cnf": { "jkt": "x" } }), json!({ "cnf": { "x5t#S256": "x" } })]
+    {
+        assert_eq!(status(json!("JWT"), claims.clone()), 401, "{claims}");
+    }
+    gateway.await_rejection("jwt_type");
+    gateway.await_rejection("jwt_bound");
+}
+
+#[test]
+fn scopes_split_on_spaces_only() {
+    let key = Key::ec();
+    let provider = Provider::start(&[key.jwk("k")]);
+    for (setting, claim, with_comma) in [
+        ("", "scope", 403),
+        ("", "scp", 403),
+        ("abilities_claim = 'scope'", "scope", 403),
+        ("abilities_claim = 'roles'", "roles", 200),
+    ] {
+        let gateway = Gateway::start(&provider.config(setting));
+        let status = |scope: &str| {
+            gateway.send(get("/orders").bearer(&key.sign("k", &provider.claims(json!({ claim: scope }))))).status()
+        };
+        assert_eq!([status("note:a orders"), status("note:a,orders")], [200, with_comma], "{claim}");
+    }
+}
+
+#[test]
+fn a_self_signed_provider_is_believed_if_it_is_the_one_in_ca_file() {
+    let (key, provider) = (Key::ec(), Provider::start(&[]));
+    let own = Pair::self_signed(&[]);
+    let expired = Pair::self_signed_until(&[], 2001);
+    for (served, trusted, expected) in
+        [(&own, &own, 200), (&own, &Pair::self_signed(&[]), 503), (&expired, &expired, 503)]
+    {
+        let secure = Origin::at(address(), served.server());
+        let keys = json!({ "keys": [key.jwk("k")] }).to_string();
+        secure.answer(move |_| origin::answer(200, "", &keys));
+        let mut gateway = Gateway::new(
+            &provider.config(&format!("jwks_url = 'https://{}/keys'\nca_file = 'ca.pem'", secure.address)),
+        );
+        gateway.write("ca.pem", &trusted.cert);
+        gateway.launch();
+        assert_eq!(provider.status(&gateway, &key, "k"), expected);
+    }
 }

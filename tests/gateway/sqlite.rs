@@ -176,3 +176,81 @@ fn encrypting_leaves_no_key_in_the_file() {
     gateway.add_app("later");
     assert!(!holds(&gateway.stored_bytes(), KEY));
 }
+
+#[test]
+fn the_released_sqlite_store_opens_whole() {
+    let gateway = crate::released::gateway("");
+    gateway.write("gateway.db", include_bytes!("../fixtures/released/sqlite.db"));
+    crate::released::check(gateway, include_str!("../fixtures/released/sqlite.json"));
+}
+
+#[test]
+fn a_file_that_is_replaced_or_removed_admits_nothing_until_a_restart() {
+    for (script, cause) in [
+        ("rm gateway.db*; mv copy gateway.db", "gateway.db was"),
+        ("mv copy gateway.db", "gateway.db was replaced"),
+        ("cp copy gateway.db", "gateway.db was overwritten"),
+        ("rm gateway.db-wal gateway.db-shm", "gateway.db-wal was removed"),
+        ("rm gateway.db*", "gateway.db was removed"),
+    ] {
+        let mut gateway = Gateway::start("store.max_stale = '1h'");
+        gateway.cli("backup copy");
+        gateway.cli("backup spare");
+        gateway.forward(get("/").owtc());
+        assert!(Command::new("sh").args(["-c", script]).current_dir(gateway.path("")).status().unwrap().success());
+        eventually(script, || gateway.verdict(get("/").owtc()) == "503 store_unavailable");
+        gateway.await_log(cause);
+        assert_eq!(
+            (gateway.verdict(authorize("shop", "")).as_str(), get("/readyz").to(gateway.admin).status()),
+            ("TCXERX", 503)
+        );
+
+        // Stopping leaves alone the file that is there now.
+        let before = std::fs::read(gateway.path("gateway.db")).ok();
+        gateway.signal(Signal::TERM);
+        assert!(gateway.process.as_mut().unwrap().wait().success());
+        assert!(std::fs::read(gateway.path("gateway.db")).ok() == before, "{script}");
+        let restore = "rm -f gateway.db*; mv spare gateway.db";
+        assert!(Command::new("sh").args(["-c", restore]).current_dir(gateway.path("")).status().unwrap().success());
+        gateway.launch();
+        gateway.forward(get("/").owtc());
+    }
+}
+
+#[test]
+fn a_restore_through_sqlite_itself_empties_the_cache() {
+    let gateway = Gateway::start("");
+    gateway.cli("backup copy");
+    let token = tokens(gateway.address, "shop").0;
+    gateway.forward(get("/").twtc(&token));
+    open(&gateway).restore("main", gateway.path("copy"), None::<fn(_)>).unwrap();
+    eventually("the token is forgotten", || gateway.verdict(get("/").twtc(&token)) == "TCXTFX");
+    gateway.forward(get("/").owtc());
+}
+
+#[test]
+fn a_pass_that_was_answered_503_can_be_sent_again() {
+    let gateway =
+        Gateway::start(&format!("tcx.replay = 'reject'\nguards.users.kind = 'token'{}", route("/", "owtc+users", "")));
+    let requests = [authorize("shop", ""), get("/").owtc().bearer(&gateway.pair("users", "1").0)];
+    let statuses = || requests.clone().map(|request| gateway.send(request).status());
+    open(&gateway).execute_batch("ALTER TABLE tokens RENAME TO away").unwrap();
+    assert_eq!(statuses(), [503, 503]);
+    open(&gateway).execute_batch("ALTER TABLE away RENAME TO tokens").unwrap();
+    assert_eq!([statuses(), statuses()], [[200, 200], [401, 401]]);
+}
+
+#[test]
+fn a_refresh_that_is_repeated_late_says_how_long_is_left() {
+    let gateway = Gateway::start("guards.users = { kind = 'token', access_ttl = '1s', refresh_leeway = '0s' }");
+    let request = crate::bearer::refresh(&gateway.pair("users", "1").1);
+    let no_second_commit =
+        "CREATE TRIGGER fail BEFORE UPDATE OF spent_at ON tokens BEGIN SELECT raise(ABORT, 'no'); END";
+    open(&gateway).execute_batch(no_second_commit).unwrap();
+    assert_eq!(gateway.send(request.clone()).status(), 503);
+    open(&gateway).execute_batch("DROP TRIGGER fail").unwrap();
+    sleep(millis(2_000));
+    let late = gateway.send(request).json();
+    assert_eq!(late["expires_in"], 0);
+    assert_eq!(gateway.send(crate::bearer::refresh(&text(&late, "refresh_token"))).status(), 200);
+}

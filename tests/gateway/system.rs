@@ -38,6 +38,18 @@ fn promtool_accepts_the_rules_the_queries_and_the_metrics() {
 }
 
 #[test]
+#[ignore = "needs Debian's prometheus"]
+fn every_alert_fires_in_promtools_test() {
+    let tests = include_str!("../../monitoring/alerts_test.yml");
+    let alerts =
+        include_str!("../../monitoring/alerts.yml").lines().filter_map(|line| line.trim().strip_prefix("- alert: "));
+    for alert in alerts {
+        assert_has(tests, &[&format!("- alertname: {alert}\n")]);
+    }
+    assert_has(&shell(ROOT, "promtool test rules monitoring/alerts_test.yml"), &["SUCCESS"]);
+}
+
+#[test]
 #[ignore = "needs Debian's python3-jwt"]
 fn jwts_cross_both_ways_with_pyjwt() {
     let secret = SECRET.repeat(2);
@@ -182,6 +194,7 @@ fn the_package_runs_and_its_unit_is_hardened() {
 
     let rooted = |path: &str| gateway.path("root").join(path).display().to_string();
     let unit = std::fs::read_to_string(rooted("lib/systemd/system/tcx-gateway.service")).unwrap();
+    assert_has(unit.split("[Service]").next().unwrap(), &["\nStartLimitIntervalSec=0\n"]);
     gateway.write("tcx-gateway.service", unit.replace("/usr/bin/tcx-gateway", &rooted("usr/bin/tcx-gateway")));
     assert_eq!(shell(&folder, "systemd-analyze verify --man=no ./tcx-gateway.service"), "");
     assert_has(

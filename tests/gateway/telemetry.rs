@@ -89,6 +89,39 @@ fn a_reload_follows_a_rotated_log() {
 }
 
 #[test]
+fn a_reload_that_fails_still_follows_a_rotated_log() {
+    let gateway = Gateway::start("");
+    std::fs::rename(gateway.path("access.log"), gateway.path("access.log.1")).unwrap();
+    gateway.write("gateway.toml", "half an edit");
+    assert!(!gateway.reload());
+    gateway.send(get("/after"));
+    assert_eq!(access_log(&gateway, 1)[0]["path"], "/after");
+}
+
+#[test]
+fn every_series_that_an_alert_reads_starts_at_zero() {
+    let provider = Origin::start();
+    provider.answer(|_| origin::answer(200, "", r#"{"keys":[]}"#));
+    let sso = format!("{{ kind = 'oidc', issuer = 'x', audience = 'api', jwks_url = 'http://{}/' }}", provider.address);
+    let gateway = Gateway::start(&format!("guards = {{ sso = {sso}, users.kind = 'token' }}"));
+    let metrics = gateway.metrics();
+    for series in [
+        r#"token_reuse_total{guard="tcx"}"#,
+        r#"token_reuse_total{guard="users"}"#,
+        r#"key_fetches_total{guard="sso",result="failure"}"#,
+        r#"requests_total{outcome="admitted",route="/"}"#,
+        r#"requests_total{outcome="rejected",route="/"}"#,
+        r#"requests_total{outcome="failed",route="/"}"#,
+        r#"requests_total{outcome="failed",route="/auth/users/refresh"}"#,
+        r#"upstream_duration_seconds_bucket{upstream="legacy",le="+Inf"}"#,
+        "redis_errors_total",
+        "log_lines_dropped_total",
+    ] {
+        assert_has(&metrics, &[&format!("tcx_gateway_{series} 0\n")]);
+    }
+}
+
+#[test]
 fn a_log_that_nobody_reads_blocks_no_request() {
     let mut gateway = Gateway::new("log.access = 'stdout'");
     gateway.process = Some(Process::spawn(gateway.command(&["run"]).stdout(Stdio::piped()).stderr(Stdio::piped())));

@@ -59,6 +59,19 @@ impl Authority {
 }
 
 impl Pair {
+    /// As `openssl req -x509` makes it: marked as an authority, and with alternative names only if it is asked for them.
+    pub fn self_signed(names: &[&str]) -> Self {
+        Self::self_signed_until(names, 2999)
+    }
+
+    pub fn self_signed_until(names: &[&str], year: i32) -> Self {
+        let mut params = CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        let key = KeyPair::generate().unwrap();
+        Self { cert: params.self_signed(&key).unwrap().pem(), key: key.serialize_pem() }
+    }
+
     pub fn server(&self) -> Option<Arc<ServerConfig>> {
         let (cert, key) =
             (CertificateDer::from_pem_slice(self.cert.as_bytes()), PrivateKeyDer::from_pem_slice(self.key.as_bytes()));

@@ -213,6 +213,14 @@ impl Gateway {
         process::memory(self.process.as_ref().unwrap().id(), "VmHWM").unwrap() / 1024
     }
 
+    /// Changes the store behind the gateway's back, on either database.
+    pub fn sql(&self, statements: &str) {
+        match &self.database {
+            Some(url) => drop(servers::sql(url, statements).unwrap()),
+            None => rusqlite::Connection::open(self.path("gateway.db")).unwrap().execute_batch(statements).unwrap(),
+        }
+    }
+
     /// Every byte of a SQLite store.
     pub fn stored_bytes(&self) -> Vec<u8> {
         ["gateway.db", "gateway.db-wal"]

@@ -1,3 +1,4 @@
+pub mod cable;
 pub mod certificates;
 pub mod client;
 pub mod gateway;

@@ -1,13 +1,9 @@
 //! Throwaway PostgreSQL and Redis servers, from Debian's packages.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -49,20 +45,60 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn start(tls: Option<&Pair>) -> Self {
-        let mut server = Self { process: None, address: address(), folder: TempDir::new().unwrap() };
-        server.own(server.folder.path(), 0o700);
-        let made = server
-            .program("initdb")
-            .args(["--username=tcx", "--auth=trust", "--encoding=UTF8", "--no-sync", "."])
-            .output()
-            .unwrap();
-        assert!(made.status.success(), "{made:?}");
-        for (name, pem) in tls.iter().flat_map(|pair| [("server.crt", &pair.cert), ("server.key", &pair.key)]) {
-            std::fs::write(server.folder.path().join(name), pem).unwrap();
-            server.own(&server.folder.path().join(name), 0o600);
+        let mut server =
+            Self::made_by("initdb", &["--username=tcx", "--auth=trust", "--encoding=UTF8", "--no-sync", "."]);
+        if let Some(pair) = tls {
+            server.write("server.crt", &pair.cert);
+            server.write("server.key", &pair.key);
         }
         server.launch();
         server
+    }
+
+    /// A replica that follows this server.
+    pub fn standby(&self) -> Self {
+        self.base_backup(&["--write-recovery-conf"])
+    }
+
+    /// A primary that has what this one has now, like a replica that stopped following and was promoted.
+    pub fn copy(&self) -> Self {
+        self.base_backup(&[])
+    }
+
+    fn base_backup(&self, options: &[&str]) -> Self {
+        let arguments = ["--dbname", &self.url(), "--pgdata=.", "--checkpoint=fast", "--no-sync"];
+        let mut server = Self::made_by("pg_basebackup", &[&arguments, options].concat());
+        server.launch();
+        server
+    }
+
+    fn made_by(program: &str, arguments: &[&str]) -> Self {
+        let server = Self { process: None, address: address(), folder: TempDir::new().unwrap() };
+        server.own(server.folder.path(), 0o700);
+        let made = server.program(program).args(arguments).output().unwrap();
+        assert!(made.status.success(), "{made:?}");
+        server
+    }
+
+    /// A file in the server's folder.
+    pub fn write(&self, name: &str, content: &str) {
+        std::fs::write(self.folder.path().join(name), content).unwrap();
+        self.own(&self.folder.path().join(name), 0o600);
+    }
+
+    /// In the database `postgres`.
+    #[track_caller]
+    pub fn sql(&self, statements: &str) -> Vec<String> {
+        sql(&format!("{}/postgres", self.url()), statements).unwrap()
+    }
+
+    /// Statements that replace the database's tables by what they hold now.
+    pub fn dump(&self, database: &str) -> String {
+        let url = format!("{}/{database}", self.url());
+        let dumped = self.program("pg_dump").args(["--clean", "--inserts", &url]).output().unwrap();
+        let text = String::from_utf8(dumped.stdout).unwrap();
+        // Without psql's own commands.
+        text.lines().filter(|line| !line.starts_with('\\')).collect::<Vec<_>>().join("\n")
     }
 
     pub fn url(&self) -> String {
@@ -107,64 +143,12 @@ impl Postgres {
 }
 
 pub fn redis(address: SocketAddr) -> Process {
+    redis_with(address, &[])
+}
+
+pub fn redis_with(address: SocketAddr, options: &[&str]) -> Process {
     let (host, port) = (address.ip().to_string(), address.port().to_string());
     let mut command = Command::new("redis-server");
-    Process::serve(
-        command.args(["--bind", &host, "--port", &port, "--save", ""]),
-        "/dev/null".as_ref(),
-        address,
-        Signal::KILL,
-    )
-}
-
-/// A wire to a server that can be cut without either end being told, as in a partition.
-pub struct Cable {
-    pub address: SocketAddr,
-    cut: Arc<AtomicBool>,
-    sent: Arc<AtomicUsize>,
-}
-
-impl Cable {
-    pub fn to(server: SocketAddr) -> Self {
-        let cable = Self { address: address(), cut: Arc::default(), sent: Arc::default() };
-        let (listener, cut, sent) = (TcpListener::bind(cable.address).unwrap(), cable.cut.clone(), cable.sent.clone());
-        let carry = move |mut from: TcpStream, mut to: TcpStream, counts: bool| {
-            let (cut, sent, mut buffer) = (cut.clone(), sent.clone(), [0; 16 << 10]);
-            to.set_nodelay(true).unwrap();
-            std::thread::spawn(move || {
-                while let Ok(count @ 1..) = from.read(&mut buffer) {
-                    while cut.load(Ordering::SeqCst) {
-                        std::thread::sleep(Duration::from_millis(5));
-                    }
-                    sent.fetch_add(counts.into(), Ordering::SeqCst);
-                    let _ = to.write_all(&buffer[..count]);
-                }
-                let _ = to.shutdown(std::net::Shutdown::Both);
-            });
-        };
-        std::thread::spawn(move || {
-            for (near, far) in
-                listener.incoming().filter_map(|near| Some((near.ok()?, TcpStream::connect(server).ok()?)))
-            {
-                carry(near.try_clone().unwrap(), far.try_clone().unwrap(), true);
-                carry(far, near, false);
-            }
-        });
-        cable
-    }
-
-    pub fn set_cut(&self, cut: bool) {
-        self.cut.store(cut, Ordering::SeqCst);
-    }
-
-    /// Messages to the server so far: one for each round trip.
-    pub fn round_trips(&self) -> usize {
-        self.sent.load(Ordering::SeqCst)
-    }
-}
-
-impl Drop for Cable {
-    fn drop(&mut self) {
-        self.set_cut(false);
-    }
+    command.args(["--bind", &host, "--port", &port, "--save", ""]).args(options);
+    Process::serve(&mut command, "/dev/null".as_ref(), address, Signal::KILL)
 }

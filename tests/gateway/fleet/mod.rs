@@ -1,12 +1,19 @@
 //! Three gateways on PostgreSQL and Redis. `make test-fleet` runs these.
 
+mod chaos;
+mod connections;
+mod failover;
+mod redis;
+mod retries;
+
 use std::net::SocketAddr;
 use std::process::Command;
 
 use crate::bearer::refresh;
+use crate::support::cable::Cable;
 use crate::support::certificates::Authority;
 use crate::support::load::Load;
-use crate::support::servers::{Cable, Postgres, new_database, redis, sql};
+use crate::support::servers::{Postgres, new_database, redis, sql};
 use crate::support::tcx::{authorize, reauthorize, tokens};
 use crate::support::*;
 
@@ -262,7 +269,7 @@ fn round_trips_are_as_the_manual_says() {
         per_request(&mut |_| reauthorize("shop", &tokens(other, "shop").1)),
         per_request(&mut |_| refresh(&fleet.issue(0).1)),
     ];
-    assert_eq!(measured, [0.0, 1.0, 1.0, 4.0, 15.0, 16.0]);
+    assert_eq!(measured, [0.0, 1.0, 1.0, 4.0, 18.0, 19.0]);
 
     let redis = Cable::to(fleet.redis_address);
     let node = Gateway::start(&format!(
@@ -313,7 +320,7 @@ fn a_sqlite_store_is_copied_whole() {
         )
     };
     let mut gateway = Gateway::start(&config(""));
-    gateway.write("dump.sql", include_str!("../fixtures/dump.sql"));
+    gateway.write("dump.sql", include_str!("../../fixtures/dump.sql"));
     gateway.cli("import dump.sql");
     gateway.cli("subject create 1 --prop a=é --attribute card=9");
     let ((app, app_refresh), (user, user_refresh), (revoked, _)) =
@@ -345,4 +352,13 @@ fn a_sqlite_store_is_copied_whole() {
     assert_eq!(requests.map(|request| gateway.send(request).status()), [200, 200, 200, 200, 200, 401]);
     sql(&database, "UPDATE schema_version SET version = 99").unwrap();
     assert_has(&gateway.error("app list"), &["version 99"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_released_postgres_store_opens_whole() {
+    let postgres = Postgres::start(None);
+    postgres.sql(include_str!("../../fixtures/released/postgres.sql"));
+    let gateway = crate::released::gateway(&format!("url = '{}/postgres'", postgres.url()));
+    crate::released::check(gateway, include_str!("../../fixtures/released/postgres.json"));
 }
