@@ -7,18 +7,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
-use pingora::protocols::http::ServerSession;
 
 use crate::auth::{IdentityHeader, Request};
 use crate::config::Dialect;
 use crate::gateway::{Gateway, Head, Snapshot, Target};
 use crate::headers::{self, ABILITIES, APP_NAME, FORWARDED_HOST, METHOD, PARENT_ID, SUBJECT};
-use crate::proxy::client::{Client, claimed};
-use crate::proxy::{Context, request_id, respond};
+use crate::proxy::{Context, request_id};
 use crate::rejection::{Refusal, Rejection};
 use crate::reply::Reply;
 use crate::routing::path;
-use crate::server::service::Service;
+use crate::session::client::claimed;
+use crate::session::{Service, Session};
 
 pub struct ForwardAuth {
     pub gateway: Arc<Gateway>,
@@ -33,16 +32,19 @@ struct Described<'a> {
 }
 
 impl Service for ForwardAuth {
-    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+    async fn serve(&self, session: &mut Session) {
         let snapshot = self.gateway.snapshot.load_full();
-        let (mut context, trusted) = (Context::new(snapshot.clone()), &snapshot.config.server.trusted_proxies);
-        let headers = &session.req_header().headers;
+        let headers = &session.request.headers;
         // Whoever can reach this listener is the proxy.
-        context.client = claimed(headers, trusted).unwrap_or_else(|| Client::of(session, &[]).peer);
-        context.id = request_id(headers);
+        let client = claimed(headers, &snapshot.config.server.trusted_proxies);
+        let client = client.unwrap_or(session.connection.peer.address);
+        let mut context = Context::new(&snapshot, request_id(headers), client);
 
         let described = Described::read(headers);
-        let method = described.as_ref().ok().map(|request| request.method.clone());
+        let (method, target) = match &described {
+            Ok(request) => (request.method.clone(), request.target.to_vec()),
+            Err(_) => (session.request.method.clone(), session.target().to_vec()),
+        };
         let verdict = match described {
             Ok(request) => self.decide(&snapshot, request, &mut context).await,
             Err(refusal) => Err(refusal.into()),
@@ -53,19 +55,17 @@ impl Service for ForwardAuth {
                 let judge = self.gateway.judge(&snapshot, context.client);
                 judge.release_pass_after(&rejection, &mut context.evidence).await;
                 context.reject(rejection.clone());
-                (
-                    with_real_status(&rejection, snapshot.reply_to(&rejection, context.target, Dialect::Documented)),
-                    Vec::new(),
-                )
+                let reply = snapshot.reply_to(&rejection, context.target, Dialect::Documented);
+                (with_real_status(&rejection, reply), Vec::new())
             }
         };
         context.decided();
-        let mut response = respond::header_of(&reply)?;
-        identity.into_iter().try_for_each(|(name, value)| response.insert_header(name, value))?;
-        context.decorate(&mut response)?;
-        let sent = respond::send(session, response, reply.body).await;
-        context.record(session, method.as_ref().map(Method::as_str));
-        sent
+        let mut head = context.head_of(&reply);
+        for (name, value) in &identity {
+            head.set(name, value.as_bytes());
+        }
+        session.send(&head, &reply.body).await;
+        context.record(method.as_str(), &target, &session.response);
     }
 }
 
@@ -74,10 +74,9 @@ impl ForwardAuth {
         &self,
         snapshot: &Snapshot,
         mut request: Described<'_>,
-        context: &mut Context,
+        context: &mut Context<'_>,
     ) -> Result<Vec<IdentityHeader>, Rejection> {
         let Described { target, host, headers, .. } = request;
-        context.sent_target = Some(target.to_vec());
         let located = snapshot.locate(Head { method: &request.method, target, host, headers })?;
         let Target::Route(index) = *context.target.insert(located.target) else { return Err(Refusal::NoRoute.into()) };
         let policy = &snapshot.routes[index].policy;

@@ -91,6 +91,32 @@ pub fn items(headers: &HeaderMap, name: impl AsHeaderName, separator: u8) -> imp
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
+/// The values of the Content-Length lines in an HTTP/1 head. Pingora drops them if Transfer-Encoding is there too.
+pub fn content_lengths_in(head: &[u8]) -> impl Iterator<Item = &[u8]> {
+    head.split(|&byte| byte == b'\n').filter_map(|line| {
+        let (name, value) = line.split_at(memchr::memchr(b':', line)?);
+        name.trim_ascii_end().eq_ignore_ascii_case(b"content-length").then(|| value[1..].trim_ascii())
+    })
+}
+
+/// Whether the header describes one connection or one message's framing, so that a proxy never passes it on.
+pub fn is_hop_by_hop(name: &[u8]) -> bool {
+    const NAMES: [&str; 11] = [
+        "connection",
+        "content-length",
+        "http2-settings",
+        "keep-alive",
+        "proxy-authenticate",
+        "proxy-authorization",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    ];
+    NAMES.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
 /// `x-app-id` as `X-App-Id`.
 pub fn title_case(name: &HeaderName) -> Bytes {
     let name = name.as_str().as_bytes();

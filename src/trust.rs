@@ -1,5 +1,6 @@
 //! Which certificates outgoing TLS accepts.
 
+use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use rustls::{
 
 use crate::config::Source;
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is what Pingora builds rustls with")]
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
 pub fn cryptography() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -30,7 +31,7 @@ pub fn certificates(source: &Source, key: &str, path: &Path) -> anyhow::Result<V
 }
 
 /// The authorities in `ca_file` alone, or else the system's.
-pub fn authorities(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+fn authorities(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     match ca_file {
         Some(path) => certificates(source, key, path),
         None => Ok(rustls_native_certs::load_native_certs().certs.into_iter().filter(is_well_formed).collect()),
@@ -51,17 +52,20 @@ pub struct Trust {
     /// The contents of `ca_file`.
     listed: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
+    /// Differs when the authorities do.
+    pub fingerprint: u64,
 }
 
 impl Trust {
     /// Believes those in `ca_file` alone, or else the system's authorities.
     pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Arc<Self>> {
         let authorities = authorities(source, key, ca_file)?;
+        let fingerprint = foldhash::fast::FixedState::default().hash_one(&authorities);
         let listed = if ca_file.is_some() { authorities.clone() } else { Vec::new() };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities);
         let algorithms = cryptography().signature_verification_algorithms;
-        Ok(Arc::new(Self { roots, listed, algorithms }))
+        Ok(Arc::new(Self { roots, listed, algorithms, fingerprint }))
     }
 
     pub fn connector(self: Arc<Self>) -> anyhow::Result<tokio_rustls::TlsConnector> {

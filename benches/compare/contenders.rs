@@ -1,11 +1,13 @@
 //! The proxies, each pinned to core 0, and their origin, which shares core 1 with wrk.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::process::{Resource, Rlimit};
 use tempfile::TempDir;
 
+use crate::support::certificates::Authority;
 use crate::support::gateway::BINARY;
 use crate::support::{Gateway, Process, Signal, address, jwt};
 use crate::workload::{Population, key};
@@ -13,10 +15,13 @@ use crate::workload::{Population, key};
 pub struct Stage {
     origin: SocketAddr,
     _origin: Contender,
+    /// Holds the certificate, its key, and the large response.
+    folder: TempDir,
 }
 
 pub struct Contender {
     pub address: SocketAddr,
+    pub tls_address: Option<SocketAddr>,
     pub pid: u32,
     running: Running,
 }
@@ -26,9 +31,9 @@ enum Running {
     Other { _process: Process, _folder: TempDir },
 }
 
-pub fn pinned(core: u8, program: impl AsRef<Path>) -> Command {
+pub fn pinned(cores: &str, program: impl AsRef<Path>) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["-c", &core.to_string()]).arg(program.as_ref());
+    command.args(["-c", cores]).arg(program.as_ref());
     command
 }
 
@@ -43,78 +48,124 @@ impl Contender {
         let folder = TempDir::new().unwrap();
         std::fs::write(folder.path().join("config"), config).unwrap();
         let process = Process::serve(command.current_dir(&folder), &folder.path().join("log"), address, stop);
-        Self { address, pid: process.id(), running: Running::Other { _process: process, _folder: folder } }
+        Self {
+            address,
+            tls_address: None,
+            pid: process.id(),
+            running: Running::Other { _process: process, _folder: folder },
+        }
     }
 }
 
-fn nginx(core: u8, modules: &str, http: &str, location: &str) -> Contender {
+fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
     let listen = address();
     let temporary =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};")).concat();
     let config = format!(
-        "{modules} daemon off; master_process off; pid pid; events {{ worker_connections 4096; }}
-         http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {listen}; location / {{ {location} }} }} }}"
+        "{modules} daemon off; master_process off; pid pid; events {{ worker_connections 12000; }}
+         http {{ access_log off; keepalive_requests 1000000000; keepalive_timeout 10m; {temporary} {http}
+                 server {{ listen {listen}; {server} }} }}"
     );
-    Contender::other(
-        listen,
-        pinned(core, "/usr/sbin/nginx").args(["-e", "stderr", "-p", ".", "-c", "config"]),
-        &config,
-        Signal::KILL,
-    )
+    let mut command = pinned(core, "/usr/sbin/nginx");
+    command.args(["-e", "stderr", "-p", ".", "-c", "config"]);
+    Contender::other(listen, &mut command, &config, Signal::KILL)
 }
+
+/// What the gateway does to the headers of an admitted OWTC request and of its response.
+const SAME_HEADER_WORK: &str = "
+    proxy_set_header Host $http_host;
+    proxy_set_header X-TCX-TYPE ''; proxy_set_header X-TCX-APP-ID ''; proxy_set_header X-TCX-APP-PASS '';
+    proxy_set_header X-TCX-TOKEN '';
+    proxy_set_header X-Authenticated-App-Id $app_id; proxy_set_header X-Authenticated-App-Name $app_id;
+    proxy_set_header X-Authenticated-Method OWTC;
+    proxy_set_header X-Forwarded-For $remote_addr; proxy_set_header X-Forwarded-Proto $scheme;
+    proxy_set_header X-Forwarded-Host $http_host;
+    proxy_set_header X-Request-Id $request_id; add_header X-Request-Id $request_id;";
+
+/// With the gateway's 64 KiB for a response, so that none goes through a file.
+const PROXY_PASS: &str = "
+    proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';
+    proxy_buffers 4 64k; proxy_max_temp_file_size 0;";
 
 impl Stage {
     pub fn new() -> Self {
-        let origin =
-            nginx(1, "", "", "client_max_body_size 0; default_type application/json; return 200 '{\"ok\":true}';");
-        Self { origin: origin.address, _origin: origin }
+        let files = rustix::process::getrlimit(Resource::Nofile).maximum;
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files }).unwrap();
+        let folder = TempDir::new().unwrap();
+        let pair = Authority::new().issue("localhost");
+        for (name, content) in [("cert", pair.cert), ("key", pair.key), ("large", "x".repeat(100_000))] {
+            std::fs::write(folder.path().join(name), content).unwrap();
+        }
+        let server = format!(
+            "client_max_body_size 0; default_type application/json;
+             location / {{ return 200 '{{\"ok\":true}}'; }}
+             location = /large {{ root {:?}; sendfile on; open_file_cache max=1; }}",
+            folder.path()
+        );
+        let origin = nginx("1", "", "", &server);
+        Self { origin: origin.address, _origin: origin, folder }
     }
 
-    /// With the access log off, unless `config` has a word on it. BENCH_BINARY names another build to measure.
+    /// With one thread on core 0.
     pub fn gateway(&self, population: Population, config: &str) -> Contender {
+        self.gateway_on("0", 1, population, config)
+    }
+
+    /// With the access log off, unless `config` has a word on it. Like the other proxies, it keeps its connections to
+    /// the origin between its turns. BENCH_BINARY names another build to measure.
+    pub fn gateway_on(&self, cores: &str, threads: u8, population: Population, config: &str) -> Contender {
         let log = if config.contains("log.access") { "" } else { "log.access = 'off'" };
+        let tls_address = address();
+        let [cert, key] = self.certificate();
         let mut gateway = Gateway::new(&format!(
-            "{log}\nserver.threads = 1\nupstreams.legacy.servers = ['{}']\n{config}",
+            "{log}
+             server.threads = {threads}
+             tls = {{ listen = ['{tls_address}'], certificates = [{{ cert_file = {cert:?}, key_file = {key:?} }}] }}
+             upstreams.legacy = {{ servers = ['{}'], idle_timeout = '10m' }}
+             {config}",
             self.origin
         ));
         population.import_into(&gateway);
-        gateway.launch_with(
-            pinned(0, std::env::var("BENCH_BINARY").unwrap_or(BINARY.into())).arg("run").current_dir(gateway.path("")),
-        );
+        let binary = std::env::var("BENCH_BINARY").unwrap_or(BINARY.into());
+        gateway.launch_with(pinned(cores, binary).arg("run").current_dir(gateway.path("")));
         let process = gateway.process.as_mut().unwrap();
         // A build that records a profile writes it as it exits.
         process.last_signal = Signal::INT;
-        Contender { pid: process.id(), address: gateway.address, running: Running::Gateway(gateway.into()) }
+        Contender {
+            pid: process.id(),
+            address: gateway.address,
+            tls_address: Some(tls_address),
+            running: Running::Gateway(gateway.into()),
+        }
     }
 
-    pub fn bare(&self) -> Contender {
-        let listen = address();
-        Contender::other(
-            listen,
-            pinned(0, std::env::current_exe().unwrap()).args(["bare", &listen.to_string(), &self.origin.to_string()]),
-            "",
-            Signal::INT,
-        )
+    fn certificate(&self) -> [PathBuf; 2] {
+        ["cert", "key"].map(|name| self.folder.path().join(name))
     }
 
-    /// Checks OWTC for the apps of `checked`, if that is given.
-    pub fn nginx(&self, checked: Option<Population>) -> Contender {
-        let upstream =
-            format!("upstream origin {{ server {}; keepalive 128; keepalive_requests 1000000000; }}", self.origin);
-        let pass = "proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';";
-        let Some(population) = checked else { return nginx(0, "", &upstream, pass) };
+    fn nginx_upstream(&self) -> String {
+        let pool = "keepalive 128; keepalive_requests 1000000000; keepalive_timeout 10m;";
+        format!("upstream origin {{ server {}; {pool} }}", self.origin)
+    }
+
+    pub fn plain_nginx(&self) -> Contender {
+        nginx("0", "", &self.nginx_upstream(), &format!("location / {{ {PROXY_PASS} }}"))
+    }
+
+    /// Checks OWTC for the apps of `population`.
+    pub fn nginx_with_lua(&self, population: Population) -> Contender {
+        let modules =
+            ["ndk_http", "ngx_http_lua"].map(|name| format!("load_module /usr/lib/nginx/modules/{name}_module.so;"));
         let keys: String = (0..population.apps).map(|app| format!("KEYS['app{app}'] = '{}'\n", key(app))).collect();
-        nginx(
-            0,
-            &["ndk_http", "ngx_http_lua"]
-                .map(|name| format!("load_module /usr/lib/nginx/modules/{name}_module.so;"))
-                .concat(),
-            &format!("{upstream} init_by_lua_block {{ KEYS = {{}}\n{keys} }}"),
-            &format!(
-                "set $app_id ''; access_by_lua_block {{\n{}}} proxy_set_header X-Authenticated-App-Id $app_id; {pass}",
-                include_str!("owtc.lua")
-            ),
-        )
+        let http = format!("{} init_by_lua_block {{ KEYS = {{}}\n{keys} }}", self.nginx_upstream());
+        let tls_address = address();
+        let [cert, key] = self.certificate();
+        let server = format!(
+            "listen {tls_address} ssl http2; ssl_protocols TLSv1.3; ssl_certificate {cert:?}; ssl_certificate_key {key:?};
+             location / {{ set $app_id ''; access_by_lua_block {{\n{}}} {SAME_HEADER_WORK} {PROXY_PASS} }}",
+            include_str!("owtc.lua")
+        );
+        Contender { tls_address: Some(tls_address), ..nginx("0", &modules.concat(), &http, &server) }
     }
 
     pub fn haproxy(&self) -> Contender {
@@ -129,6 +180,6 @@ impl Stage {
               http-request deny deny_status 401 unless {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
               http-request set-header X-Authenticated-Subject %[var(txn.token),jwt_payload_query('$.sub')]\n"
         );
-        Contender::other(listen, pinned(0, "/usr/sbin/haproxy").args(["-db", "-f", "config"]), &config, Signal::KILL)
+        Contender::other(listen, pinned("0", "/usr/sbin/haproxy").args(["-db", "-f", "config"]), &config, Signal::KILL)
     }
 }

@@ -1,8 +1,7 @@
 //! `make bench` and `make soak`. docs/performance.md has the method and the results.
 //!
-//! BENCH_ROUNDS and BENCH_SECONDS set the length of a run. BENCH_ONLY picks groups: proxies, scale, flood, issuing, growth.
+//! BENCH_ROUNDS and BENCH_SECONDS set the length of a run. BENCH_ONLY picks among the groups in `main`.
 
-mod bare;
 mod contenders;
 mod growth;
 mod measure;
@@ -15,25 +14,23 @@ mod workload;
 
 use crate::contenders::Stage;
 use crate::measure::{Case, Plan, megabytes, report_ratio, report_runs};
-use crate::support::{Request, route};
+use crate::support::{Connection, Request, route};
 use crate::workload::Population;
-
-/// The gateway's, for the bare proxy that this program also is.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Group = fn(&Stage, &Plan);
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["bare", listen, upstream] => bare::run(listen, upstream),
         ["train"] => train::run(&Stage::new()),
         ["soak"] => soak::run(&Stage::new()),
         _ => {
             let (stage, plan, only) = (Stage::new(), Plan::from_environment(), std::env::var("BENCH_ONLY").ok());
-            let groups: [(_, Group); 5] = [
+            let groups: [(_, Group); 8] = [
                 ("proxies", proxies),
+                ("transports", transports),
+                ("idle", idle),
+                ("threads", threads),
                 ("scale", scale),
                 ("flood", flood),
                 ("issuing", issuing),
@@ -52,30 +49,80 @@ fn main() {
 const USUAL: Population = Population { apps: 1_000, tokens: 10_000, tokens_in_use: 10_000 };
 
 fn proxies(stage: &Stage, plan: &Plan) {
-    // Like the others, these keep their connections to the origin between their turns.
-    let patient = |config: &str| stage.gateway(USUAL, &format!("upstreams.legacy.idle_timeout = '10m'\n{config}"));
-    let (gateway, logging) = (patient(&workload::config()), patient("log.access = 'access.log'"));
+    let gateway = stage.gateway(USUAL, &workload::config());
+    let logging = stage.gateway(USUAL, "log.access = 'access.log'");
     println!("Idle memory: {:.1} MB\n", megabytes(gateway.pid, "VmRSS"));
-    let (bare, nginx, lua, haproxy) = (stage.bare(), stage.nginx(None), stage.nginx(Some(USUAL)), stage.haproxy());
+    let plain_nginx = stage.plain_nginx();
+    let nginx = stage.nginx_with_lua(USUAL);
+    let haproxy = stage.haproxy();
     let [owtc, twtc, param, bearer, jwt] = workload::every_credential(USUAL, gateway.gateway());
     let runs = plan.run(vec![
-        Case::new("nginx, no check", &nginx, &owtc),
-        Case::new("nginx, OWTC in Lua", &lua, &owtc).refusing(&USUAL.wrong_passes()[0]),
-        Case::new("bare Pingora, OWTC's requests", &bare, &owtc),
-        Case::new("gateway, OWTC", &gateway, &owtc),
-        Case::new("gateway, OWTC, access log on", &logging, &owtc),
-        Case::new("bare Pingora, TWTC's requests", &bare, &twtc),
+        Case::new("nginx, no check and no headers", &plain_nginx, &owtc),
         Case::new("gateway, TWTC", &gateway, &twtc),
-        Case::new("bare Pingora, 1 KiB forms", &bare, &param),
-        Case::new("gateway, param on 1 KiB", &gateway, &param),
-        Case::new("bare Pingora, bearer's requests", &bare, &bearer),
+        Case::new("nginx, OWTC in Lua", &nginx, &owtc).refusing(&USUAL.wrong_passes()[0]),
+        Case::new("gateway, OWTC", &gateway, &owtc),
         Case::new("gateway, bearer", &gateway, &bearer),
-        Case::new("bare Pingora, JWT's requests", &bare, &jwt),
+        Case::new("gateway, OWTC, access log on", &logging, &owtc),
+        Case::new("gateway, param on 1 KiB", &gateway, &param),
         Case::new("gateway, JWT", &gateway, &jwt),
         Case::new("HAProxy, JWT", &haproxy, &jwt).refusing(&workload::forged_jwt()),
         Case::new("gateway, wrong passes", &gateway, &USUAL.wrong_passes()).expecting(401),
     ]);
-    report_runs(&runs, &[(3, 2), (6, 5), (8, 7), (10, 9), (12, 11), (4, 3), (3, 1), (12, 13), (2, 1)]);
+    report_runs(&runs, &[(3, 2), (1, 2), (4, 2), (3, 0), (5, 3), (7, 8)]);
+}
+
+fn transports(stage: &Stage, plan: &Plan) {
+    let gateway = stage.gateway(USUAL, "");
+    let nginx = stage.nginx_with_lua(USUAL);
+    let owtc = USUAL.owtc(|_| "/api".into());
+    let large = USUAL.owtc(|_| "/large".into());
+    let closing = workload::closing(&owtc);
+    let runs = plan.run(vec![
+        Case::new("nginx, TLS and HTTP/2", &nginx, &owtc).over_http2(&owtc[0]),
+        Case::new("gateway, TLS and HTTP/2", &gateway, &owtc).over_http2(&owtc[0]),
+        Case::new("nginx, 100 kB responses", &nginx, &large),
+        Case::new("gateway, 100 kB responses", &gateway, &large),
+        Case::new("nginx, a connection for each request", &nginx, &closing),
+        Case::new("gateway, a connection for each request", &gateway, &closing),
+    ]);
+    report_runs(&runs, &[(1, 0), (3, 2), (5, 4)]);
+}
+
+fn idle(stage: &Stage, _: &Plan) {
+    const CONNECTIONS: usize = 10_000;
+    let gateway = stage.gateway(USUAL, "limits.max_connections = 20000");
+    let nginx = stage.nginx_with_lua(USUAL);
+    let request = &USUAL.owtc(|_| "/api".into())[0];
+    for (name, contender) in [("nginx", &nginx), ("gateway", &gateway)] {
+        let used_connection = || {
+            let mut connection = Connection::open(contender.address);
+            assert_eq!(connection.send(request).status(), 200);
+            connection.0.into_inner()
+        };
+        used_connection();
+        let before = megabytes(contender.pid, "VmRSS");
+        let open: Vec<_> = (0..CONNECTIONS).map(|_| used_connection()).collect();
+        let after = megabytes(contender.pid, "VmRSS");
+        println!("{name}: {before:.1} MB, and {after:.1} MB with {} idle connections", open.len());
+    }
+}
+
+/// Here the gateway may use both cores, of which wrk and the origin take most of one.
+fn threads(stage: &Stage, plan: &Plan) {
+    let one = stage.gateway_on("0,1", 1, USUAL, "");
+    let two = stage.gateway_on("0,1", 2, USUAL, "");
+    let owtc = USUAL.owtc(|_| "/api".into());
+    let forms = USUAL.large_forms();
+    let signing = "tcx.signature = 'param'";
+    let one_signing = stage.gateway_on("0,1", 1, USUAL, signing);
+    let two_signing = stage.gateway_on("0,1", 2, USUAL, signing);
+    let runs = plan.run(vec![
+        Case::new("one thread, OWTC", &one, &owtc),
+        Case::new("two threads, OWTC", &two, &owtc),
+        Case::new("one thread, param on 32 KiB", &one_signing, &forms),
+        Case::new("two threads, param on 32 KiB", &two_signing, &forms),
+    ]);
+    report_runs(&runs, &[(1, 0), (3, 2)]);
 }
 
 fn scale(stage: &Stage, plan: &Plan) {

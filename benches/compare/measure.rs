@@ -23,6 +23,8 @@ pub struct Case<'a> {
     sent: Cell<usize>,
     status: u16,
     beside: Option<Box<Case<'a>>>,
+    /// The one request that h2load repeats, where it takes wrk's place.
+    http2_request: Option<Request>,
 }
 
 pub struct Sample {
@@ -65,7 +67,16 @@ impl<'a> Case<'a> {
         let mut file = NamedTempFile::new().unwrap();
         file.write_all(&requests.iter().flat_map(|request| [request.bytes(), vec![0]].concat()).collect::<Vec<_>>())
             .unwrap();
-        Self { name, contender, requests: file, count: requests.len(), sent: Cell::new(0), status: 200, beside: None }
+        Self {
+            name,
+            contender,
+            requests: file,
+            count: requests.len(),
+            sent: Cell::new(0),
+            status: 200,
+            beside: None,
+            http2_request: None,
+        }
     }
 
     pub fn expecting(self, status: u16) -> Self {
@@ -86,6 +97,10 @@ impl<'a> Case<'a> {
     /// With `other` loading the same proxy at the same time.
     pub fn beside(self, other: Self) -> Self {
         Self { beside: Some(other.into()), ..self }
+    }
+
+    pub fn over_http2(self, request: &Request) -> Self {
+        Self { http2_request: Some(request.clone()), ..self }
     }
 
     /// Sends every request once, so that caches are as full as they get.
@@ -110,7 +125,10 @@ impl<'a> Case<'a> {
     }
 
     fn start(&self, seconds: usize) -> Child {
-        let mut wrk = pinned(1, "wrk");
+        if let Some(request) = &self.http2_request {
+            return self.start_h2load(request, seconds);
+        }
+        let mut wrk = pinned("1", "wrk");
         wrk.args([
             "-t1",
             "-c64",
@@ -127,15 +145,22 @@ impl<'a> Case<'a> {
         wrk.stdout(Stdio::piped()).spawn().unwrap()
     }
 
+    /// Eight connections with eight requests each, as many in all as wrk has.
+    fn start_h2load(&self, request: &Request, seconds: usize) -> Child {
+        let mut h2load = pinned("1", "h2load");
+        h2load.args(["-c8", "-m8", &format!("-D{seconds}")]);
+        for (name, value) in &request.headers {
+            h2load.args(["-H", &format!("{name}: {value}")]);
+        }
+        h2load.arg(format!("https://{}{}", self.contender.tls_address.unwrap(), request.target));
+        h2load.stdout(Stdio::piped()).spawn().unwrap()
+    }
+
     /// Requests, microseconds, and the 99th percentile in microseconds.
     fn finish(&self, wrk: Child) -> [f64; 3] {
         let printed = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
-        let result = printed.lines().find_map(|line| line.strip_prefix("RESULT ")).expect("wrk is installed, and ran");
         let [requests, micros, p99, failed] =
-            result.split(' ').map(|number| number.parse::<f64>().unwrap()).collect::<Vec<_>>()[..]
-        else {
-            panic!("{result}")
-        };
+            if self.http2_request.is_some() { h2load_result(&printed) } else { wrk_result(&printed) };
         assert!(
             failed == 0.0 && requests > 0.0,
             "{}: {failed} requests did not get {}\n{printed}",
@@ -145,6 +170,26 @@ impl<'a> Case<'a> {
         self.sent.set(self.sent.get() + requests as usize);
         [requests, micros, p99]
     }
+}
+
+/// The numbers on the line of `printed` that begins with `start`.
+fn numbers_after<const N: usize>(printed: &str, start: &str) -> [f64; N] {
+    let line = printed.lines().find_map(|line| line.strip_prefix(start)).expect(printed);
+    let numbers: Vec<f64> = line.split(' ').filter_map(|word| word.parse().ok()).take(N).collect();
+    numbers.try_into().expect(line)
+}
+
+/// Requests, microseconds, the 99th percentile, and failures.
+fn wrk_result(printed: &str) -> [f64; 4] {
+    numbers_after(printed, "RESULT ")
+}
+
+/// The same, but h2load reports no percentile.
+fn h2load_result(printed: &str) -> [f64; 4] {
+    assert!(printed.contains("Application protocol: h2"), "{printed}");
+    let [rate] = numbers_after(printed, "finished in ");
+    let [_total, _started, _done, succeeded, failed] = numbers_after(printed, "requests: ");
+    [succeeded, succeeded / rate * 1e6, f64::NAN, failed]
 }
 
 /// Zero once the process is gone.
@@ -162,6 +207,9 @@ fn cpu_nanos(pid: u32) -> f64 {
 /// The median, with the quartiles.
 fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
     let mut values: Vec<f64> = values.collect();
+    if values.iter().any(|value| value.is_nan()) {
+        return String::new();
+    }
     values.sort_by(f64::total_cmp);
     format!(
         "{:.decimals$} ({:.decimals$}–{:.decimals$})",
@@ -175,7 +223,7 @@ pub fn report_ratio(what: &str, ratios: impl Iterator<Item = f64>) {
     println!("{what}: {}", spread(ratios, 2));
 }
 
-/// `ratios` are pairs of indexes. Each is taken within a round, where the machine's mood is the same for both.
+/// `ratios` are pairs of indexes. Each is taken within a round, where the machine's speed is about the same for both.
 pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
     println!("| Case | Requests/s | CPU µs per request | p99 ms | Memory MB |\n|---|---|---|---|---|");
     for Run { name, samples } in runs {

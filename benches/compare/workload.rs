@@ -20,6 +20,7 @@ pub fn config() -> String {
     let guards = format!("guards.users.kind = 'token'\nguards.signed = {{ kind = 'jwt', secret = '{}' }}", jwt::SECRET);
     let routes = [
         route("/api", "all", ""),
+        route("/large", "all", ""),
         route("/param", "all", "signature = 'param'"),
         route("/bearer", "users", ""),
         route("/jwt", "signed", ""),
@@ -87,15 +88,23 @@ impl Population {
         self.sign(get("/api"), "TWTC", number, "").header("X-TCX-TOKEN", b64(&access_token(number)))
     }
 
-    /// Forms of 1,024 bytes in sixteen fields.
+    /// Forms of 1 KiB.
     pub fn param(self) -> Vec<Request> {
-        shuffled(self.apps, |number| {
-            let fields: Vec<_> = (0..16)
-                .map(|field| format!("field{field:02}={number:0width$}", width = 55 + usize::from(field == 0)))
-                .collect();
-            let unsorted: Vec<_> = fields.iter().rev().map(String::as_str).collect();
-            self.sign(post("/param"), "OWTC", number, &(fields.join("&") + "&")).form(unsorted.join("&"))
-        })
+        shuffled(self.apps, |number| self.signed_form(number, 16))
+    }
+
+    /// Forms of 32 KiB, which cost the gateway far more than they cost wrk and the origin.
+    pub fn large_forms(self) -> Vec<Request> {
+        (0..100).map(|number| self.signed_form(number, 512)).collect()
+    }
+
+    /// Each field takes 64 bytes.
+    fn signed_form(self, number: usize, field_count: usize) -> Request {
+        let fields: Vec<_> = (0..field_count)
+            .map(|field| format!("field{field:03}={number:0width$}", width = 54 + usize::from(field == 0)))
+            .collect();
+        let unsorted: Vec<_> = fields.iter().rev().map(String::as_str).collect();
+        self.sign(post("/param"), "OWTC", number, &(fields.join("&") + "&")).form(unsorted.join("&"))
     }
 
     pub fn authorizations(self) -> Vec<Request> {
@@ -125,6 +134,11 @@ fn jwts() -> Vec<Request> {
 /// Valid requests with OWTC, TWTC, `param`, a bearer token and a JWT.
 pub fn every_credential(population: Population, gateway: &Gateway) -> [Vec<Request>; 5] {
     [population.owtc(|_| "/api".into()), population.twtc(), population.param(), bearer(gateway), jwts()]
+}
+
+/// The same requests, each of which ends its connection.
+pub fn closing(requests: &[Request]) -> Vec<Request> {
+    requests.iter().map(|request| request.clone().header("Connection", "close")).collect()
 }
 
 pub fn forged_jwt() -> Request {

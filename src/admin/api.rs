@@ -5,7 +5,6 @@ use http::header::AUTHORIZATION;
 use http::{HeaderValue, StatusCode};
 use jiff::Timestamp;
 use percent_encoding::percent_decode_str;
-use pingora::protocols::http::ServerSession;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
@@ -16,10 +15,9 @@ use crate::manage::apps::Switch;
 use crate::manage::tokens::{NewToken, Selection};
 use crate::manage::{Cursor, Manager};
 use crate::params::Params;
-use crate::proxy::body::{Held, Incoming};
-use crate::proxy::client::Client;
 use crate::reply::Reply;
 use crate::secret::{self, ExposeSecret};
+use crate::session::{Incoming, Session};
 use crate::store::{Result, StoreError, kind};
 use crate::{headers, text};
 
@@ -30,10 +28,10 @@ pub fn not_found() -> Reply {
     Reply::error(StatusCode::NOT_FOUND, "not_found", "there is nothing here")
 }
 
-pub async fn serve(gateway: &Gateway, session: &mut ServerSession) -> Reply {
+pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
     let snapshot = gateway.snapshot.load_full();
     let Some(token) = &snapshot.admin_token else { return not_found() };
-    let request = session.req_header();
+    let request = &session.request;
     let (method, path) = (request.method.clone(), request.uri.path()[PREFIX.len()..].to_owned());
     if method == "GET" && path == "openapi.json" {
         return Reply::new(StatusCode::OK, "application/json", include_str!("openapi.json"));
@@ -44,9 +42,9 @@ pub async fn serve(gateway: &Gateway, session: &mut ServerSession) -> Reply {
         return reply.with("WWW-Authenticate", HeaderValue::from_static("Bearer realm=\"admin\""));
     }
 
-    let (config, mut held) = (&snapshot.config, Held::default());
-    let store = gateway.services.store.acting_as(&format!("api:{}", Client::of(session, &[]).peer));
-    let mut request = Incoming::new(session, &mut held, &config.limits, None);
+    let config = &snapshot.config;
+    let store = gateway.services.store.acting_as(&format!("api:{}", session.connection.peer.address));
+    let mut request = Incoming { session, limits: &config.limits };
     let body = match request.body(MAX_BODY).await {
         Ok(body) => body,
         Err(rejection) => return Reply::rejecting(&rejection, Dialect::Documented, None),

@@ -5,23 +5,21 @@ mod api;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
-use pingora::protocols::http::ServerSession;
 
 use crate::gateway::Gateway;
-use crate::proxy::body::buffered_bytes;
+use crate::net::ConnectionCount;
 use crate::reply::Reply;
-use crate::server::Census;
-use crate::server::service::{Service, send};
+use crate::session::{Service, Session, buffered_bytes};
 use crate::telemetry::METRICS;
 
 pub struct Admin {
     pub gateway: Arc<Gateway>,
-    pub clients: Census,
+    pub clients: ConnectionCount,
 }
 
 impl Service for Admin {
-    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
-        let request = session.req_header();
+    async fn serve(&self, session: &mut Session) {
+        let request = &session.request;
         let text = |status, text| Reply::new(status, "text/plain", text);
         let reply = match (matches!(request.method, Method::GET | Method::HEAD), request.uri.path()) {
             (true, "/healthz") => text(StatusCode::OK, "ok\n"),
@@ -31,7 +29,7 @@ impl Service for Admin {
             (_, path) if path.starts_with(api::PREFIX) => api::serve(&self.gateway, session).await,
             _ => api::not_found(),
         };
-        send(session, reply).await
+        session.reply(&reply).await;
     }
 }
 
@@ -39,7 +37,7 @@ impl Admin {
     async fn metrics(&self) -> Reply {
         let store = &self.gateway.services.store;
         METRICS.store_up.set(store.is_current().into());
-        METRICS.connections.set(self.clients.count() as i64);
+        METRICS.connections.set(self.clients.get() as i64);
         METRICS.buffered_bytes.set(buffered_bytes() as i64);
         for (cache, entries) in store.cache_sizes() {
             METRICS.cache_entries.with_label_values(&[cache]).set(entries as i64);

@@ -8,7 +8,6 @@ use anyhow::Context;
 use http::StatusCode;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pingora::protocols::http::ServerSession;
 use serde_json::{Value, json};
 
 use crate::auth::tcx::sign;
@@ -16,8 +15,8 @@ use crate::config::{Config, Signature, TcxType};
 use crate::headers::IDENTITY_PREFIX;
 use crate::reply::Reply;
 use crate::secret::{self, ExposeSecret};
-use crate::server::service::{Service, send};
 use crate::server::{Purpose, Server, bind};
+use crate::session::{Service, Session};
 use crate::store::{App, Store, TCX, Token, TokenHash, kind};
 use crate::text::shell_word;
 use crate::{clock, params};
@@ -99,12 +98,12 @@ struct Echo {
 }
 
 impl Service for Echo {
-    async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+    async fn serve(&self, session: &mut Session) {
         let mut body = Vec::new();
-        while let Some(chunk) = session.read_request_body().await? {
+        while let Ok(Some(chunk)) = session.body.read().await {
             body.extend(chunk.iter().take(4096_usize.saturating_sub(body.len())));
         }
-        let request = session.req_header();
+        let request = &session.request;
         let answer = if request.uri.path() == "/login" {
             let form = params::Params::parse(&body, None, 16).ok();
             match form.as_ref().and_then(|form| form.value("password").ok()?) {
@@ -123,6 +122,6 @@ impl Service for Echo {
                 json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
             )
         };
-        send(session, Reply::new(StatusCode::OK, "application/json", answer)).await
+        session.reply(&Reply::new(StatusCode::OK, "application/json", answer)).await;
     }
 }

@@ -29,7 +29,7 @@ impl Snapshot {
     pub fn locate(&self, head: Head<'_>) -> Result<Located, Refusal> {
         let (sent, query) = path::split_target(head.target).ok_or(Refusal::BadTarget)?;
         // C strings end at a NUL, so some servers would see a shorter path.
-        if sent.contains(&b'%') && path::decoded(sent).contains(&0) {
+        if path::decoded(sent).contains(&0) {
             return Err(Refusal::BadTarget);
         }
         let path = path::normalise(sent);

@@ -5,6 +5,7 @@ mod locate;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
@@ -40,6 +41,11 @@ impl Gateway {
 
     pub fn judge<'a>(&'a self, snapshot: &'a Snapshot, client: IpAddr) -> Judge<'a> {
         Judge { services: &self.services, config: &snapshot.config, now: Timestamp::now(), client, dry_run: false }
+    }
+
+    /// Counts a request or a connection that was refused before anything of it was read.
+    pub fn count_unread(&self, rejection: Rejection) {
+        self.snapshot.load().unrouted.record(Outcome::Rejected, Some(rejection.label()), Duration::ZERO);
     }
 }
 

@@ -1,102 +1,86 @@
-//! A login route: the API's answer is held back until it is known whether tokens go with it.
+//! A login route: the API's response is held back until it is known whether tokens go with it.
 
 use std::io::Read;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
+use http::header::CONTENT_ENCODING;
 use jiff::Timestamp;
-use pingora::http::ResponseHeader;
-use pingora::protocols::http::HttpTask;
-use pingora::proxy::Session;
-use pingora::{Error, ErrorType, Result};
 
-use super::body::Buffer;
-use super::{Context, detour, respond};
+use super::Context;
+use super::admit::Admitted;
 use crate::auth::guard::{Issued, login};
 use crate::auth::without_stalling;
 use crate::config::Login;
 use crate::headers::{ACCESS_TOKEN, REFRESH_TOKEN};
 use crate::rejection::{Fault, GuardFailure, Rejection};
 use crate::secret::ExposeSecret;
+use crate::session::{ResponseHead, Session};
 use crate::store::{Store, StoreError};
-use crate::text::header_value;
 
-/// A longer answer, before or after it is decompressed, is not taken for a login's success.
-const MAX_ANSWER: usize = 1 << 20;
+/// A longer response, before or after it is decompressed, is not taken for a login's success.
+pub const MAX_RESPONSE: usize = 1 << 20;
 
-pub async fn forward(store: &Store, config: &Login, session: &mut Session, context: &mut Context) -> Result<()> {
-    session.req_header_mut().remove_header(&ACCEPT_ENCODING);
-    let mut answer = Answer { budget: context.snapshot.config.limits.max_buffered.0, ..Answer::default() };
-    let piped = detour::run(session, context, |task| answer.filter(task)).await;
-    let body = Bytes::from_owner(answer.body);
-    let completed = match (answer.fault, answer.held) {
-        (Some(fault), _) => Err(fault.into()),
-        (None, Some(mut response)) => {
-            piped?;
-            complete(store, config, context, &mut response, body).await.map(|body| (response, body))
-        }
-        (None, None) if piped.is_err() || body.is_empty() => return piped,
-        (None, None) => return session.write_response_body(Some(body), true).await,
-    };
-    match completed {
-        Ok((response, body)) => respond::send(session, *response, body).await,
-        Err(rejection) => {
-            let reply = context.reject(rejection);
-            context.send(session, reply).await
-        }
-    }
+/// A whole 2xx response of the API.
+pub struct LoginResponse {
+    /// For the client.
+    pub head: ResponseHead<'static>,
+    /// As the API sent them.
+    pub headers: HeaderMap,
+    pub body: Bytes,
 }
 
-/// What the client has not been sent of the upstream's answer.
-#[derive(Default)]
-struct Answer {
-    held: Option<Box<ResponseHeader>>,
-    body: Buffer,
-    budget: usize,
-    fault: Option<Fault>,
+struct Success {
+    issued: Issued,
+    /// The body with the tokens in it. `None` if the API's body is no JSON object.
+    json: Option<Vec<u8>>,
 }
 
-impl Answer {
-    /// Holds back a 2xx for as long as it may be a success. Each call can release only one piece.
-    fn filter(&mut self, task: HttpTask) -> Result<Option<HttpTask>> {
-        let waiting = !self.body.as_ref().is_empty();
-        match task {
-            HttpTask::Failed(error) => Err(error),
-            HttpTask::Header(response, _) if response.status.is_success() => {
-                self.held = Some(response);
-                Ok(None)
-            }
-            HttpTask::Body(chunk, is_last) if self.held.is_some() || waiting => {
-                if let Err(fault) = self.body.push(&chunk.unwrap_or_default(), MAX_ANSWER, self.budget) {
-                    self.fault = self.held.is_some().then_some(fault);
-                    return Error::err(ErrorType::InternalError);
+/// Sends the response, with tokens if the login succeeded.
+pub async fn complete(
+    response: LoginResponse,
+    store: &Store,
+    admitted: &Admitted<'_>,
+    session: &mut Session,
+    context: &Context<'_>,
+) -> Result<(), Rejection> {
+    let LoginResponse { mut head, headers, body } = response;
+    let config = admitted.login.ok_or(Fault::Internal)?;
+    let success = issue_if_successful(store, config, context, headers, body.clone()).await?;
+    context.add_headers(&mut head);
+    let mut body = &body[..];
+    if let Some(Success { issued, json }) = &success {
+        head.set("Cache-Control", "no-store".as_bytes());
+        if let Some(json) = json {
+            head.remove("Content-Encoding");
+            head.remove("ETag");
+            body = json;
+        } else {
+            for (name, token) in [(ACCESS_TOKEN, &issued.access), (REFRESH_TOKEN, &issued.refresh)] {
+                if let Some(token) = token {
+                    head.set(name, token.expose_secret().as_bytes());
                 }
-                Ok(match self.held.take_if(|_| self.body.as_ref().len() > MAX_ANSWER) {
-                    Some(response) => Some(HttpTask::Header(response, false)),
-                    None if self.held.is_some() => None,
-                    None => Some(HttpTask::Body(Some(Bytes::from_owner(std::mem::take(&mut self.body))), is_last)),
-                })
             }
-            other => Ok((self.held.is_none() && !waiting).then_some(other)),
         }
     }
+    session.send(&head, body).await;
+    Ok(())
 }
 
-/// The body to send. Unless the login succeeded, it and `response` stay as they were.
-async fn complete(
+async fn issue_if_successful(
     store: &Store,
     config: &Login,
-    context: &Context,
-    response: &mut ResponseHeader,
+    context: &Context<'_>,
+    headers: HeaderMap,
     body: Bytes,
-) -> std::result::Result<Bytes, Rejection> {
-    let (headers, own, sent) = (response.headers.clone(), config.clone(), body.clone());
-    let work = if headers.contains_key(CONTENT_ENCODING) { MAX_ANSWER } else { body.len() };
+) -> Result<Option<Success>, Rejection> {
+    let work = if headers.contains_key(CONTENT_ENCODING) { MAX_RESPONSE } else { body.len() };
+    let own_config = config.clone();
     let read = without_stalling(work, move || {
-        decompress(&headers, sent).map(|plain| (login::success(&own, &headers, &plain), plain))
+        let plain = decompress(&headers, body)?;
+        Some((login::success(&own_config, &headers, &plain)?, plain))
     });
-    let Some((Some((subject, order)), plain)) = read.await? else { return Ok(body) };
+    let Some(((subject, order), plain)) = read.await? else { return Ok(None) };
 
     let now = Timestamp::now();
     let issued = match context.snapshot.guards[&config.guard].issue(store, &subject, order, now).await {
@@ -105,23 +89,7 @@ async fn complete(
         Err(error) => return Err(error.into()),
     };
     let json = login::with_tokens(config, &plain, issued.to_json(now));
-    add_tokens(response, &issued, json.as_deref()).map_err(|_| Fault::Internal)?;
-    Ok(json.map_or(body, Bytes::from))
-}
-
-/// Describes the new body `json`. An answer that is no JSON object keeps its body, and carries the tokens in headers.
-fn add_tokens(response: &mut ResponseHeader, issued: &Issued, json: Option<&[u8]>) -> Result<()> {
-    response.insert_header("Cache-Control", "no-store")?;
-    let Some(json) = json else {
-        for (name, token) in [(ACCESS_TOKEN, &issued.access), (REFRESH_TOKEN, &issued.refresh)] {
-            token.iter().try_for_each(|token| response.insert_header(name, header_value(token.expose_secret())))?;
-        }
-        return Ok(());
-    };
-    for outdated in [CONTENT_ENCODING, TRANSFER_ENCODING, ETAG] {
-        response.remove_header(&outdated);
-    }
-    response.insert_header(CONTENT_LENGTH, json.len())
+    Ok(Some(Success { issued, json }))
 }
 
 /// The upstream was asked not to compress, but some always do.
@@ -138,9 +106,9 @@ fn decompress(headers: &HeaderMap, body: Bytes) -> Option<Bytes> {
     };
     let mut plain = Vec::new();
     reader
-        .take(MAX_ANSWER as u64 + 1)
+        .take(MAX_RESPONSE as u64 + 1)
         .read_to_end(&mut plain)
         .ok()
-        .filter(|&length| length <= MAX_ANSWER)
+        .filter(|&length| length <= MAX_RESPONSE)
         .map(|_| plain.into())
 }

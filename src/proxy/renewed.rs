@@ -1,39 +1,37 @@
 //! With `forward_credentials`, the API gets a renewed JWT in the place of the expired one.
 
 use http::HeaderName;
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE, TRANSFER_ENCODING};
+use http::header::{AUTHORIZATION, COOKIE};
 use pingora::http::RequestHeader;
 
-use super::body::Held;
 use crate::auth::guard::source::{cookie_value, replace_in_json};
 use crate::auth::without_stalling;
 use crate::config::{CredentialSource, Limits};
 use crate::headers;
 use crate::rejection::Fault;
 use crate::secret::{ExposeSecret, Secret};
+use crate::session::Session;
 
 pub async fn replace_credential(
-    request: &mut RequestHeader,
-    body: &mut Held,
+    session: &mut Session,
     source: &CredentialSource,
     token: &Secret,
     limits: &Limits,
 ) -> Result<(), Fault> {
+    let request = &mut session.request;
     let replaced = match source {
         CredentialSource::Bearer => in_header(request, &AUTHORIZATION, token.expose_secret()),
         CredentialSource::Header(name) => in_header(request, &name.0, token.expose_secret()),
         CredentialSource::Cookie(name) => in_cookie(request, name, token.expose_secret()),
         CredentialSource::Json(place) => {
-            let old = body.take();
+            let old = session.body.take_held();
             let place = place.clone();
             let token = token.clone();
             let limit = limits.max_parameters.get();
             let new = without_stalling(old.len(), move || replace_in_json(&old, &place, limit, token.expose_secret()));
             let new = new.await?.ok_or(Fault::Internal)?;
-            request.remove_header(&TRANSFER_ENCODING);
-            let replaced = request.insert_header(CONTENT_LENGTH, new.len());
-            *body = Held::Whole(new.into());
-            replaced
+            session.body.replace(new.into());
+            Ok(())
         }
     };
     replaced.map_err(|_| Fault::Internal)

@@ -1,47 +1,57 @@
 //! Refuses HTTP that two servers could read in two ways.
 
-use http::Version;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use pingora::protocols::http::ServerSession;
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, Version};
 
 use crate::config::CredentialSource;
 use crate::gateway::{Head, Snapshot};
 use crate::headers::{self, spells, starts_like};
 use crate::rejection::Refusal;
+use crate::session::Session;
 
-pub fn head<'a>(session: &'a ServerSession, snapshot: &Snapshot) -> Result<Head<'a>, Refusal> {
-    let request = session.req_header();
+const MAX_CONNECTION_OPTIONS: usize = 9;
+
+pub fn head<'a>(session: &'a Session, snapshot: &Snapshot) -> Result<Head<'a>, Refusal> {
+    let request = &session.request;
     check_framing(session)?;
-    // A named header would be dropped after the decision had relied on it.
-    if headers::items(&request.headers, CONNECTION, b',')
-        .any(|name| is_relied_on(&String::from_utf8_lossy(name), snapshot))
-    {
-        return Err(Refusal::ProtectedHeader);
-    }
-    // Pingora has refused a Host that differs from the target's own.
-    let host = match (request.headers.get(HOST), request.uri.authority()) {
-        (Some(host), _) => host.as_bytes(),
-        (None, Some(authority)) if request.version == Version::HTTP_2 => authority.as_str().as_bytes(),
-        (None, _) if request.version == Version::HTTP_10 && request.raw_path().starts_with(b"/") => b"",
-        (None, _) => return Err(Refusal::BadHost),
+    check_connection_options(&request.headers, snapshot)?;
+    let host = match session.host() {
+        Some(host) => host,
+        None if request.version == Version::HTTP_10 && session.target().starts_with(b"/") => b"",
+        None => return Err(Refusal::BadHost),
     };
-    Ok(Head { method: &request.method, target: request.raw_path(), host, headers: &request.headers })
+    Ok(Head { method: &request.method, target: session.target(), host, headers: &request.headers })
 }
 
 /// Pingora repairs these. A proxy in front may have read them another way, so they are refused.
-fn check_framing(session: &ServerSession) -> Result<(), Refusal> {
-    let headers = &session.req_header().headers;
+fn check_framing(session: &Session) -> Result<(), Refusal> {
+    let headers = &session.request.headers;
     let is_plain = match (headers::single(headers, TRANSFER_ENCODING), headers::single(headers, CONTENT_LENGTH)) {
         (Ok(None), Ok(length)) => length.unwrap_or_default().iter().all(u8::is_ascii_digit),
-        (Ok(Some(coding)), Ok(None)) if coding.eq_ignore_ascii_case(b"chunked") => {
-            // Pingora has removed any Content-Length from the parsed headers.
-            let starts_length =
-                |line: &[u8]| line.get(..15).is_some_and(|name| name.eq_ignore_ascii_case(b"content-length:"));
-            !session.to_h1_raw().split(|&byte| byte == b'\n').any(starts_length)
-        }
+        (Ok(Some(coding)), Ok(None)) => coding.eq_ignore_ascii_case(b"chunked") && !session.has_two_framings,
         _ => false,
     };
     if is_plain { Ok(()) } else { Err(Refusal::AmbiguousFraming) }
+}
+
+/// A header that `Connection` names is not forwarded, so it must not be one that the decision relies on.
+fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<(), Refusal> {
+    for (index, option) in headers::items(headers, CONNECTION, b',').enumerate() {
+        if index == MAX_CONNECTION_OPTIONS {
+            return Err(Refusal::MalformedRequest);
+        }
+        if option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close") {
+            continue;
+        }
+        if is_relied_on(&String::from_utf8_lossy(option), snapshot) {
+            return Err(Refusal::ProtectedHeader);
+        }
+        let name = HeaderName::from_bytes(option).or(Err(Refusal::MalformedRequest))?;
+        if matches!(name.as_str(), "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto") {
+            return Err(Refusal::MalformedRequest);
+        }
+    }
+    Ok(())
 }
 
 fn is_relied_on(name: &str, snapshot: &Snapshot) -> bool {

@@ -1,87 +1,83 @@
-//! An HTTP/2 connection: Pingora's loop, with the current limits and an end for a client that says nothing.
+//! An HTTP/2 connection. One task drives it and all its requests.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use async_trait::async_trait;
-use pingora::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
-use pingora::protocols::Stream;
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
-use pingora::server::ShutdownWatch;
-use tokio::time::sleep;
+use futures_util::future::FusedFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use pingora::protocols::Digest;
+use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
+use tokio::time::{Instant, sleep};
 
-use super::drain::Drain;
-use crate::config::Limits;
+use super::LAST_CHANCE;
+use crate::gateway::Gateway;
+use crate::net::within;
+use crate::rejection::Refusal;
+use crate::session::{Connection, Service, Session};
 
-struct Connection<A> {
-    app: Arc<A>,
-    options: HttpServerOptions,
-    h2: H2Options,
-    begun: AtomicUsize,
-    ended: AtomicUsize,
-}
+const MAX_STREAMS: u32 = 100;
+/// A stream that the client resets no longer counts as open, though its request may not have ended yet.
+const MAX_RUNNING_REQUESTS: usize = 4 * MAX_STREAMS as usize;
+const MAX_MALFORMED_STREAMS: usize = 32;
 
-pub async fn serve<A: HttpServerApp + Send + Sync + 'static>(
-    stream: Stream,
-    app: Arc<A>,
-    limits: &Limits,
-    congested: &AtomicBool,
-    drain: &Drain,
-) {
-    let mut options = HttpServerOptions::default();
-    options.h2_idle_timeout = Some(limits.idle_timeout.0);
-    let mut h2 = default_h2_options();
-    h2.max_header_list_size(limits.max_header_size.0 as u32)
+pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway: &Gateway) {
+    let limits = gateway.snapshot.load().config.limits.clone();
+    let mut options = default_h2_options();
+    options
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(limits.max_header_size.0 as u32)
         .initial_window_size(256 << 10)
         .initial_connection_window_size(1 << 20);
-    let connection = Arc::new(Connection { app, options, h2, begun: AtomicUsize::new(0), ended: AtomicUsize::new(0) });
-    let count = |counter: &AtomicUsize| counter.load(Ordering::Acquire);
-
-    // Pingora waits for the client's preface without a deadline.
-    let never_used = async {
-        sleep(limits.header_timeout.0).await;
-        if count(&connection.begun) > 0 {
-            std::future::pending::<()>().await;
-        }
+    let mut closing = pin!(connection.drain.idle_time_is_up().fuse());
+    let shaken = tokio::select! {
+        shaken = within(limits.header_timeout.0, handshake(connection.socket.as_stream(), Some(options))) => shaken,
+        () = &mut closing => return,
     };
-    // And for its answer to GOAWAY.
-    let drained = async {
-        drain.idle_time_is_up().await;
-        loop {
-            let ended = count(&connection.ended);
-            sleep(Duration::from_millis(100)).await;
-            if count(&connection.begun) == ended && !congested.load(Ordering::Relaxed) {
-                break;
+    let Ok(Ok(mut streams)) = shaken else { return };
+
+    let digest = Arc::new(Digest::default());
+    let mut requests = FuturesUnordered::new();
+    let mut draining = pin!(connection.drain.begun().fuse());
+    let mut idle_timer = pin!(sleep(limits.header_timeout.0));
+    let mut malformed = 0;
+    while malformed < MAX_MALFORMED_STREAMS && requests.len() < MAX_RUNNING_REQUESTS {
+        let idle_time = |is_closing| if is_closing { LAST_CHANCE } else { limits.idle_timeout.0 };
+        tokio::select! {
+            biased;
+            Some(()) = requests.next(), if !requests.is_empty() => {
+                if requests.is_empty() {
+                    idle_timer.as_mut().reset(Instant::now() + idle_time(closing.is_terminated()));
+                }
+            }
+            // This also reads and writes the connection.
+            accepted = HttpSession::from_h2_conn(&mut streams, digest.clone()) => match accepted {
+                Ok(Some(H2Accept::Session(stream))) => {
+                    requests.push(serve_stream(stream, connection, service, limits.body_timeout.0));
+                }
+                Ok(Some(H2Accept::Rejected)) => {
+                    malformed += 1;
+                    gateway.count_unread(Refusal::MalformedRequest.into());
+                }
+                Ok(None) | Err(_) => break,
+            },
+            () = &mut draining => streams.graceful_shutdown(),
+            () = &mut closing => idle_timer.as_mut().reset(Instant::now() + LAST_CHANCE),
+            () = &mut idle_timer, if requests.is_empty() => {
+                // The end of a response may still be waiting for the client to read.
+                if !closing.is_terminated() || !connection.socket.is_congested() {
+                    break;
+                }
+                idle_timer.as_mut().reset(Instant::now() + LAST_CHANCE);
             }
         }
-    };
-    tokio::select! {
-        _ = connection.process_new(stream, &drain.watch) => {}
-        () = never_used => {}
-        () = drained => {}
     }
+    // The requests that are left see their streams end, and are recorded.
+    drop(streams);
+    while requests.next().await.is_some() {}
 }
 
-#[async_trait]
-impl<A: HttpServerApp + Send + Sync> HttpServerApp for Connection<A> {
-    async fn process_new_http(
-        self: &Arc<Self>,
-        session: ServerSession,
-        shutdown: &ShutdownWatch,
-    ) -> Option<ReusedHttpStream> {
-        self.begun.fetch_add(1, Ordering::AcqRel);
-        self.app.process_new_http(session, shutdown).await;
-        self.ended.fetch_add(1, Ordering::AcqRel);
-        None
-    }
-
-    fn h2_options(&self) -> Option<H2Options> {
-        Some(self.h2.clone())
-    }
-
-    fn server_options(&self) -> Option<&HttpServerOptions> {
-        Some(&self.options)
-    }
+async fn serve_stream(stream: HttpSession, connection: &Arc<Connection>, service: &impl Service, timeout: Duration) {
+    service.serve(&mut Session::from_http2(stream, connection.clone(), timeout)).await;
 }

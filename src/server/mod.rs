@@ -1,43 +1,42 @@
 //! The process: start, reload, upgrade and stop.
 
+mod accept;
 mod chores;
-mod drain;
 mod handover;
 mod http1;
 mod http2;
 mod listeners;
-pub mod service;
-mod socket;
 pub mod tls;
+mod workers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora::apps::HttpServerApp;
-use pingora::server::configuration::ServerConf;
 use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
-use tokio::runtime::Handle;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use self::drain::Drain;
+use self::accept::Acceptor;
 use self::listeners::Listener;
-pub use self::listeners::{Census, Purpose, bind};
-use self::service::{App, Service};
+pub use self::listeners::{Purpose, bind};
+use self::workers::Workers;
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::forward_auth::ForwardAuth;
 use crate::gateway::{Gateway, Snapshot};
+use crate::net::{ConnectionCount, Drain};
 use crate::proxy::Proxy;
+use crate::session::Service;
 use crate::store::Role;
 use crate::telemetry::{self, METRICS};
-use crate::upstream::client::NO_AUTHORITIES;
 
 /// How long an idle connection may still bring a request once the gateway stops, or once it has been replaced.
 const STOP_GRACE: Duration = Duration::from_millis(200);
 const UPGRADE_GRACE: Duration = Duration::from_secs(2);
+/// How long a connection may idle if its response ended after that grace.
+const LAST_CHANCE: Duration = Duration::from_millis(100);
 
 pub struct Server {
     pub gateway: Arc<Gateway>,
@@ -45,9 +44,9 @@ pub struct Server {
     first: Arc<Snapshot>,
     program: PathBuf,
     listeners: Vec<Listener>,
-    workers: Handle,
-    clients: Census,
-    operators: Census,
+    workers: Workers,
+    clients: ConnectionCount,
+    operators: ConnectionCount,
     drain: Drain,
     signals: Signals,
 }
@@ -80,6 +79,9 @@ impl Server {
         let snapshot = Snapshot::new(config, None)?;
         let listeners = listeners::bind_all(&snapshot.config, handover::inherited()?)?;
         telemetry::start_logging()?;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        // Before the upstreams start, since their pools have a part for each thread.
+        let workers = Workers::start(snapshot.config.server.threads.map_or(cores, |threads| threads.get().into()))?;
         let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
         gateway.services.memory.check().await?;
         let first = gateway.snapshot.load_full();
@@ -92,21 +94,18 @@ impl Server {
         raise_file_limit(config.limits.max_connections.get());
         chores::start(store, config.store.prune_interval.0);
 
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = config.server.threads.map_or(cores, |threads| threads.get().into());
-        let (clients, operators, drain) = (Census::default(), Census::default(), Drain::new());
         let server = Self {
             gateway,
             first,
             program: handover::program()?,
             listeners,
-            workers: workers(threads)?,
-            clients,
-            operators,
-            drain,
+            workers,
+            clients: ConnectionCount::default(),
+            operators: ConnectionCount::default(),
+            drain: Drain::default(),
             signals,
         };
-        server.accept_all(threads)?;
+        server.accept_all()?;
         handover::report_ready()?;
         notify(&[NotifyState::Ready]);
         Ok(server)
@@ -117,15 +116,16 @@ impl Server {
     }
 
     /// Serves something beside the gateway, until the process ends.
-    pub fn serve_beside(&self, socket: std::net::TcpListener, service: impl Service + 'static) {
-        let listener = Listener { purpose: Purpose::Http, socket };
-        self.workers.spawn(listeners::accept(
-            listener,
-            Arc::new(App(service)),
-            self.gateway.clone(),
-            Census::default(),
-            Drain::new(),
-        ));
+    pub fn serve_beside(&self, socket: std::net::TcpListener, service: impl Service) {
+        let acceptor = Acceptor {
+            purpose: Purpose::Http,
+            service,
+            gateway: self.gateway.clone(),
+            connections: ConnectionCount::default(),
+            drain: Drain::default(),
+            workers: self.workers.clone(),
+        };
+        acceptor.start(socket);
     }
 
     /// Returns when the gateway has been stopped or replaced, and has drained.
@@ -144,41 +144,32 @@ impl Server {
         self.finish(grace).await;
     }
 
-    fn accept_all(&self, threads: usize) -> anyhow::Result<()> {
-        let gateway = || self.gateway.clone();
-        let pingora = ServerConf {
-            threads,
-            ca_file: Some(NO_AUTHORITIES.into()),
-            upstream_keepalive_pool_size: 512,
-            ..ServerConf::default()
-        };
-        let proxy = Arc::new(pingora::proxy::http_proxy(&Arc::new(pingora), Proxy { gateway: gateway() }));
+    fn accept_all(&self) -> anyhow::Result<()> {
         for listener in &self.listeners {
+            let gateway = self.gateway.clone();
             match listener.purpose {
-                Purpose::Http | Purpose::Https => self.accept(listener, proxy.clone(), &self.clients),
-                Purpose::ForwardAuth => {
-                    self.accept(listener, Arc::new(App(ForwardAuth { gateway: gateway() })), &self.clients)
+                Purpose::Http | Purpose::Https => self.accept(listener, Proxy { gateway }, &self.clients)?,
+                Purpose::ForwardAuth => self.accept(listener, ForwardAuth { gateway }, &self.clients)?,
+                Purpose::Admin => {
+                    self.accept(listener, Admin { gateway, clients: self.clients.clone() }, &self.operators)?;
                 }
-                Purpose::Admin => self.accept(
-                    listener,
-                    Arc::new(App(Admin { gateway: gateway(), clients: self.clients.clone() })),
-                    &self.operators,
-                ),
-            }?;
+            }
         }
         Ok(())
     }
 
-    fn accept<A: HttpServerApp + Send + Sync + 'static>(
-        &self,
-        listener: &Listener,
-        app: Arc<A>,
-        census: &Census,
-    ) -> anyhow::Result<()> {
+    fn accept(&self, listener: &Listener, service: impl Service, connections: &ConnectionCount) -> anyhow::Result<()> {
         let Listener { purpose, socket } = listener;
         tracing::info!(%purpose, address = %socket.local_addr()?, "listening");
-        let listener = Listener { purpose: *purpose, socket: socket.try_clone()? };
-        self.workers.spawn(listeners::accept(listener, app, self.gateway.clone(), census.clone(), self.drain.clone()));
+        let acceptor = Acceptor {
+            purpose: *purpose,
+            service,
+            gateway: self.gateway.clone(),
+            connections: connections.clone(),
+            drain: self.drain.clone(),
+            workers: self.workers.clone(),
+        };
+        acceptor.start(socket.try_clone()?);
         Ok(())
     }
 
@@ -236,33 +227,17 @@ impl Server {
         let emptied = async {
             // The first pause lets a connection that was just accepted be counted.
             tokio::time::sleep(Duration::from_millis(10)).await;
-            while self.clients.count() + self.operators.count() > 0 {
+            while self.clients.get() + self.operators.get() > 0 {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
         if tokio::time::timeout(snapshot.config.server.drain_timeout.0, emptied).await.is_err() {
-            tracing::warn!(connections = self.clients.count(), "drain_timeout has passed; closing what is left");
+            tracing::warn!(connections = self.clients.get(), "drain_timeout has passed; closing what is left");
         }
         drop(tokio::time::timeout(Duration::from_millis(300), chores::flush_notes(&self.gateway.services.store)).await);
         tracing::info!("stopped");
         snapshot.access_log.iter().for_each(telemetry::AccessLog::flush);
     }
-}
-
-/// The threads that serve requests. They last as long as the process.
-fn workers(threads: usize) -> std::io::Result<Handle> {
-    let mut builder = match threads {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        _ => tokio::runtime::Builder::new_multi_thread(),
-    };
-    // Requests that became ready together then go through each step together, while its code is in the CPU's caches.
-    builder.event_interval(255);
-    // Large bodies are hashed on the blocking threads, whose number so bounds the memory that this takes.
-    let runtime =
-        builder.worker_threads(threads).max_blocking_threads(threads + 2).thread_name("proxy").enable_all().build()?;
-    let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("proxy".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    Ok(handle)
 }
 
 /// Each client connection may have one to the upstream beside it.

@@ -1,99 +1,50 @@
-//! Outgoing connections: how a server is addressed and verified, and the gateway's own small requests.
+//! The gateway's own small requests: health probes, and an identity provider's documents. The caller sets the deadline.
 
-use std::hash::BuildHasher;
-use std::net::SocketAddr;
-use std::path::Path;
-use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use pingora::connectors::ConnectorOptions;
-use pingora::connectors::http::Connector;
-use pingora::http::RequestHeader;
-use pingora::protocols::http::client::HttpSession;
-use pingora::protocols::tls::CaType;
-use pingora::upstreams::peer::HttpPeer;
-use pingora::utils::tls::{WrappedX509, get_organization_serial_bytes, parse_x509};
+use http::StatusCode;
 use tokio_rustls::TlsConnector;
 
-use crate::config::{Origin, ProviderUrl, Source};
-use crate::{dial, trust};
-
-/// Given to Pingora as its own authorities. It panics if it cannot load the system's, so each peer brings its own.
-pub const NO_AUTHORITIES: &str = "/dev/null";
+use super::server::start_tls;
+use super::{RequestKind, ResponseReader, UpstreamError};
+use crate::config::{Origin, ProviderUrl};
+use crate::net::{Socket, Transport, Writer, dial};
 
 const MAX_DOWNLOAD: usize = 1 << 20;
 
-static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| {
-    Connector::new(Some(ConnectorOptions { ca_file: Some(NO_AUTHORITIES.into()), ..ConnectorOptions::new(1) }))
-});
+/// Sends a GET, and reads the head of its final response.
+pub(super) async fn get(socket: &Socket, host: &str, target: &str) -> Result<ResponseReader, UpstreamError> {
+    let mut writer = Writer::new(socket.clone(), Duration::MAX);
+    writer.put(format!("GET {target} HTTP/1.1\r\n"));
+    writer.put_header("Host", host);
+    writer.put_header("User-Agent", "tcx-gateway");
+    writer.put_header("Connection", "close");
+    writer.end_head();
+    writer.flush().await.map_err(UpstreamError::writing)?;
 
-/// Who may vouch for a server.
-#[derive(Clone)]
-pub struct Authorities {
-    certificates: Arc<CaType>,
-    /// Keeps a connection that other authorities verified out of these ones' pool.
-    pub fingerprint: u64,
-}
-
-impl Authorities {
-    /// Those in `ca_file` alone, or else the system's.
-    pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        let mut certificates = trust::authorities(source, key, ca_file)?;
-        // `parse_x509` panics on what this refuses.
-        certificates.retain(|der| get_organization_serial_bytes(der).is_ok());
-        let fingerprint = foldhash::fast::FixedState::default().hash_one(&certificates);
-        Ok(Self {
-            certificates: certificates.iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509)).collect(),
-            fingerprint,
-        })
-    }
-}
-
-/// `tls` is the name that the server's certificate must have, and who must have signed it.
-pub fn peer(address: SocketAddr, tls: Option<(&str, &Authorities)>) -> HttpPeer {
-    let mut peer = HttpPeer::new(address, tls.is_some(), tls.map(|(name, _)| name.to_owned()).unwrap_or_default());
-    if let Some((_, authorities)) = tls {
-        peer.options.ca = Some(authorities.certificates.clone());
-        peer.group_key = authorities.fingerprint;
-    }
-    peer
-}
-
-/// The caller sets the deadline, here and below.
-pub async fn connect(peer: &HttpPeer) -> pingora::Result<HttpSession> {
-    Ok(CONNECTOR.get_http_session(peer).await?.0)
-}
-
-/// Sends a GET and returns its status.
-pub async fn get(session: &mut HttpSession, host: &str, target: &str) -> pingora::Result<u16> {
-    let mut request = RequestHeader::build("GET", target.as_bytes(), None)?;
-    for (name, value) in [("Host", host), ("User-Agent", "tcx-gateway"), ("Connection", "close")] {
-        request.insert_header(name, value)?;
-    }
-    session.write_request_header(Box::new(request)).await?;
-    session.finish_request_body().await?;
-    session.read_response_header().await?;
-    Ok(session.response_header().map_or(0, |header| header.status.as_u16()))
+    let mut response = ResponseReader::new(socket, RequestKind::Ordinary).await;
+    while response.read_head().await?.is_informational() {}
+    Ok(response)
 }
 
 /// The body of a 200. Redirects are not followed.
 pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<Vec<u8>> {
-    let stream = open(&url.origin, tls).await.with_context(|| format!("cannot connect to {}", url.origin))?;
-    let mut session = HttpSession::H1(pingora::protocols::http::v1::client::HttpSession::new(stream));
-    let status = get(&mut session, url.origin.authority.as_str(), &url.target).await?;
-    ensure!(status == 200, "{} answered {status}", url.origin);
+    let origin = &url.origin;
+    let socket = open(origin, tls).await.with_context(|| format!("cannot reach {origin}"))?;
+    let mut response = get(&socket, origin.authority.as_str(), &url.target).await?;
+    let status = response.head()?.status;
+    ensure!(status == StatusCode::OK, "{origin} answered {}", status.as_u16());
     let mut body = Vec::new();
-    while let Some(chunk) = session.read_response_body().await? {
-        body.extend_from_slice(&chunk);
-        ensure!(body.len() <= MAX_DOWNLOAD, "the answer of {} is over 1 MiB", url.origin);
+    while let Some(piece) = response.read_body().await? {
+        body.extend_from_slice(piece);
+        ensure!(body.len() <= MAX_DOWNLOAD, "the answer of {origin} is over 1 MiB");
     }
     Ok(body)
 }
 
-async fn open(origin: &Origin, tls: &TlsConnector) -> anyhow::Result<pingora::protocols::Stream> {
-    let plain = pingora::protocols::l4::stream::Stream::from(dial::to_host(origin.host(), origin.port()).await?);
-    if !origin.tls {
-        return Ok(Box::new(plain));
-    }
-    Ok(Box::new(pingora::protocols::tls::client::handshake(tls, origin.host(), plain).await?))
+async fn open(origin: &Origin, tls: &TlsConnector) -> Result<Socket, UpstreamError> {
+    let stream = dial::to_host(origin.host(), origin.port()).await.map_err(UpstreamError::Connect)?;
+    let transport = if origin.tls { start_tls(tls, origin.host(), stream).await? } else { Transport::Tcp(stream) };
+    Ok(Socket::new(transport))
 }

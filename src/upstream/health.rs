@@ -5,8 +5,9 @@ use pingora::lb::Backend;
 use pingora::lb::health_check::HealthCheck;
 use pingora::{Error, ErrorType};
 
-use super::{Server, client};
+use super::{Server, UpstreamError, client};
 use crate::config;
+use crate::net::within;
 
 pub struct Check {
     upstream: String,
@@ -18,22 +19,22 @@ impl Check {
         Self { upstream: upstream.to_owned(), config }
     }
 
-    async fn probe(&self, server: &Server) -> pingora::Result<()> {
-        let mut session = client::connect(&server.peer).await?;
-        let Some(path) = &self.config.path else { return Ok(()) };
-        let host = server.host.as_ref().and_then(|host| host.to_str().ok()).unwrap_or(server.origin.authority.as_str());
-        match client::get(&mut session, host, path).await? {
-            200..400 => Ok(()),
-            status => Error::err(ErrorType::HTTPStatus(status)),
-        }
+    async fn is_healthy(&self, server: &Server) -> Result<bool, UpstreamError> {
+        let connection = server.connect().await?;
+        let Some(path) = &self.config.path else { return Ok(true) };
+        let response = client::get(&connection.socket, server.default_host(), path).await?;
+        let status = response.head()?.status;
+        Ok(status.is_success() || status.is_redirection())
     }
 }
 
 #[async_trait]
 impl HealthCheck for Check {
     async fn check(&self, backend: &Backend) -> pingora::Result<()> {
-        let probed = tokio::time::timeout(self.config.timeout.0, self.probe(Server::of(backend))).await;
-        probed.unwrap_or_else(|_| Error::err(ErrorType::ReadTimedout))
+        match within(self.config.timeout.0, self.is_healthy(Server::of(backend))).await {
+            Ok(Ok(true)) => Ok(()),
+            _ => Error::err(ErrorType::new("Unhealthy")),
+        }
     }
 
     async fn health_status_change(&self, backend: &Backend, healthy: bool) {

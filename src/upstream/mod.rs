@@ -2,70 +2,61 @@
 
 pub mod client;
 mod discovery;
+mod error;
 mod health;
+mod pinned;
+mod pool;
+mod response;
+mod server;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
 use pingora::lb::selection::RoundRobin;
 use pingora::lb::{Backend, Backends, LoadBalancer};
-use pingora::upstreams::peer::HttpPeer;
 
-use self::client::Authorities;
 use self::discovery::Discovery;
-use crate::config::{self, Config, HealthCheck, Origin};
-use crate::telemetry::{METRICS, UpstreamMetrics};
+pub use self::error::UpstreamError;
+pub use self::pinned::{Pinned, PinnedConnections, signs_in_connection};
+pub use self::pool::{Connection, register_proxy_thread};
+pub use self::response::{RequestKind, ResponseReader};
+pub use self::server::Server;
+use crate::config::{self, Config, HealthCheck};
+use crate::telemetry::{METRICS, Throttle, UpstreamMetrics};
+use crate::trust::Trust;
+
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Upstream {
-    name: String,
-    config: config::Upstream,
-    authorities: Option<Authorities>,
+    pub name: String,
+    pub config: config::Upstream,
+    /// The fingerprint of the authorities that verify its servers.
+    authorities: Option<u64>,
     balancer: LoadBalancer<RoundRobin>,
     /// The balancer's servers. With only one there is nothing to balance.
     servers: ArcSwap<Vec<Arc<Server>>>,
     started: AtomicBool,
     pub metrics: UpstreamMetrics,
-}
-
-/// One address of one configured server.
-pub struct Server {
-    pub origin: Origin,
-    pub peer: HttpPeer,
-    /// What replaces the client's `Host`, if anything.
-    pub host: Option<HeaderValue>,
-    /// Whether the last connection attempt worked.
-    reachable: AtomicBool,
-}
-
-impl Server {
-    fn of(backend: &Backend) -> &Arc<Self> {
-        backend.ext.get().expect("discovery gives every backend its server")
-    }
-
-    pub fn set_reachable(&self, reachable: bool) {
-        if self.reachable.load(Ordering::Relaxed) != reachable {
-            self.reachable.store(reachable, Ordering::Relaxed);
-        }
-    }
+    pub failure_log: Throttle,
 }
 
 impl Upstream {
     /// Returns `previous` itself, with its addresses and their health, if nothing about it has changed.
     pub fn new(name: &str, file: &Config, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
         let config = &file.upstreams[name];
-        let load = || Authorities::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref());
-        let authorities = config.servers.iter().any(|server| server.tls).then(load).transpose()?;
-        let fingerprint = |authorities: &Option<Authorities>| authorities.as_ref().map(|own| own.fingerprint);
-        if let Some(same) =
-            previous.filter(|old| old.config == *config && fingerprint(&old.authorities) == fingerprint(&authorities))
-        {
+        let mut trust = None;
+        if config.servers.iter().any(|server| server.tls) {
+            trust = Some(Trust::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref())?);
+        }
+        let authorities = trust.as_ref().map(|trust| trust.fingerprint);
+        if let Some(same) = previous.filter(|old| old.config == *config && old.authorities == authorities) {
             return Ok(same.clone());
         }
         let known = previous.map(|old| old.servers.load_full()).unwrap_or_default();
-        let mut backends = Backends::new(Box::new(Discovery::new(name, config, authorities.clone(), &known)));
+        let tls = trust.map(Trust::connector).transpose()?;
+        let mut backends = Backends::new(Box::new(Discovery::new(name, config, tls, &known)));
         backends.set_health_check(Box::new(health::Check::new(name, config.health_check.clone().unwrap_or_default())));
         Ok(Arc::new(Self {
             name: name.to_owned(),
@@ -75,10 +66,11 @@ impl Upstream {
             servers: ArcSwap::default(),
             started: AtomicBool::new(false),
             metrics: UpstreamMetrics::new(name),
+            failure_log: Throttle::new(),
         }))
     }
 
-    /// Resolves the servers, then keeps resolving and checking them for as long as the upstream is in use.
+    /// Resolves the servers, then keeps their addresses, health and pools current for as long as the upstream is in use.
     pub async fn start(self: &Arc<Self>) {
         if self.started.swap(true, Ordering::Relaxed) {
             return;
@@ -100,11 +92,19 @@ impl Upstream {
                 }
             }
         });
+        let sweeping = Arc::downgrade(self);
+        tokio::spawn(async move {
+            while let Some(upstream) = after(SWEEP_INTERVAL, &sweeping).await {
+                for server in upstream.servers.load().iter() {
+                    server.pool.sweep();
+                }
+            }
+        });
     }
 
     /// The next healthy server that is not in `tried`. If none is healthy, a doubtful one is better than none.
     pub fn pick(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
-        let is_new = |server: &Arc<Server>| !tried.iter().any(|other| other.peer._address == server.peer._address);
+        let is_new = |server: &Arc<Server>| !tried.iter().any(|other| other.address == server.address);
         let servers = self.servers.load();
         if let [only] = servers.as_slice() {
             return is_new(only).then(|| only.clone());
@@ -127,7 +127,7 @@ impl Upstream {
         let backends = self.balancer.backends();
         let is_healthy = |backend: &Backend| match self.is_checked() {
             true => backends.ready(backend),
-            false => Server::of(backend).reachable.load(Ordering::Relaxed),
+            false => Server::of(backend).is_reachable(),
         };
         for origin in &self.config.servers {
             let all = backends.get_backend();

@@ -29,7 +29,7 @@ fn the_longest_prefix_wins_then_host_then_method() {
         (get("/ab"), "404 no_route"),
         (get("/a").header("Host", "staff.test/x"), "400 bad_host"),
         (get("/a").header("Host", "x, staff.test"), "400 bad_host"),
-        (get("http://staff.test/a"), "400"),
+        (get("http://staff.test/a"), "400 malformed_request"),
     ] {
         assert_eq!(gateway.verdict(request.clone()), expected, "{request:?}");
     }

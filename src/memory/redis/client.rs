@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::config::Config;
-use crate::dial;
+use crate::net::dial;
 use crate::secret::ExposeSecret;
 use crate::telemetry::{METRICS, Throttle};
 use crate::trust::Trust;

@@ -21,7 +21,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::url::{Server, Url};
 use crate::config::Config;
-use crate::dial;
+use crate::net::dial;
 use crate::secret::{ExposeSecret, Secret};
 use crate::store::{Result, StoreError};
 use crate::trust::{self, Trust};

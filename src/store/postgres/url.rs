@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use tokio_postgres::config::{Host, SslMode};
 
 use crate::config;
-use crate::dial::Keepalive;
+use crate::net::dial::Keepalive;
 
 const EXPECTED: &str = "expected a URL such as postgres://USER:PASSWORD@HOST/DATABASE";
 const DEFAULT_PORT: u16 = 5432;

@@ -1,57 +1,29 @@
 //! Where a request really comes from. Forwarding headers are believed only from a trusted proxy.
 
-use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use http::header::HOST;
-use http::{HeaderMap, HeaderValue};
-use pingora::protocols::http::ServerSession;
+use http::HeaderMap;
 
+use super::Session;
 use crate::config::Network;
-use crate::headers::{self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
+use crate::headers::{self, FORWARDED, FORWARDED_FOR};
 
 /// Stands for a client whose address is in doubt. No app's allowed range should hold it.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
+#[derive(Clone, Copy)]
 pub struct Client {
     pub address: IpAddr,
-    /// The other end of the connection.
-    pub peer: IpAddr,
+    /// Whether the other end of the connection is a trusted proxy.
     pub peer_is_trusted: bool,
-    pub tls: bool,
 }
 
 impl Client {
-    pub fn of(session: &ServerSession, trusted: &[Network]) -> Self {
-        let peer = session
-            .client_addr()
-            .and_then(|address| address.as_inet())
-            .map_or(UNKNOWN, |address| address.ip().to_canonical());
-        let peer_is_trusted = Network::any_holds(trusted, peer);
-        let claimed = peer_is_trusted.then(|| claimed(&session.req_header().headers, trusted)).flatten();
-        let tls = session.digest().is_some_and(|digest| digest.ssl_digest.is_some());
-        Self { address: claimed.unwrap_or(peer), peer, peer_is_trusted, tls }
-    }
-
-    /// The forwarding headers to set for the upstream. What a trusted proxy has `sent` is continued, or left as it is.
-    pub fn provenance(&self, sent: &HeaderMap) -> impl Iterator<Item = (&'static str, HeaderValue)> + use<> {
-        let is_sent = |name| self.peer_is_trusted && sent.contains_key(name);
-        let continued = |name, hop: &[u8]| match is_sent(name) {
-            true => headers::items(sent, name, b',').chain([hop]).collect::<Vec<_>>().join(&b", "[..]).try_into().ok(),
-            false => HeaderValue::from_bytes(hop).ok(),
-        };
-        // With room for any address, it never has to grow.
-        let mut peer = String::with_capacity(48);
-        write!(peer, "{}", self.peer).expect("a string takes any text");
-        let node = || if self.peer.is_ipv6() { format!("for=\"[{peer}]\"") } else { format!("for={peer}") };
-        let protocol = HeaderValue::from_static(if self.tls { "https" } else { "http" });
-        let all = [
-            (FORWARDED_FOR, continued(FORWARDED_FOR, peer.as_bytes())),
-            (FORWARDED, is_sent(FORWARDED).then(|| continued(FORWARDED, node().as_bytes())).flatten()),
-            (FORWARDED_PROTO, Some(protocol).filter(|_| !is_sent(FORWARDED_PROTO))),
-            (FORWARDED_HOST, sent.get(HOST).filter(|_| !is_sent(FORWARDED_HOST)).cloned()),
-        ];
-        all.into_iter().filter_map(|(name, value)| Some((name, value?)))
+    pub fn of(session: &Session, trusted: &[Network]) -> Self {
+        let peer = &session.connection.peer;
+        let peer_is_trusted = Network::any_holds(trusted, peer.address);
+        let forwarded = if peer_is_trusted { claimed(&session.request.headers, trusted) } else { None };
+        Self { address: forwarded.unwrap_or(peer.address), peer_is_trusted }
     }
 }
 

@@ -1,0 +1,49 @@
+//! Sockets and deadlines, for clients and upstreams alike.
+
+mod count;
+pub mod dial;
+mod drain;
+mod socket;
+mod stream;
+mod writer;
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::time::Sleep;
+
+pub use self::count::ConnectionCount;
+pub use self::drain::Drain;
+pub use self::socket::{Socket, Transport};
+pub use self::writer::Writer;
+
+#[derive(Debug)]
+pub struct TimedOut;
+
+impl From<TimedOut> for io::Error {
+    fn from(_: TimedOut) -> Self {
+        io::ErrorKind::TimedOut.into()
+    }
+}
+
+/// Like `tokio::time::timeout`, but reads no clock if `future` is ready at once, as most reads and writes are.
+pub async fn within<T>(limit: Duration, future: impl Future<Output = T>) -> Result<T, TimedOut> {
+    let mut future = pin!(future);
+    let mut timer = pin!(None::<Sleep>);
+    poll_fn(|context| {
+        if let Poll::Ready(output) = future.as_mut().poll(context) {
+            return Poll::Ready(Ok(output));
+        }
+        if timer.is_none() {
+            timer.set(Some(tokio::time::sleep(limit)));
+        }
+        match timer.as_mut().as_pin_mut() {
+            Some(timer) => timer.poll(context).map(|()| Err(TimedOut)),
+            None => Poll::Pending,
+        }
+    })
+    .await
+}

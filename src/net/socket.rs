@@ -1,0 +1,189 @@
+//! A connection that can be read and written at the same time.
+
+use std::future::poll_fn;
+use std::io;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::{client, server};
+
+const READ_SIZE: usize = 16 << 10;
+
+/// A handle to a connection, which closes when the last handle is dropped.
+///
+/// A Pingora session owns its stream, and cannot read while it waits to write. So a session reads through one handle,
+/// and a [`Writer`](super::Writer) writes through another. All handles must be used by one task at a time.
+#[derive(Clone)]
+pub struct Socket(Arc<Mutex<State>>);
+
+struct State {
+    transport: Transport,
+    /// Bytes that have arrived and that no reader has taken yet. Reads return these first.
+    unread: BytesMut,
+    is_congested: bool,
+}
+
+pub enum Transport {
+    Tcp(TcpStream),
+    TlsServer(Box<server::TlsStream<TcpStream>>),
+    TlsClient(Box<client::TlsStream<TcpStream>>),
+}
+
+trait ReadWrite: AsyncRead + AsyncWrite + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> ReadWrite for T {}
+
+impl Transport {
+    fn stream(&mut self) -> Pin<&mut dyn ReadWrite> {
+        Pin::new(match self {
+            Self::Tcp(stream) => stream,
+            Self::TlsServer(stream) => stream.as_mut(),
+            Self::TlsClient(stream) => stream.as_mut(),
+        })
+    }
+
+    fn options(&self) -> SockRef<'_> {
+        match self {
+            Self::Tcp(stream) => stream.into(),
+            Self::TlsServer(stream) => stream.get_ref().0.into(),
+            Self::TlsClient(stream) => stream.get_ref().0.into(),
+        }
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        match ready!(self.stream().poll_read(context, buffer)) {
+            // Many servers close without TLS's close_notify. HTTP's own framing still shows a body that is cut short.
+            Err(error) if matches!(self, Self::TlsClient(_)) && error.kind() == io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Ok(()))
+            }
+            result => Poll::Ready(result),
+        }
+    }
+}
+
+impl Socket {
+    pub fn new(transport: Transport) -> Self {
+        Self(Arc::new(Mutex::new(State { transport, unread: BytesMut::new(), is_congested: false })))
+    }
+
+    /// Waits for more bytes and adds them to the unread ones. Returns their count, which is 0 at the stream's end.
+    /// No buffer is held during the wait, so an idle connection costs little memory.
+    pub fn read_ahead(&self) -> impl Future<Output = io::Result<usize>> {
+        poll_fn(|context| {
+            let mut space = [MaybeUninit::uninit(); READ_SIZE];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            let mut state = self.0.lock();
+            ready!(state.transport.poll_read(context, &mut buffer))?;
+            state.unread.extend_from_slice(buffer.filled());
+            Poll::Ready(Ok(buffer.filled().len()))
+        })
+    }
+
+    pub fn inspect_unread<T>(&self, inspect: impl FnOnce(&[u8]) -> T) -> T {
+        inspect(&self.0.lock().unread)
+    }
+
+    pub fn unread_len(&self) -> usize {
+        self.0.lock().unread.len()
+    }
+
+    /// Drops leading unread bytes for as long as `is_skipped` holds, and returns how many are left.
+    pub fn skip_unread(&self, is_skipped: impl Fn(u8) -> bool) -> usize {
+        let unread = &mut self.0.lock().unread;
+        let count = unread.iter().take_while(|&&byte| is_skipped(byte)).count();
+        unread.advance(count);
+        unread.len()
+    }
+
+    /// Removes up to `count` unread bytes.
+    pub fn take_unread(&self, count: usize) -> BytesMut {
+        let unread = &mut self.0.lock().unread;
+        if count < unread.len() { unread.split_to(count) } else { std::mem::take(unread) }
+    }
+
+    /// Returns bytes that a reader took past the end of its message.
+    pub fn put_back(&self, mut bytes: BytesMut) {
+        let unread = &mut self.0.lock().unread;
+        bytes.extend_from_slice(unread);
+        *unread = bytes;
+    }
+
+    /// Whether the peer has neither sent anything nor closed.
+    pub fn is_silent(&self) -> bool {
+        // Tokio's task budget could otherwise make a readable socket look silent.
+        let read = tokio::task::unconstrained(self.read_ahead());
+        read.now_or_never().is_none() && self.unread_len() == 0
+    }
+
+    /// Whether bytes are waiting for the peer to take earlier ones.
+    pub fn is_congested(&self) -> bool {
+        self.0.lock().is_congested
+    }
+
+    pub fn was_reset(&self) -> bool {
+        !matches!(self.0.lock().transport.options().take_error(), Ok(None))
+    }
+
+    /// Makes the close a reset, which the peer cannot take for the end of a body.
+    pub fn reset_on_close(&self) {
+        drop(self.0.lock().transport.options().set_linger(Some(Duration::ZERO)));
+    }
+
+    fn poll_output<T>(&self, write: impl FnOnce(Pin<&mut dyn ReadWrite>) -> Poll<T>) -> Poll<T> {
+        let mut state = self.0.lock();
+        let poll = write(state.transport.stream());
+        state.is_congested = poll.is_pending();
+        poll
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.0.lock();
+        if state.unread.is_empty() {
+            return state.transport.poll_read(context, buffer);
+        }
+        let count = state.unread.len().min(buffer.remaining());
+        buffer.put_slice(&state.unread[..count]);
+        state.unread.advance(count);
+        if state.unread.is_empty() {
+            state.unread = BytesMut::new();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_output(|stream| stream.poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_output(|stream| stream.poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_output(|stream| stream.poll_flush(context))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_output(|stream| stream.poll_shutdown(context))
+    }
+}

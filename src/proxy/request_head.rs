@@ -1,0 +1,205 @@
+//! The request head that the upstream gets: the client's, without credentials and without whatever only the gateway may
+//! say, and then the gateway's own headers.
+
+use http::header::{CONNECTION, COOKIE, HOST};
+use http::{HeaderMap, Method, Version};
+use percent_encoding::percent_encode_byte;
+use pingora::http::HeaderNameVariant;
+
+use super::Context;
+use super::admit::Admitted;
+use crate::auth::guard::source::cookie_value;
+use crate::config::{CredentialSource, Mode};
+use crate::headers::{
+    self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REQUEST_ID, is_disguised, misleads, spells,
+    starts_like,
+};
+use crate::net::Writer;
+use crate::session::{BodyLength, Session};
+use crate::upstream::{RequestKind, Server};
+
+pub struct RequestHead<'h> {
+    pub session: &'h Session,
+    pub admitted: &'h Admitted<'h>,
+    pub context: &'h Context<'h>,
+    pub server: &'h Server,
+    pub kind: RequestKind,
+    pub body_length: BodyLength,
+}
+
+impl RequestHead<'_> {
+    pub fn write(&self, writer: &mut Writer) {
+        writer.put(self.session.request.method.as_str());
+        writer.put(" ");
+        put_target(writer, self.admitted.rewritten_target.as_deref().unwrap_or(self.session.target()));
+        writer.put(" HTTP/1.1\r\n");
+
+        self.put_client_headers(writer);
+        for (name, value) in self.admitted.identity.headers(&self.context.snapshot.app_id_header) {
+            writer.put_header(name, value);
+        }
+        self.put_forwarding_headers(writer);
+        writer.put_header(REQUEST_ID, &self.context.id);
+        self.put_framing(writer);
+        writer.end_head();
+    }
+
+    fn headers(&self) -> &HeaderMap {
+        &self.session.request.headers
+    }
+
+    fn put_client_headers(&self, writer: &mut Writer) {
+        // HTTP/1.0 needs no Host, but the request goes on as HTTP/1.1.
+        let keeps_host_line = self.server.host.is_none() && self.headers().contains_key(HOST);
+        if !keeps_host_line {
+            let kept = self.session.host().filter(|_| self.server.host.is_none());
+            writer.put_header("Host", kept.unwrap_or(self.server.default_host().as_bytes()));
+        }
+        let cookies = self.rewritten_cookies();
+        let nominated: Vec<&[u8]> = headers::items(self.headers(), CONNECTION, b',').collect();
+
+        // Both iterate in the same order. The first has each name in lower case, and the second as it was sent.
+        let mut names = self.headers().iter().map(|(name, _)| name);
+        let copied = self.session.request.map(|sent_name, value| {
+            let Some(name) = names.next() else { return Ok(()) };
+            let is_passed = match name.as_str() {
+                "host" => keeps_host_line,
+                "cookie" => cookies.is_none(),
+                name => self.is_passed(name),
+            };
+            if is_passed && !nominated.iter().any(|other| other.eq_ignore_ascii_case(name.as_ref())) {
+                match sent_name {
+                    HeaderNameVariant::Case(name) => writer.put_header(name.as_slice(), value),
+                    HeaderNameVariant::Titled(name) => writer.put_header(name, value),
+                }
+            }
+            Ok(())
+        });
+        debug_assert!(copied.is_ok(), "the closure never fails");
+        if let Some(cookies) = cookies.filter(|cookies| !cookies.is_empty()) {
+            writer.put_header("Cookie", cookies);
+        }
+    }
+
+    fn is_passed(&self, name: &str) -> bool {
+        if headers::is_hop_by_hop(name.as_bytes()) || name == "expect" || name == "proxy" {
+            return false;
+        }
+        if starts_like(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
+            let is_as_configured =
+                |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if own.0 == name);
+            return self.keeps_credentials() && (!is_disguised(name) || self.sources().any(is_as_configured));
+        }
+        if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
+            let is_continued = matches!(name, "x-forwarded-for" | "forwarded");
+            return self.admitted.client.peer_is_trusted && !is_disguised(name) && !is_continued;
+        }
+        if name == "accept-encoding" {
+            // The gateway must be able to read the response to a login.
+            return self.admitted.login.is_none();
+        }
+        !misleads(name, self.context.snapshot.config.tcx.app_id_header.0.as_str()) && !spells(name, REQUEST_ID)
+    }
+
+    fn sources(&self) -> impl Iterator<Item = &CredentialSource> {
+        self.admitted.route.policy.guards().map(|guard| &guard.config.source)
+    }
+
+    fn keeps_credentials(&self) -> bool {
+        let route = &self.admitted.route.policy.route;
+        route.forward_credentials || route.mode == Mode::Shadow
+    }
+
+    /// The cookies on one line and without credentials, unless the client's own line will do. HTTP/2 splits them over
+    /// several lines, which an HTTP/1 server does not expect.
+    fn rewritten_cookies(&self) -> Option<Vec<u8>> {
+        let line_count = self.headers().get_all(COOKIE).iter().count();
+        if line_count == 0 {
+            return None;
+        }
+        let mut withheld = Vec::new();
+        for source in self.sources().filter(|_| !self.keeps_credentials()) {
+            if let CredentialSource::Cookie(name) = source {
+                withheld.push(name);
+            }
+        }
+        if withheld.is_empty() && line_count == 1 {
+            return None;
+        }
+        let is_kept = |pair: &&[u8]| withheld.iter().all(|name| cookie_value(pair, name).is_none());
+        let kept: Vec<&[u8]> = headers::items(self.headers(), COOKIE, b';').filter(is_kept).collect();
+        Some(kept.join(&b"; "[..]))
+    }
+
+    /// What a trusted proxy has sent is continued, or has been passed on as it is.
+    fn put_forwarding_headers(&self, writer: &mut Writer) {
+        let connection = &self.session.connection;
+        let peer = &connection.peer.text;
+        let is_sent = |name| self.admitted.client.peer_is_trusted && self.headers().contains_key(name);
+        if is_sent(FORWARDED_FOR) {
+            writer.put_header(FORWARDED_FOR, self.continued(FORWARDED_FOR, peer));
+        } else {
+            writer.put_header(FORWARDED_FOR, peer);
+        }
+        if is_sent(FORWARDED) {
+            let hop =
+                if connection.peer.address.is_ipv6() { format!("for=\"[{peer}]\"") } else { format!("for={peer}") };
+            writer.put_header(FORWARDED, self.continued(FORWARDED, &hop));
+        }
+        if !is_sent(FORWARDED_PROTO) {
+            writer.put_header(FORWARDED_PROTO, if connection.is_tls { "https" } else { "http" });
+        }
+        if let Some(host) = self.session.host().filter(|_| !is_sent(FORWARDED_HOST)) {
+            writer.put_header(FORWARDED_HOST, host);
+        }
+    }
+
+    fn continued(&self, name: &str, hop: &str) -> Vec<u8> {
+        let hops: Vec<&[u8]> = headers::items(self.headers(), name, b',').chain([hop.as_bytes()]).collect();
+        hops.join(&b", "[..])
+    }
+
+    fn put_framing(&self, writer: &mut Writer) {
+        let request = &self.session.request;
+        let usually_has_body = || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        match self.body_length {
+            BodyLength::Known(length) => writer.put_content_length(length),
+            BodyLength::Unknown => writer.put_chunked(),
+            // HTTP/2 clients leave the length out, and some HTTP/1 servers then answer 411.
+            BodyLength::Absent if request.version == Version::HTTP_2 && usually_has_body() => {
+                writer.put_content_length(0);
+            }
+            BodyLength::Absent => {}
+        }
+        if self.kind == RequestKind::WebSocket {
+            writer.put_header("Upgrade", "websocket");
+            writer.put_header("Connection", "Upgrade");
+        }
+    }
+}
+
+fn is_read_by(source: &CredentialSource, header: &str) -> bool {
+    match source {
+        CredentialSource::Bearer => header == "authorization",
+        CredentialSource::Header(own) => spells(header, own.0.as_str()),
+        CredentialSource::Cookie(_) | CredentialSource::Json(_) => false,
+    }
+}
+
+/// Bytes go as they were sent, except those that a server could take for the target's end or for another character:
+/// spaces, control characters, and in the path whatever is not UTF-8.
+fn put_target(writer: &mut Writer, target: &[u8]) {
+    if target.iter().all(u8::is_ascii_graphic) {
+        return writer.put(target);
+    }
+    let path_length = memchr::memchr(b'?', target).unwrap_or(target.len());
+    let is_path_utf8 = str::from_utf8(&target[..path_length]).is_ok();
+    for (index, &byte) in target.iter().enumerate() {
+        let is_kept = if byte.is_ascii() { byte.is_ascii_graphic() } else { is_path_utf8 || index >= path_length };
+        if is_kept {
+            writer.put([byte]);
+        } else {
+            writer.put(percent_encode_byte(byte));
+        }
+    }
+}

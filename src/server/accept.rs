@@ -1,0 +1,125 @@
+//! A listener's accept loop, and a connection's way to its first request.
+
+use std::io;
+use std::net::{IpAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use super::workers::Workers;
+use super::{Purpose, http1, http2};
+use crate::gateway::Gateway;
+use crate::net::{ConnectionCount, Drain, Socket, Transport, within};
+use crate::proxy;
+use crate::rejection::Fault;
+use crate::session::{Connection, Peer, Service};
+use crate::telemetry::Throttle;
+
+/// For the admin listener, which must answer when the others are full.
+const MAX_ADMIN_CONNECTIONS: usize = 256;
+/// Connections past the limit that are told why before they are closed.
+const MAX_REFUSALS: usize = 256;
+
+/// What the connections of one listener share.
+pub struct Acceptor<S> {
+    pub purpose: Purpose,
+    pub service: S,
+    pub gateway: Arc<Gateway>,
+    pub connections: ConnectionCount,
+    pub drain: Drain,
+    pub workers: Workers,
+}
+
+impl<S: Service> Acceptor<S> {
+    /// Accepts connections until the drain begins.
+    pub fn start(self, listener: TcpListener) {
+        self.workers.clone().spawn_on_first(async move {
+            if let Err(error) = Arc::new(self).accept_all(listener).await {
+                tracing::error!(%error, "cannot listen");
+            }
+        });
+    }
+
+    async fn accept_all(self: Arc<Self>, listener: TcpListener) -> io::Result<()> {
+        static LOG: Throttle = Throttle::new();
+        // Accepted sockets inherit this, which saves a system call for each.
+        socket2::SockRef::from(&listener).set_tcp_nodelay(true)?;
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                () = self.drain.begun() => return Ok(()),
+                accepted = listener.accept() => accepted,
+            };
+            match accepted {
+                Ok((stream, address)) => self.clone().hand_to_worker(stream, address.ip()),
+                Err(error) => {
+                    if LOG.allows() {
+                        tracing::error!(%error, "cannot accept a connection");
+                    }
+                    // Most likely no descriptors are left, and trying again at once would spin.
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            }
+        }
+    }
+
+    fn hand_to_worker(self: Arc<Self>, stream: TcpStream, address: IpAddr) {
+        let limit = match self.purpose {
+            Purpose::Admin => MAX_ADMIN_CONNECTIONS,
+            _ => self.gateway.snapshot.load().config.limits.max_connections.get(),
+        };
+        let counted = self.connections.add();
+        let excess = counted.open.saturating_sub(limit);
+        if excess > MAX_REFUSALS || (excess > 0 && self.purpose == Purpose::Https) {
+            return self.gateway.count_unread(Fault::TooManyConnections.into());
+        }
+        self.workers.clone().spawn_with(stream, move |stream| async move {
+            if excess == 0 {
+                self.serve(stream, Peer::new(address)).await;
+            } else {
+                let connection = self.connection(Transport::Tcp(stream), Peer::new(address));
+                Box::pin(proxy::refuse(&self.gateway, &connection, Fault::TooManyConnections.into())).await;
+            }
+            drop(counted);
+        });
+    }
+
+    async fn serve(&self, stream: TcpStream, peer: Peer) {
+        let mut is_http2 = false;
+        let transport = if self.purpose == Purpose::Https {
+            let Some(stream) = Box::pin(self.shake_hands(stream)).await else { return };
+            is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+            Transport::TlsServer(stream)
+        } else {
+            Transport::Tcp(stream)
+        };
+        let connection = self.connection(transport, peer);
+        if is_http2 {
+            Box::pin(http2::serve(&connection, &self.service, &self.gateway)).await;
+        } else {
+            http1::serve(&connection, &self.service, &self.gateway).await;
+        }
+    }
+
+    async fn shake_hands(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
+        let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
+        let timeout = self.gateway.snapshot.load().config.limits.header_timeout.0;
+        tokio::select! {
+            shaken = within(timeout, acceptor.accept(stream)) => shaken.ok()?.ok().map(Box::new),
+            () = self.drain.idle_time_is_up() => None,
+        }
+    }
+
+    fn connection(&self, transport: Transport, peer: Peer) -> Arc<Connection> {
+        Arc::new(Connection {
+            is_tls: self.purpose == Purpose::Https,
+            socket: Socket::new(transport),
+            peer,
+            drain: self.drain.clone(),
+            pinned: Default::default(),
+        })
+    }
+}

@@ -1,0 +1,242 @@
+//! A request's body as it arrives, without its framing.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONTENT_LENGTH;
+use parking_lot::Mutex;
+use pingora::ErrorType;
+use pingora::http::RequestHeader;
+use pingora::protocols::http::{v1, v2};
+
+use super::Buffer;
+use crate::net::{Socket, TimedOut, within};
+use crate::rejection::{Refusal, Rejection};
+
+/// The end of a body is reported only if its framing was complete. After any error but a timeout, every later read
+/// fails too.
+pub struct RequestBody {
+    source: Source,
+    length: BodyLength,
+    received: usize,
+    max_length: usize,
+    /// The longest pause.
+    timeout: Duration,
+    held: Held,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum BodyLength {
+    /// The request has no body, and no Content-Length either.
+    Absent,
+    Known(usize),
+    Unknown,
+}
+
+#[derive(Clone, Copy)]
+pub enum BodyError {
+    /// The client closed its connection or reset its stream.
+    Closed,
+    Refused(Refusal),
+}
+
+enum Source {
+    Http1 { decoder: Box<v1::server::HttpSession>, socket: Socket },
+    Http2(Arc<Mutex<v2::server::HttpSession>>),
+    Done,
+    Failed(BodyError),
+}
+
+/// What has been read for the decision, and must still be forwarded.
+enum Held {
+    Nothing,
+    Start(Buffer),
+    Whole(Bytes),
+}
+
+impl RequestBody {
+    /// `decoder` is `None` if no bytes follow the head.
+    pub(super) fn http1(
+        decoder: Option<Box<v1::server::HttpSession>>,
+        request: &RequestHeader,
+        socket: &Socket,
+        timeout: Duration,
+    ) -> Self {
+        Self::new(decoder.map(|decoder| Source::Http1 { decoder, socket: socket.clone() }), request, timeout)
+    }
+
+    pub(super) fn http2(
+        stream: Option<Arc<Mutex<v2::server::HttpSession>>>,
+        request: &RequestHeader,
+        timeout: Duration,
+    ) -> Self {
+        Self::new(stream.map(Source::Http2), request, timeout)
+    }
+
+    fn new(source: Option<Source>, request: &RequestHeader, timeout: Duration) -> Self {
+        let declared = request.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let length = match declared {
+            Some(length) => BodyLength::Known(length),
+            None if source.is_some() => BodyLength::Unknown,
+            None => BodyLength::Absent,
+        };
+        let source = source.unwrap_or(match length {
+            BodyLength::Known(1..) => Source::Failed(BodyError::Refused(Refusal::BodyUnreadable)),
+            _ => Source::Done,
+        });
+        Self { source, length, received: 0, max_length: usize::MAX, timeout, held: Held::Nothing }
+    }
+
+    pub fn length(&self) -> BodyLength {
+        self.length
+    }
+
+    /// Whether the client has sent all of it.
+    pub fn is_done(&self) -> bool {
+        matches!(self.source, Source::Done)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.source, Source::Failed(_))
+    }
+
+    /// Refuses a body that is declared longer than `max_length`, and fails the read that goes past it.
+    pub fn limit_to(&mut self, max_length: usize) -> Result<(), Refusal> {
+        self.check_declared_length(max_length)?;
+        self.max_length = max_length;
+        Ok(())
+    }
+
+    pub fn check_declared_length(&self, max_length: usize) -> Result<(), Refusal> {
+        match self.length {
+            BodyLength::Known(length) if length > max_length => Err(Refusal::BodyTooLarge),
+            _ => Ok(()),
+        }
+    }
+
+    /// The next piece, or `None` at the end. Can be cancelled without losing bytes.
+    pub async fn read(&mut self) -> Result<Option<Bytes>, BodyError> {
+        let result = match within(self.timeout, self.read_checked()).await {
+            Ok(result) => result,
+            Err(TimedOut) => return Err(BodyError::Refused(Refusal::BodyTimeout)),
+        };
+        if let Err(error) = result {
+            self.source = Source::Failed(error);
+        }
+        result
+    }
+
+    async fn read_checked(&mut self) -> Result<Option<Bytes>, BodyError> {
+        if self.is_done() {
+            return Ok(None);
+        }
+        let piece = self.source.read().await?;
+        self.received += piece.as_ref().map_or(0, Bytes::len);
+        if self.received > self.max_length {
+            return Err(BodyError::Refused(Refusal::BodyTooLarge));
+        }
+        // The upstream is told this length, so a body of any other must not pass.
+        let is_complete = match self.length {
+            BodyLength::Known(length) if self.received == length => piece.is_none() || self.source.has_ended(),
+            BodyLength::Known(length) if self.received > length || piece.is_none() => {
+                return Err(BodyError::Refused(Refusal::BodyUnreadable));
+            }
+            _ => piece.is_none(),
+        };
+        if is_complete {
+            self.end().await;
+        }
+        Ok(piece)
+    }
+
+    /// Hands what the decoder has read past the body to the connection's next request.
+    async fn end(&mut self) {
+        let Source::Http1 { mut decoder, socket } = std::mem::replace(&mut self.source, Source::Done) else { return };
+        decoder.set_pipelining_enabled(true);
+        decoder.set_server_keepalive(Some(0));
+        if let Ok(Some(stream)) = Box::pin(decoder.reuse()).await
+            && let (_, Some(surplus)) = stream.into_parts()
+        {
+            socket.put_back(surplus);
+        }
+    }
+
+    pub(super) async fn discard(&mut self) -> Result<(), BodyError> {
+        while self.read().await?.is_some() {}
+        Ok(())
+    }
+
+    /// The whole body, which stays here to be forwarded. So does its start, if it is longer than `limit`.
+    /// `budget` is the limit for all bodies in memory.
+    pub(super) async fn hold_all(&mut self, limit: usize, budget: usize) -> Result<Bytes, Rejection> {
+        within(self.timeout, self.read_into_held(limit, budget)).await.unwrap_or(Err(Refusal::BodyTimeout.into()))?;
+        let whole = self.take_held();
+        self.held = Held::Whole(whole.clone());
+        if whole.len() > limit { Err(Refusal::BodyTooLarge.into()) } else { Ok(whole) }
+    }
+
+    async fn read_into_held(&mut self, limit: usize, budget: usize) -> Result<(), Rejection> {
+        let expected = if let BodyLength::Known(length) = self.length { length } else { limit };
+        while !self.is_done() {
+            if self.received > limit {
+                return Err(Refusal::BodyTooLarge.into());
+            }
+            let piece = match self.read().await {
+                Ok(Some(piece)) => piece,
+                Ok(None) => break,
+                Err(BodyError::Closed) => return Err(Refusal::BodyUnreadable.into()),
+                Err(BodyError::Refused(refusal)) => return Err(refusal.into()),
+            };
+            if let Held::Nothing = self.held {
+                self.held = Held::Start(Buffer::default());
+            }
+            if let Held::Start(buffer) = &mut self.held {
+                buffer.push(&piece, expected, budget)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What was read before forwarding began. [`Self::read`] returns the rest.
+    pub fn take_held(&mut self) -> Bytes {
+        match std::mem::replace(&mut self.held, Held::Nothing) {
+            Held::Nothing => Bytes::new(),
+            Held::Start(buffer) => Bytes::from_owner(buffer),
+            Held::Whole(bytes) => bytes,
+        }
+    }
+
+    /// Puts `whole` in the place of a body that has been read to its end.
+    pub fn replace(&mut self, whole: Bytes) {
+        self.length = BodyLength::Known(whole.len());
+        self.held = Held::Whole(whole);
+    }
+}
+
+impl Source {
+    fn has_ended(&mut self) -> bool {
+        match self {
+            Self::Http1 { decoder, .. } => decoder.is_body_done(),
+            Self::Http2(stream) => stream.lock().is_body_done(),
+            Self::Done | Self::Failed(_) => true,
+        }
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, BodyError> {
+        match self {
+            Self::Http1 { decoder, .. } => decoder.read_body_bytes().await.map_err(|error| match error.etype() {
+                ErrorType::ConnectionClosed | ErrorType::ReadError => BodyError::Closed,
+                _ => BodyError::Refused(Refusal::BodyUnreadable),
+            }),
+            Self::Http2(stream) => match poll_fn(|context| stream.lock().poll_read_body_bytes(context)).await {
+                Some(Ok(piece)) => Ok(Some(piece)),
+                Some(Err(_)) => Err(BodyError::Closed),
+                None => Ok(None),
+            },
+            Self::Done => Ok(None),
+            Self::Failed(error) => Err(*error),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! One request from a client and the response to it, the same for HTTP/1 and HTTP/2.
+//!
+//! Pingora parses the request and decodes its body. The body and the response are separate fields, so that one can be
+//! read while the other is written.
+
+mod body;
+mod buffer;
+pub mod client;
+mod incoming;
+mod parse;
+mod responder;
+mod response_head;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderValue;
+use http::header::HOST;
+use pingora::http::RequestHeader;
+
+pub use self::body::{BodyError, BodyLength, RequestBody};
+pub use self::buffer::{Buffer, buffered_bytes};
+pub use self::incoming::Incoming;
+pub use self::responder::Responder;
+pub use self::response_head::ResponseHead;
+use crate::net::{Drain, Socket, within};
+use crate::reply::Reply;
+use crate::upstream::PinnedConnections;
+
+/// Closing a socket with unread data resets it, and the client may never see the response. So reading goes on this long.
+const LINGER: Duration = Duration::from_secs(2);
+/// An unread body up to this size is skipped, and the connection kept.
+const MAX_SKIPPED_BODY: usize = 16 << 10;
+
+/// What a listener runs for each request: the proxy, forward-auth or the admin API.
+pub trait Service: Send + Sync + 'static {
+    /// Writes the response. If it writes none, or only part of one, the client's connection or stream is ended.
+    fn serve(&self, session: &mut Session) -> impl Future<Output = ()> + Send;
+}
+
+/// A client's connection, shared by its requests.
+pub struct Connection {
+    pub socket: Socket,
+    pub peer: Peer,
+    pub is_tls: bool,
+    pub drain: Drain,
+    pub pinned: PinnedConnections,
+}
+
+/// The other end of a client's connection.
+pub struct Peer {
+    pub address: IpAddr,
+    /// The address as text, made once for all the connection's requests.
+    pub text: String,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr) -> Self {
+        let address = address.to_canonical();
+        Self { address, text: address.to_string() }
+    }
+}
+
+impl Connection {
+    /// Ends the gateway's side. If the client may still be sending, reads until it has closed too.
+    pub async fn close(&self, may_be_sending: bool) {
+        let close = async {
+            tokio::io::AsyncWriteExt::shutdown(&mut self.socket.clone()).await?;
+            if may_be_sending || self.socket.unread_len() > 0 {
+                while self.socket.read_ahead().await? > 0 {
+                    self.socket.take_unread(usize::MAX);
+                }
+            }
+            std::io::Result::Ok(())
+        };
+        drop(within(LINGER, close).await);
+    }
+}
+
+pub struct Session {
+    pub request: RequestHeader,
+    /// The target as it was sent, where `request` could hold only an escaped form.
+    unescaped_target: Option<Vec<u8>>,
+    /// Whether Content-Length came beside Transfer-Encoding. Pingora has then removed it from `request`.
+    pub has_two_framings: bool,
+    /// Whether the client waits for 100 Continue before it sends the body.
+    awaits_continue: bool,
+    pub body: RequestBody,
+    pub response: Responder,
+    pub connection: Arc<Connection>,
+}
+
+impl Session {
+    /// The request's target, byte for byte as it was sent, without a fragment.
+    pub fn target(&self) -> &[u8] {
+        self.unescaped_target.as_deref().unwrap_or(self.request.raw_path())
+    }
+
+    /// The Host header, or HTTP/2's `:authority`. Pingora has refused a request in which they differ.
+    pub fn host(&self) -> Option<&[u8]> {
+        let authority = || self.request.uri.authority().map(|authority| authority.as_str().as_bytes());
+        self.request.headers.get(HOST).map(HeaderValue::as_bytes).or_else(authority)
+    }
+
+    /// Tells a client that waits for permission to send its body.
+    pub async fn send_continue(&mut self) -> std::io::Result<()> {
+        if std::mem::take(&mut self.awaits_continue) {
+            Box::pin(self.response.inform(&ResponseHead::new(http::StatusCode::CONTINUE))).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn reply(&mut self, reply: &Reply) {
+        self.send(&ResponseHead::of(reply), &reply.body).await;
+    }
+
+    /// Sends a whole response, whatever state the request's body is in.
+    pub async fn send(&mut self, head: &ResponseHead<'_>, body: &[u8]) {
+        let is_small = matches!(self.body.length(), BodyLength::Known(..=MAX_SKIPPED_BODY));
+        let can_skip_body = is_small && !self.awaits_continue && !self.body.has_failed();
+        if !self.body.is_done() && !can_skip_body {
+            self.response.close_after();
+        }
+        self.response.send(head, body).await;
+    }
+
+    /// Ends an HTTP/1 request, and returns whether its connection can take another.
+    pub async fn finish(&mut self) -> bool {
+        if self.response.keeps_connection() && self.skip_body().await {
+            return true;
+        }
+        if self.response.is_complete() {
+            Box::pin(self.connection.close(self.body.length() != BodyLength::Absent)).await;
+        }
+        false
+    }
+
+    async fn skip_body(&mut self) -> bool {
+        self.body.is_done() || matches!(Box::pin(within(LINGER, self.body.discard())).await, Ok(Ok(())))
+    }
+}

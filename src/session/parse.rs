@@ -1,0 +1,100 @@
+//! Makes a [`Session`] from what Pingora parses.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use http::Method;
+use http::header::TRANSFER_ENCODING;
+use parking_lot::Mutex;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use pingora::http::RequestHeader;
+use pingora::protocols::http::v1::common::is_expect_continue_req;
+use pingora::protocols::http::{v1, v2};
+
+use super::{Connection, RequestBody, Responder, Session};
+use crate::headers;
+use crate::rejection::Refusal;
+
+/// What old clients leave unescaped in a target and Pingora refuses. Bytes above 127 are escaped too.
+const REFUSED_IN_TARGET: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+
+impl Session {
+    /// `head` is a whole request head and nothing more. `timeout` bounds each pause in the body and in the response.
+    pub async fn parse_http1(
+        mut head: BytesMut,
+        connection: Arc<Connection>,
+        timeout: Duration,
+    ) -> Result<Self, Refusal> {
+        let unescaped_target = escape_target(&mut head);
+        let mut parser = v1::server::HttpSession::new(connection.socket.as_read_only_stream());
+        parser.set_read_timeout(None);
+        parser.set_pipelined_prefix(head);
+        // Pingora's error is dropped, since it quotes the request and so its credentials.
+        if !matches!(parser.read_request().await, Ok(Some(_))) {
+            return Err(Refusal::MalformedRequest);
+        }
+
+        let has_two_framings = parser.get_header(TRANSFER_ENCODING).is_some()
+            && headers::content_lengths_in(&parser.get_headers_raw_bytes()).next().is_some();
+        let wants_keep_alive = parser.will_keepalive();
+        // This call also makes the parser read the framing headers, while it still has them.
+        let has_body = !parser.is_body_done();
+        let request = take_request(parser.req_header_mut());
+        Ok(Self {
+            unescaped_target,
+            has_two_framings,
+            awaits_continue: has_body && is_expect_continue_req(&request),
+            body: RequestBody::http1(has_body.then(|| Box::new(parser)), &request, &connection.socket, timeout),
+            response: Responder::http1(&request, wants_keep_alive, &connection, timeout),
+            request,
+            connection,
+        })
+    }
+
+    pub fn from_http2(mut stream: v2::server::HttpSession, connection: Arc<Connection>, timeout: Duration) -> Self {
+        let has_body = !stream.is_body_done();
+        let request = take_request(stream.req_header_mut());
+        let stream = Arc::new(Mutex::new(stream));
+        Self {
+            unescaped_target: None,
+            has_two_framings: false,
+            awaits_continue: false,
+            body: RequestBody::http2(has_body.then(|| stream.clone()), &request, timeout),
+            response: Responder::http2(stream, request.method == Method::HEAD, timeout),
+            request,
+            connection,
+        }
+    }
+}
+
+fn take_request(request: &mut RequestHeader) -> RequestHeader {
+    let (empty, ()) = http::Request::new(()).into_parts();
+    std::mem::replace(request, empty.into())
+}
+
+/// Escapes whatever Pingora would refuse in the target. If there was any, returns the target as it was.
+fn escape_target(head: &mut BytesMut) -> Option<Vec<u8>> {
+    let place = find_target(head)?;
+    let sent = &head[place.clone()];
+    if sent.iter().all(|&byte| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'<' | b'>' | b'`')) {
+        return None;
+    }
+    let mut escaped = BytesMut::from(&head[..place.start]);
+    for piece in percent_encode(sent, REFUSED_IN_TARGET) {
+        escaped.extend_from_slice(piece.as_bytes());
+    }
+    escaped.extend_from_slice(&head[place.end..]);
+    let without_fragment = sent[..memchr::memchr(b'#', sent).unwrap_or(sent.len())].to_vec();
+    *head = escaped;
+    Some(without_fragment)
+}
+
+/// The target lies between the first and the last space of the first line.
+fn find_target(head: &[u8]) -> Option<Range<usize>> {
+    let line = &head[..memchr::memchr(b'\n', head)?];
+    let start = memchr::memchr(b' ', line)? + 1;
+    let end = memchr::memrchr(b' ', line)?;
+    (start < end).then_some(start..end)
+}

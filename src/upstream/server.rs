@@ -1,0 +1,106 @@
+//! One address of an upstream, and how to connect to it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use pingora::lb::Backend;
+use rustls::pki_types::ServerName;
+use tokio_rustls::TlsConnector;
+
+use super::pool::Pool;
+use super::{Connection, UpstreamError};
+use crate::config::{self, HostHeader, Origin};
+use crate::net::{Socket, Transport, dial, within};
+
+pub struct Server {
+    /// The entry of `servers` that this address belongs to.
+    pub origin: Origin,
+    pub address: SocketAddr,
+    /// What replaces the client's `Host`, if anything.
+    pub host: Option<String>,
+    pub pool: Pool,
+    tls: Option<Tls>,
+    connect_timeout: Duration,
+    /// Whether the last connection attempt worked.
+    reachable: AtomicBool,
+}
+
+struct Tls {
+    connector: TlsConnector,
+    /// The name that the server's certificate must have.
+    name: String,
+}
+
+impl Server {
+    pub(super) fn new(
+        origin: &Origin,
+        address: SocketAddr,
+        config: &config::Upstream,
+        connector: Option<&TlsConnector>,
+    ) -> Self {
+        let host = match &config.host {
+            HostHeader::Keep => None,
+            HostHeader::Rewrite => Some(origin.authority.to_string()),
+            HostHeader::Fixed(name) => Some(name.to_string()),
+        };
+        let tls = connector.filter(|_| origin.tls).map(|connector| Tls {
+            connector: connector.clone(),
+            name: config.tls_name.as_deref().unwrap_or(origin.host()).to_owned(),
+        });
+        Self {
+            origin: origin.clone(),
+            address,
+            host,
+            pool: Pool::new(config.idle_timeout.0),
+            tls,
+            connect_timeout: config.connect_timeout.0,
+            reachable: AtomicBool::new(true),
+        }
+    }
+
+    pub(super) fn of(backend: &Backend) -> &Arc<Self> {
+        backend.ext.get().expect("discovery gives every backend its server")
+    }
+
+    /// The `Host` for a request that brings none.
+    pub fn default_host(&self) -> &str {
+        self.host.as_deref().unwrap_or(self.origin.authority.as_str())
+    }
+
+    pub async fn connect(&self) -> Result<Connection, UpstreamError> {
+        let transport = within(self.connect_timeout, self.open()).await.unwrap_or(Err(UpstreamError::ConnectTimeout));
+        Ok(Connection::new(Socket::new(transport?)))
+    }
+
+    async fn open(&self) -> Result<Transport, UpstreamError> {
+        let stream = dial::to_address(self.address, None).await.map_err(UpstreamError::Connect)?;
+        match &self.tls {
+            Some(tls) => start_tls(&tls.connector, &tls.name, stream).await,
+            None => Ok(Transport::Tcp(stream)),
+        }
+    }
+
+    pub(super) fn is_reachable(&self) -> bool {
+        self.reachable.load(Ordering::Relaxed)
+    }
+
+    pub fn set_reachable(&self, reachable: bool) {
+        // Writing each time would make the threads contend for the cache line.
+        if self.is_reachable() != reachable {
+            self.reachable.store(reachable, Ordering::Relaxed);
+        }
+    }
+}
+
+pub(super) async fn start_tls(
+    connector: &TlsConnector,
+    name: &str,
+    stream: tokio::net::TcpStream,
+) -> Result<Transport, UpstreamError> {
+    let name =
+        ServerName::try_from(name.to_owned()).map_err(|error| UpstreamError::Tls(std::io::Error::other(error)))?;
+    let stream = connector.connect(name, stream).await.map_err(UpstreamError::Tls)?;
+    Ok(Transport::TlsClient(Box::new(stream)))
+}
