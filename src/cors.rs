@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderValue, Method};
 
 use crate::config::{self, Config, CredentialSource, WebOrigin};
 use crate::headers::{ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID};
+use crate::routing::is_subdomain;
 
 #[derive(PartialEq)]
 pub struct Cors {
@@ -38,6 +39,10 @@ impl Cors {
         let allowed = self.origins.iter().find_map(|allowed| match allowed {
             WebOrigin::Any => Some(HeaderValue::from_static("*")),
             WebOrigin::Exactly(site) => (origin == site).then(|| origin.clone()),
+            WebOrigin::Subdomains { scheme, suffix } => {
+                let authority = origin.to_str().ok()?.strip_prefix(scheme)?;
+                is_subdomain(authority, suffix).then(|| origin.clone())
+            }
         })?;
         let mut headers = vec![
             ("Access-Control-Allow-Origin", allowed),

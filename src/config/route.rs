@@ -186,6 +186,11 @@ impl Default for Cors {
 pub enum WebOrigin {
     Any,
     Exactly(String),
+    /// `https://*.shop.example` as the text before and after its `*`.
+    Subdomains {
+        scheme: String,
+        suffix: String,
+    },
 }
 
 impl FromStr for WebOrigin {
@@ -195,13 +200,20 @@ impl FromStr for WebOrigin {
         if text == "*" {
             return Ok(Self::Any);
         }
+        if let Some((scheme, domain)) = text.split_once("://*.")
+            && !domain.starts_with(['.', ':', '['])
+            && let Ok(Self::Exactly(site)) = format!("{scheme}://{domain}").parse()
+            && let Some((scheme, domain)) = site.split_once("://")
+        {
+            return Ok(Self::Subdomains { scheme: format!("{scheme}://"), suffix: format!(".{domain}") });
+        }
         let site = text.trim_end_matches('/').to_ascii_lowercase();
         let uri = site
             .parse::<Uri>()
             .ok()
             .filter(|uri| uri.scheme().is_some() && uri.path() == "/" && !site.contains(['*', '?']));
-        let uri =
-            uri.ok_or_else(|| format!("expected \"*\" or an origin such as \"https://shop.example\", found {text:?}"))?;
+        let expected = r#"expected "*", or an origin such as "https://shop.example" or "https://*.shop.example""#;
+        let uri = uri.ok_or_else(|| format!("{expected}, found {text:?}"))?;
         let default_port = Origin::of(&uri).map(|origin| if origin.tls { ":443" } else { ":80" });
         Ok(Self::Exactly(default_port.and_then(|port| site.strip_suffix(port)).unwrap_or(&site).to_owned()))
     }

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use http::Method;
 
 use self::path::Habit;
-pub use self::pattern::{Host, Pattern, Prefix, host_name};
+pub use self::pattern::{Host, Pattern, Prefix, host_name, is_subdomain};
 use crate::rejection::Refusal;
 
 /// Patterns in a tree of lower-case segments, so a look-up costs the same however many there are.

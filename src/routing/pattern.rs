@@ -17,7 +17,7 @@ pub struct Pattern {
 
 impl Pattern {
     /// How closely this pattern fits, among those of one path: a host counts for more than a method.
-    pub(super) fn fit(&self, host: &str, method: &Method) -> Option<(bool, u8)> {
+    pub(super) fn fit(&self, host: &str, method: &Method) -> Option<(usize, u8)> {
         let by_method = match () {
             () if self.methods.is_empty() => 0,
             () if self.methods.contains(method) => 2,
@@ -25,10 +25,11 @@ impl Pattern {
             () if method == Method::HEAD && self.methods.contains(&Method::GET) => 1,
             () => return None,
         };
-        self.host
-            .as_ref()
-            .is_none_or(|own| own.0.eq_ignore_ascii_case(host))
-            .then_some((self.host.is_some(), by_method))
+        let by_host = match &self.host {
+            Some(own) => own.fit(host)?,
+            None => 0,
+        };
+        Some((by_host, by_method))
     }
 
     /// Whether some request would fit both patterns equally well, given that they share a path.
@@ -47,19 +48,45 @@ impl fmt::Display for Pattern {
     }
 }
 
-/// A host name in lower case.
+/// A host name in lower case. A leading `*` stands for one or more labels.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Host(String);
+
+impl Host {
+    /// An exact name fits best, and then the longest wildcard.
+    fn fit(&self, host: &str) -> Option<usize> {
+        match self.0.strip_prefix('*') {
+            Some(suffix) => is_subdomain(host, suffix).then_some(suffix.len()),
+            None => self.0.eq_ignore_ascii_case(host).then_some(usize::MAX),
+        }
+    }
+}
+
+/// Whether `name` is one or more labels and then `suffix`, which begins with a dot.
+pub fn is_subdomain(name: &str, suffix: &str) -> bool {
+    let Some((labels, end)) = name.split_at_checked(name.len().saturating_sub(suffix.len())) else { return false };
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
+    };
+    end.eq_ignore_ascii_case(suffix) && labels.split('.').all(is_label)
+}
 
 impl FromStr for Host {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let name = host_name(text.as_bytes()).filter(|&name| !name.is_empty() && name == text.trim_end_matches('.'));
-        let host = name.map(|name| Self(name.to_ascii_lowercase()));
-        host.ok_or_else(|| {
-            format!("expected a host name such as \"api.example\", with no scheme, port or *, found {text:?}")
-        })
+        let (wildcard, written) = match text.strip_prefix("*.") {
+            Some(rest) if !rest.starts_with(['.', '[']) => ("*.", rest),
+            _ => ("", text),
+        };
+        match host_name(written.as_bytes()) {
+            Some(name) if !name.is_empty() && name == written.trim_end_matches('.') => {
+                Ok(Self(format!("{wildcard}{}", name.to_ascii_lowercase())))
+            }
+            _ => Err(format!(
+                "expected a host name such as \"api.example\" or \"*.api.example\", with no scheme or port, found {text:?}"
+            )),
+        }
     }
 }
 
