@@ -24,6 +24,7 @@ pub const FORWARDED: &str = "Forwarded";
 pub const FORWARDED_FOR: &str = "X-Forwarded-For";
 pub const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
 pub const FORWARDED_HOST: &str = "X-Forwarded-Host";
+pub const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 
 pub const IDENTITY_PREFIX: &str = "x-authenticated-";
 

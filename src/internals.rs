@@ -66,7 +66,12 @@ pub mod fuzz {
     pub fn path(input: &[u8]) {
         static TABLE: std::sync::LazyLock<Table> = std::sync::LazyLock::new(|| {
             let pattern = |prefix: &str| {
-                Some(Pattern { host: None, methods: Vec::new(), prefix: prefix.parse().ok()?, strip_prefix: false })
+                Some(Pattern {
+                    host: None,
+                    methods: Vec::new(),
+                    prefix: prefix.parse().ok()?,
+                    rewrite: Default::default(),
+                })
             };
             Table::new(["/", "/a", "/a/B", "/é"].into_iter().filter_map(pattern).collect())
         });
@@ -76,7 +81,7 @@ pub mod fuzz {
         let find = |path| TABLE.find(Destination { host: "", path }, &http::Method::GET);
         if let Ok(found) = find(&normal) {
             // What goes upstream means the same route, with no further help.
-            let forwarded = TABLE.upstream_path(found, &normal);
+            let forwarded = TABLE.upstream_path(found, &normal, b"").expect("no route here adds a prefix");
             assert!(find(&forwarded) == Ok(found) && TABLE.is_plainly_spelt(found, &forwarded));
         }
     }

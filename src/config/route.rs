@@ -10,7 +10,7 @@ use super::access::{KEYWORDS, check_abilities};
 use super::source::unknown;
 use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
 use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
-use crate::routing::{Host, Pattern, Prefix};
+use crate::routing::{Host, Pattern, Prefix, Rewrite};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
@@ -22,6 +22,10 @@ pub struct Route {
     pub upstream: String,
     #[serde(default)]
     pub strip_prefix: bool,
+    pub add_prefix: Option<Prefix>,
+    #[serde(default)]
+    pub restore_prefix: bool,
+    merge_slashes: Option<bool>,
     pub timeout: Option<Timeout>,
     pub max_body: Option<OrOff<Size>>,
 
@@ -51,7 +55,12 @@ impl Route {
 
     pub fn pattern(&self) -> Pattern {
         let methods = self.methods.iter().flatten().map(|method| method.0.clone()).collect();
-        Pattern { host: self.host.clone(), methods, prefix: self.path.clone(), strip_prefix: self.strip_prefix }
+        let rewrite = Rewrite {
+            strips_prefix: self.strip_prefix,
+            added_prefix: self.add_prefix.as_ref().map(Prefix::without_final_slash).unwrap_or_default(),
+            keeps_double_slashes: self.merge_slashes == Some(false),
+        };
+        Pattern { host: self.host.clone(), methods, prefix: self.path.clone(), rewrite }
     }
 
     pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
@@ -71,6 +80,9 @@ impl Route {
         }
         if self.methods.as_ref().is_some_and(Vec::is_empty) {
             return Err(("methods", "expected at least one method; leave the key out for all".into()));
+        }
+        if self.restore_prefix && !self.strip_prefix && self.add_prefix.is_none() {
+            return Err(("restore_prefix", "expected strip_prefix or add_prefix beside it".into()));
         }
         if let Some(abilities) = &self.abilities {
             check_abilities(abilities.names()).map_err(|message| ("abilities", message))?;

@@ -47,7 +47,7 @@ impl Snapshot {
             unsettled =
                 (may_override && self.table.method_matters(to, found)).then(|| (to.host.to_owned(), path.to_vec()));
         }
-        let path = self.table.upstream_path(found, &path);
+        let path = self.table.upstream_path(found, &path, sent)?;
         let is_as_sent = head.target.strip_suffix(query) == Some(&path);
         Ok(Located {
             target: Target::Route(found),

@@ -21,7 +21,7 @@ use crate::headers;
 use crate::memory::Memory;
 use crate::rejection::Rejection;
 use crate::reply::Reply;
-use crate::routing::Table;
+use crate::routing::{PrefixRestorer, Table};
 use crate::secret::Secret;
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
@@ -73,6 +73,7 @@ pub struct Route {
     pub policy: Policy,
     pub upstream: Arc<Upstream>,
     pub cors: Option<Arc<Cors>>,
+    pub prefix_restorer: Option<Box<PrefixRestorer>>,
     metrics: RouteMetrics,
 }
 
@@ -115,6 +116,7 @@ impl Snapshot {
             policy: Policy::new(route, &guards),
             upstream: upstreams[&route.upstream].clone(),
             cors: route.cors.as_ref().map(|cors| shared(Cors::new(cors, &config))),
+            prefix_restorer: route.restore_prefix.then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
             metrics: RouteMetrics::new(route.name()),
         });
         let routes = routes.collect();

@@ -20,6 +20,8 @@ pub struct Download<'d, 'a> {
     pub context: &'d mut Context<'a>,
     pub server: &'d Server,
     pub socket: &'d Socket,
+    /// The host that the client asked for.
+    pub public_host: &'d [u8],
     pub client: &'d mut Responder,
     /// Set when the upload has ended.
     pub upload_succeeded: &'d SetOnce<bool>,
@@ -93,7 +95,7 @@ impl Download<'_, '_> {
     }
 
     fn start_response(&mut self, reader: &ResponseReader) -> Result<(), Failure> {
-        let mut head = response_head::end_to_end(reader.head()?);
+        let mut head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
         self.context.add_headers(&mut head);
         self.client.start(&head, reader.length()).or(Err(Failure::ClientGone))
     }
@@ -110,8 +112,9 @@ impl Download<'_, '_> {
                 return Ok(None);
             }
         }
+        let head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
         Ok(Some(Box::new(LoginResponse {
-            head: response_head::end_to_end(reader.head()?).into_owned(),
+            head: head.into_owned(),
             headers: reader.head()?.headers.clone(),
             body: bytes::Bytes::from_owner(body),
         })))
@@ -122,7 +125,7 @@ impl Download<'_, '_> {
             return Err(UpstreamError::Invalid("it switches protocols before the request's end").into());
         }
         let idle_timeout = self.timeout();
-        let mut head = response_head::end_to_end(reader.head()?);
+        let mut head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
         head.append("Upgrade", "websocket".as_bytes());
         self.context.add_headers(&mut head);
         let to_client = self.client.switch_protocols(&head).ok_or(Failure::ClientGone)?;

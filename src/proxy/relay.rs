@@ -17,7 +17,7 @@ use super::upload::Upload;
 use super::{Context, login};
 use crate::net::Writer;
 use crate::rejection::{Fault, Rejection};
-use crate::session::{BodyError, BodyLength, Session};
+use crate::session::{BodyError, BodyLength, Session, host_of};
 use crate::store::Store;
 use crate::upstream::{Connection, Pinned, RequestKind, ResponseReader, Server, UpstreamError, signs_in_connection};
 
@@ -165,6 +165,7 @@ impl Relay<'_, '_> {
             context: self.context,
             server,
             socket: &connection.socket,
+            public_host: host_of(&self.session.request).unwrap_or_default(),
             client: &mut self.session.response,
             upload_succeeded: &upload_succeeded,
             is_pinned: self.is_pinned,

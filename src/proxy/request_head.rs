@@ -11,11 +11,11 @@ use super::admit::Admitted;
 use crate::auth::guard::source::cookie_value;
 use crate::config::{CredentialSource, Mode};
 use crate::headers::{
-    self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REQUEST_ID, is_disguised, misleads, spells,
-    starts_like,
+    self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REQUEST_ID, is_disguised,
+    misleads, spells, starts_like,
 };
 use crate::net::Writer;
-use crate::session::{BodyLength, Session};
+use crate::session::{BodyLength, Session, host_of};
 use crate::upstream::{RequestKind, Server};
 
 pub struct RequestHead<'h> {
@@ -52,7 +52,7 @@ impl RequestHead<'_> {
         // HTTP/1.0 needs no Host, but the request goes on as HTTP/1.1.
         let keeps_host_line = self.server.host.is_none() && self.headers().contains_key(HOST);
         if !keeps_host_line {
-            let kept = self.session.host().filter(|_| self.server.host.is_none());
+            let kept = host_of(&self.session.request).filter(|_| self.server.host.is_none());
             writer.put_header("Host", kept.unwrap_or(self.server.default_host().as_bytes()));
         }
         let cookies = self.rewritten_cookies();
@@ -91,8 +91,9 @@ impl RequestHead<'_> {
             return self.keeps_credentials() && (!is_disguised(name) || self.sources().any(is_as_configured));
         }
         if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
-            let is_continued = matches!(name, "x-forwarded-for" | "forwarded");
-            return self.admitted.client.peer_is_trusted && !is_disguised(name) && !is_continued;
+            let is_rewritten = matches!(name, "x-forwarded-for" | "forwarded")
+                || (name == "x-forwarded-prefix" && self.stripped_prefix().is_some());
+            return self.admitted.client.peer_is_trusted && !is_disguised(name) && !is_rewritten;
         }
         if name == "accept-encoding" {
             // The gateway must be able to read the response to a login.
@@ -149,9 +150,17 @@ impl RequestHead<'_> {
         if !is_sent(FORWARDED_PROTO) {
             writer.put_header(FORWARDED_PROTO, if connection.is_tls { "https" } else { "http" });
         }
-        if let Some(host) = self.session.host().filter(|_| !is_sent(FORWARDED_HOST)) {
+        if let Some(host) = host_of(&self.session.request).filter(|_| !is_sent(FORWARDED_HOST)) {
             writer.put_header(FORWARDED_HOST, host);
         }
+        if let Some(prefix) = self.stripped_prefix() {
+            writer.put_header(FORWARDED_PREFIX, prefix);
+        }
+    }
+
+    fn stripped_prefix(&self) -> Option<&str> {
+        let restorer = self.admitted.route.prefix_restorer.as_ref()?;
+        Some(restorer.stripped.as_str()).filter(|prefix| !prefix.is_empty())
     }
 
     fn continued(&self, name: &str, hop: &str) -> Vec<u8> {

@@ -3,8 +3,11 @@
 use http::header::CONNECTION;
 use pingora::http::ResponseHeader;
 
+use crate::gateway::Route;
 use crate::headers;
+use crate::routing::PrefixRestorer;
 use crate::session::ResponseHead;
+use crate::upstream::Server;
 
 /// The status, and the headers that are meant for the client. The gateway sends a Date of its own.
 pub fn end_to_end(response: &ResponseHeader) -> ResponseHead<'_> {
@@ -20,4 +23,32 @@ pub fn end_to_end(response: &ResponseHeader) -> ResponseHead<'_> {
         head.remove(nominated);
     }
     head
+}
+
+/// The final response's head, with the route's changes. `public_host` is the host that the client asked for.
+pub fn for_client<'h>(
+    response: &'h ResponseHeader,
+    route: &'h Route,
+    server: &Server,
+    public_host: &[u8],
+) -> ResponseHead<'h> {
+    let mut head = end_to_end(response);
+    if let Some(restorer) = &route.prefix_restorer {
+        restore_prefix(&mut head, restorer, server, public_host);
+    }
+    head
+}
+
+fn restore_prefix(head: &mut ResponseHead<'_>, restorer: &PrefixRestorer, server: &Server, public_host: &[u8]) {
+    let private_hosts = [server.default_host(), server.origin.authority.as_str()];
+    for field in &mut head.fields {
+        let restored = match field.name.to_ascii_lowercase().as_slice() {
+            b"location" | b"content-location" => restorer.location(&field.value, public_host, &private_hosts),
+            b"set-cookie" => restorer.cookie(&field.value),
+            _ => None,
+        };
+        if let Some(value) = restored {
+            field.value = value.into();
+        }
+    }
 }

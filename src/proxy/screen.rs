@@ -7,7 +7,7 @@ use crate::config::CredentialSource;
 use crate::gateway::{Head, Snapshot};
 use crate::headers::{self, spells, starts_like};
 use crate::rejection::Refusal;
-use crate::session::Session;
+use crate::session::{Session, host_of};
 
 const MAX_CONNECTION_OPTIONS: usize = 9;
 
@@ -15,7 +15,7 @@ pub fn head<'a>(session: &'a Session, snapshot: &Snapshot) -> Result<Head<'a>, R
     let request = &session.request;
     check_framing(session)?;
     check_connection_options(&request.headers, snapshot)?;
-    let host = match session.host() {
+    let host = match host_of(request) {
         Some(host) => host,
         None if request.version == Version::HTTP_10 && session.target().starts_with(b"/") => b"",
         None => return Err(Refusal::BadHost),

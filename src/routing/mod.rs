@@ -2,6 +2,7 @@
 
 pub mod path;
 mod pattern;
+mod restore;
 
 use std::borrow::Cow;
 
@@ -9,7 +10,8 @@ use foldhash::HashMap;
 use http::Method;
 
 use self::path::Habit;
-pub use self::pattern::{Host, Pattern, Prefix, host_name, is_subdomain};
+pub use self::pattern::{Host, Pattern, Prefix, Rewrite, host_name, is_subdomain};
+pub use self::restore::PrefixRestorer;
 use crate::rejection::Refusal;
 
 /// Patterns in a tree of lower-case segments, so a look-up costs the same however many there are.
@@ -53,8 +55,7 @@ impl Table {
         if !telling_methods.is_empty() {
             telling_methods.push(Method::CONNECT);
         }
-        let spellings =
-            patterns.iter().map(|pattern| pattern.prefix.to_string().trim_end_matches('/').to_owned()).collect();
+        let spellings = patterns.iter().map(|pattern| pattern.prefix.without_final_slash()).collect();
         Self { root, patterns, spellings, telling_methods }
     }
 
@@ -68,12 +69,7 @@ impl Table {
         }
         for (habit, reading) in path::other_readings(to.path, own.len()) {
             if self.best(reading.iter(), to.host, method) != found {
-                return Err(match habit {
-                    Habit::Parameters => Refusal::AmbiguousParameters,
-                    Habit::EncodedSlash => Refusal::AmbiguousSlash,
-                    Habit::Backslash => Refusal::AmbiguousBackslash,
-                    Habit::FrontController => Refusal::AmbiguousFrontController,
-                });
+                return Err(ambiguity(habit));
             }
         }
         found.ok_or(Refusal::NoRoute)
@@ -99,14 +95,28 @@ impl Table {
         }
     }
 
-    /// The path for the upstream: the prefix in its one plain spelling, or stripped, and the rest as it was sent.
-    pub fn upstream_path<'a>(&self, found: usize, path: &'a [u8]) -> Cow<'a, [u8]> {
-        let (sent, rest) = self.split_prefix(found, path);
-        match self.spellings[found].as_bytes() {
-            _ if self.patterns[found].strip_prefix => Cow::Borrowed(if rest.is_empty() { b"/" } else { rest }),
-            plain if plain == sent => Cow::Borrowed(path),
-            plain => Cow::Owned([plain, rest].concat()),
+    /// The path for the upstream: any added prefix, the route's own in its one plain spelling unless it is stripped, and
+    /// the rest as it was sent. `path` is `sent`, normalised.
+    pub fn upstream_path<'a>(&self, found: usize, path: &'a [u8], sent: &[u8]) -> Result<Cow<'a, [u8]>, Refusal> {
+        let Pattern { prefix, rewrite, .. } = &self.patterns[found];
+        let (sent_prefix, rest) = self.split_prefix(found, path);
+        let own_prefix = if rewrite.strips_prefix { b"" } else { self.spellings[found].as_bytes() };
+        let keeps_slashes = rewrite.keeps_double_slashes && memchr::memmem::find(sent, b"//").is_some();
+        let is_plain = rewrite.added_prefix.is_empty() && !keeps_slashes;
+        if is_plain && own_prefix == sent_prefix {
+            return Ok(Cow::Borrowed(path));
         }
+        // Routing has checked where a hidden `..` leads, but not with another prefix or with empty segments before it.
+        if !is_plain && let Some(habit) = path::hidden_parent_segment(path) {
+            return Err(ambiguity(habit));
+        }
+        let mut rewritten = [rewrite.added_prefix.as_bytes(), own_prefix].concat();
+        if keeps_slashes {
+            rewritten.extend(path::rest_with_slashes(sent, prefix.depth()));
+        } else {
+            rewritten.extend(rest);
+        }
+        Ok(Cow::Owned(path::with_one_leading_slash(&rewritten)))
     }
 
     /// Whether `path` means the pattern `found` even to a server that decodes and resolves nothing.
@@ -134,6 +144,15 @@ impl Table {
     }
 }
 
+fn ambiguity(habit: Habit) -> Refusal {
+    match habit {
+        Habit::Parameters => Refusal::AmbiguousParameters,
+        Habit::EncodedSlash => Refusal::AmbiguousSlash,
+        Habit::Backslash => Refusal::AmbiguousBackslash,
+        Habit::FrontController => Refusal::AmbiguousFrontController,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -143,7 +162,7 @@ mod tests {
             host: None,
             methods: methods.to_vec(),
             prefix: prefix.parse().unwrap(),
-            strip_prefix: false,
+            rewrite: Rewrite::default(),
         };
         Table::new(patterns.iter().map(pattern).collect())
     }
@@ -189,7 +208,7 @@ mod tests {
     #[test]
     fn only_the_prefix_is_respelled() {
         let table = table(&[("/api", &[]), ("/", &[])]);
-        assert_eq!(table.upstream_path(0, b"/%61pi/%61%2F"), &b"/api/%61%2F"[..]);
-        assert_eq!(table.upstream_path(1, b"/%61"), &b"/%61"[..]);
+        assert_eq!(table.upstream_path(0, b"/%61pi/%61%2F", b"").unwrap(), &b"/api/%61%2F"[..]);
+        assert_eq!(table.upstream_path(1, b"/%61", b"").unwrap(), &b"/%61"[..]);
     }
 }

@@ -42,6 +42,24 @@ pub fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(normal)
 }
 
+/// What follows the first `depth` segments of the normalised path, where each segment keeps all the slashes before it.
+pub fn rest_with_slashes(path: &[u8], depth: usize) -> Vec<u8> {
+    let pieces: Vec<&[u8]> = path.chunk_by(|&before, &byte| before == b'/' || byte != b'/').collect();
+    let dots_in = |piece: &&[u8]| segments(piece).next().map_or(0, dots);
+    let ends_in_dots = pieces.last().is_some_and(|last| dots_in(last) > 0);
+    let mut rest: Vec<u8> = resolve(pieces, dots_in).into_iter().skip(depth).flatten().copied().collect();
+    if ends_in_dots {
+        rest.push(b'/');
+    }
+    rest
+}
+
+/// URL parsers take what follows two leading slashes for a host.
+pub fn with_one_leading_slash(path: &[u8]) -> Vec<u8> {
+    let slashes = path.iter().take_while(|&&byte| byte == b'/').count();
+    [b"/", &path[slashes..]].concat()
+}
+
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty())
 }
@@ -126,6 +144,12 @@ pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<(Habit, Vec<Vec<u8>>
     readings
 }
 
+/// A habit by which a server would find a `..` in this normalised path.
+pub fn hidden_parent_segment(path: &[u8]) -> Option<Habit> {
+    let mut readings = other_readings(path, 0).into_iter();
+    readings.find(|(_, reading)| reading.iter().any(|segment| segment == b"..")).map(|(habit, _)| habit)
+}
+
 /// Servers differ in whether they drop `;params` before or after they find further slashes.
 fn split(path: &[u8], habits: &[Habit], parameters_first: bool) -> Vec<Vec<u8>> {
     let is_slash = |byte: &u8| match byte {
@@ -183,6 +207,12 @@ mod tests {
             let once = normalise(path.as_bytes());
             prop_assert_eq!(normalise(&once), once.as_ref());
             prop_assert!(segments(&once).all(|segment| !matches!(&*decoded(segment), b"." | b"..")));
+        }
+
+        #[test]
+        fn keeping_slashes_changes_only_slashes(path in r"/(/|\.|%2e|a|b){0,14}") {
+            let kept = rest_with_slashes(path.as_bytes(), 0);
+            prop_assert_eq!(normalise(&kept), normalise(path.as_bytes()));
         }
     }
 }

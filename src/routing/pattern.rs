@@ -12,7 +12,16 @@ pub struct Pattern {
     /// Empty for every method.
     pub methods: Vec<Method>,
     pub prefix: Prefix,
-    pub strip_prefix: bool,
+    pub rewrite: Rewrite,
+}
+
+/// How the upstream's path differs from the client's.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rewrite {
+    pub strips_prefix: bool,
+    /// As it is spelt, without a final slash. Empty if none is added.
+    pub added_prefix: String,
+    pub keeps_double_slashes: bool,
 }
 
 impl Pattern {
@@ -115,6 +124,11 @@ impl Prefix {
 
     pub fn depth(&self) -> usize {
         self.0.len()
+    }
+
+    /// As it goes upstream. The root is empty.
+    pub fn without_final_slash(&self) -> String {
+        self.to_string().trim_end_matches('/').to_owned()
     }
 
     pub fn join(&self, segment: &str) -> Self {

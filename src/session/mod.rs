@@ -97,12 +97,6 @@ impl Session {
         self.unescaped_target.as_deref().unwrap_or(self.request.raw_path())
     }
 
-    /// The Host header, or HTTP/2's `:authority`. Pingora has refused a request in which they differ.
-    pub fn host(&self) -> Option<&[u8]> {
-        let authority = || self.request.uri.authority().map(|authority| authority.as_str().as_bytes());
-        self.request.headers.get(HOST).map(HeaderValue::as_bytes).or_else(authority)
-    }
-
     /// Tells a client that waits for permission to send its body.
     pub async fn send_continue(&mut self) -> std::io::Result<()> {
         if std::mem::take(&mut self.awaits_continue) {
@@ -139,4 +133,10 @@ impl Session {
     async fn skip_body(&mut self) -> bool {
         self.body.is_done() || matches!(Box::pin(within(LINGER, self.body.discard())).await, Ok(Ok(())))
     }
+}
+
+/// The Host header, or HTTP/2's `:authority`. Pingora has refused a request in which they differ.
+pub fn host_of(request: &RequestHeader) -> Option<&[u8]> {
+    let authority = || request.uri.authority().map(|authority| authority.as_str().as_bytes());
+    request.headers.get(HOST).map(HeaderValue::as_bytes).or_else(authority)
 }
