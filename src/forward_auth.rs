@@ -17,7 +17,7 @@ use crate::rejection::{Refusal, Rejection};
 use crate::reply::Reply;
 use crate::routing::path;
 use crate::session::client::claimed;
-use crate::session::{Service, Session};
+use crate::session::{ResponseHead, Service, Session};
 
 pub struct ForwardAuth {
     pub gateway: Arc<Gateway>,
@@ -60,7 +60,8 @@ impl Service for ForwardAuth {
             }
         };
         context.decided();
-        let mut head = context.head_of(&reply);
+        let mut head = ResponseHead::of(&reply);
+        context.add_headers(&mut head);
         for (name, value) in &identity {
             head.set(name, value.as_bytes());
         }

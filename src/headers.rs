@@ -30,6 +30,21 @@ pub const IDENTITY_PREFIX: &str = "x-authenticated-";
 
 pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
+/// These describe one connection or one message's framing, so a proxy never passes them on.
+pub const HOP_BY_HOP: [&str; 11] = [
+    "connection",
+    "content-length",
+    "http2-settings",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
 /// Whether CGI would merge `name` with `canonical`: it turns `-` into `_`, and PHP does so to `.`.
 pub fn spells(name: &str, canonical: &str) -> bool {
     name.len() == canonical.len() && starts_like(name, canonical)
@@ -100,22 +115,8 @@ pub fn content_lengths_in(head: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Whether the header describes one connection or one message's framing, so that a proxy never passes it on.
 pub fn is_hop_by_hop(name: &[u8]) -> bool {
-    const NAMES: [&str; 11] = [
-        "connection",
-        "content-length",
-        "http2-settings",
-        "keep-alive",
-        "proxy-authenticate",
-        "proxy-authorization",
-        "proxy-connection",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-    ];
-    NAMES.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+    HOP_BY_HOP.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 /// `x-app-id` as `X-App-Id`.

@@ -2,6 +2,7 @@
 
 mod access;
 mod guard;
+mod header_rules;
 mod route;
 mod secret_ref;
 mod server;
@@ -19,6 +20,7 @@ use serde::Deserialize;
 
 pub use self::access::{Abilities, Auth, check_abilities, grants, is_ability};
 pub use self::guard::{CredentialSource, Guard, GuardKind, Hmac, MAX_LEEWAY, ProviderUrl, SecretEncoding};
+pub use self::header_rules::{HeaderRules, is_header_value};
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
 pub use self::secret_ref::{SecretRef, check_strength};
 pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, Server, Store, Tls};
@@ -119,7 +121,7 @@ impl Config {
 
     fn check_names(&self) -> anyhow::Result<()> {
         for (name, upstream) in &self.upstreams {
-            upstream.check(&self.source, &format!("upstreams.{name}"))?;
+            upstream.check(self, &format!("upstreams.{name}"))?;
         }
         for (name, guard) in &self.guards {
             let key = format!("guards.{name}");

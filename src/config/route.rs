@@ -7,6 +7,7 @@ use http::{HeaderValue, Method, StatusCode, Uri};
 use serde::Deserialize;
 
 use super::access::{KEYWORDS, check_abilities};
+use super::header_rules::{Direction, HeaderRules};
 use super::source::unknown;
 use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
 use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
@@ -28,6 +29,8 @@ pub struct Route {
     merge_slashes: Option<bool>,
     pub timeout: Option<Timeout>,
     pub max_body: Option<OrOff<Size>>,
+    pub request_headers: Option<Box<HeaderRules>>,
+    pub response_headers: Option<Box<HeaderRules>>,
 
     #[serde(default)]
     pub auth: Auth,
@@ -83,6 +86,13 @@ impl Route {
         }
         if self.restore_prefix && !self.strip_prefix && self.add_prefix.is_none() {
             return Err(("restore_prefix", "expected strip_prefix or add_prefix beside it".into()));
+        }
+        if let Some(rules) = &self.request_headers {
+            let direction = Direction::Request { app_id_header: config.tcx.app_id_header.0.as_str() };
+            rules.check(direction).map_err(|message| ("request_headers", message))?;
+        }
+        if let Some(rules) = &self.response_headers {
+            rules.check(Direction::Response).map_err(|message| ("response_headers", message))?;
         }
         if let Some(abilities) = &self.abilities {
             check_abilities(abilities.names()).map_err(|message| ("abilities", message))?;

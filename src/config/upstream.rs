@@ -1,5 +1,6 @@
 //! The `[upstreams.*]` tables.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -9,14 +10,16 @@ use http::Uri;
 use http::uri::Authority;
 use serde::Deserialize;
 
-use super::Source;
+use super::header_rules::{Direction, check_names};
 use super::values::{Timeout, deserialize_by_parsing};
+use super::{Config, SecretRef};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Upstream {
     pub servers: Vec<Origin>,
     pub host: HostHeader,
+    pub headers: BTreeMap<String, SecretRef>,
     pub ca_file: Option<PathBuf>,
     pub tls_name: Option<String>,
     pub connect_timeout: Timeout,
@@ -31,6 +34,7 @@ impl Default for Upstream {
         Self {
             servers: Vec::new(),
             host: HostHeader::Keep,
+            headers: BTreeMap::new(),
             ca_file: None,
             tls_name: None,
             connect_timeout: Timeout::seconds(5),
@@ -44,7 +48,11 @@ impl Default for Upstream {
 }
 
 impl Upstream {
-    pub(super) fn check(&self, source: &Source, key: &str) -> anyhow::Result<()> {
+    pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
+        let source = &config.source;
+        let direction = Direction::Request { app_id_header: config.tcx.app_id_header.0.as_str() };
+        check_names(self.headers.keys(), direction)
+            .map_err(|message| source.problem(&format!("{key}.headers"), message))?;
         if self.servers.is_empty() {
             return Err(
                 source.problem(&format!("{key}.servers"), "expected at least one server, such as [\"127.0.0.1:8000\"]")
@@ -54,7 +62,6 @@ impl Upstream {
             return Err(source
                 .problem(&format!("{key}.servers"), "expected https:// servers, since ca_file or tls_name is set"));
         }
-        // Pingora verifies no certificate for an empty name.
         if self.tls_name.as_deref().is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err()) {
             return Err(source.problem(&format!("{key}.tls_name"), "expected a host name"));
         }

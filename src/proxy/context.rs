@@ -95,6 +95,16 @@ impl<'a> Context<'a> {
 
     pub fn head_of<'h>(&'h self, reply: &'h Reply) -> ResponseHead<'h> {
         let mut head = ResponseHead::of(reply);
+        if let Some(Target::Route(index)) = self.target
+            && let Some(rules) = &self.snapshot.routes[index].policy.route.response_headers
+        {
+            // The gateway's own Content-Type and Cache-Control stay.
+            for (name, value) in &rules.set {
+                if !reply.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)) {
+                    head.append(name, value.as_bytes());
+                }
+            }
+        }
         self.add_headers(&mut head);
         head
     }

@@ -9,7 +9,7 @@ use pingora::http::HeaderNameVariant;
 use super::Context;
 use super::admit::Admitted;
 use crate::auth::guard::source::cookie_value;
-use crate::config::{CredentialSource, Mode};
+use crate::config::{CredentialSource, HeaderRules, Mode};
 use crate::headers::{
     self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REQUEST_ID, is_disguised,
     misleads, spells, starts_like,
@@ -40,6 +40,7 @@ impl RequestHead<'_> {
         }
         self.put_forwarding_headers(writer);
         writer.put_header(REQUEST_ID, &self.context.id);
+        self.put_configured_headers(writer);
         self.put_framing(writer);
         writer.end_head();
     }
@@ -67,7 +68,8 @@ impl RequestHead<'_> {
                 "cookie" => cookies.is_none(),
                 name => self.is_passed(name),
             };
-            if is_passed && !nominated.iter().any(|other| other.eq_ignore_ascii_case(name.as_ref())) {
+            let is_nominated = nominated.iter().any(|other| other.eq_ignore_ascii_case(name.as_ref()));
+            if is_passed && !is_nominated && !self.is_overridden(name.as_str()) {
                 match sent_name {
                     HeaderNameVariant::Case(name) => writer.put_header(name.as_slice(), value),
                     HeaderNameVariant::Titled(name) => writer.put_header(name, value),
@@ -77,7 +79,7 @@ impl RequestHead<'_> {
         });
         debug_assert!(copied.is_ok(), "the closure never fails");
         if let Some(cookies) = cookies.filter(|cookies| !cookies.is_empty()) {
-            writer.put_header("Cookie", cookies);
+            self.put_unless_overridden(writer, "Cookie", cookies);
         }
     }
 
@@ -100,6 +102,35 @@ impl RequestHead<'_> {
             return self.admitted.login.is_none();
         }
         !misleads(name, self.context.snapshot.config.tcx.app_id_header.0.as_str()) && !spells(name, REQUEST_ID)
+    }
+
+    fn rules(&self) -> Option<&HeaderRules> {
+        self.admitted.route.policy.route.request_headers.as_deref()
+    }
+
+    /// Whether the route or the upstream removes or replaces this header.
+    fn is_overridden(&self, name: &str) -> bool {
+        self.rules().is_some_and(|rules| rules.covers(name)) || self.admitted.route.upstream.headers.replaces(name)
+    }
+
+    fn put_unless_overridden(&self, writer: &mut Writer, name: &str, value: impl AsRef<[u8]>) {
+        if !self.is_overridden(name) {
+            writer.put_header(name, value);
+        }
+    }
+
+    /// Where both set a header, the route wins.
+    fn put_configured_headers(&self, writer: &mut Writer) {
+        for (name, value) in self.admitted.route.upstream.headers.iter() {
+            if !self.rules().is_some_and(|rules| rules.sets(name)) {
+                writer.put_header(name, value);
+            }
+        }
+        if let Some(rules) = self.rules() {
+            for (name, value) in &rules.set {
+                writer.put_header(name, value);
+            }
+        }
     }
 
     fn sources(&self) -> impl Iterator<Item = &CredentialSource> {
@@ -138,23 +169,23 @@ impl RequestHead<'_> {
         let peer = &connection.peer.text;
         let is_sent = |name| self.admitted.client.peer_is_trusted && self.headers().contains_key(name);
         if is_sent(FORWARDED_FOR) {
-            writer.put_header(FORWARDED_FOR, self.continued(FORWARDED_FOR, peer));
+            self.put_unless_overridden(writer, FORWARDED_FOR, self.continued(FORWARDED_FOR, peer));
         } else {
-            writer.put_header(FORWARDED_FOR, peer);
+            self.put_unless_overridden(writer, FORWARDED_FOR, peer);
         }
         if is_sent(FORWARDED) {
             let hop =
                 if connection.peer.address.is_ipv6() { format!("for=\"[{peer}]\"") } else { format!("for={peer}") };
-            writer.put_header(FORWARDED, self.continued(FORWARDED, &hop));
+            self.put_unless_overridden(writer, FORWARDED, self.continued(FORWARDED, &hop));
         }
         if !is_sent(FORWARDED_PROTO) {
-            writer.put_header(FORWARDED_PROTO, if connection.is_tls { "https" } else { "http" });
+            self.put_unless_overridden(writer, FORWARDED_PROTO, if connection.is_tls { "https" } else { "http" });
         }
         if let Some(host) = host_of(&self.session.request).filter(|_| !is_sent(FORWARDED_HOST)) {
-            writer.put_header(FORWARDED_HOST, host);
+            self.put_unless_overridden(writer, FORWARDED_HOST, host);
         }
         if let Some(prefix) = self.stripped_prefix() {
-            writer.put_header(FORWARDED_PREFIX, prefix);
+            self.put_unless_overridden(writer, FORWARDED_PREFIX, prefix);
         }
     }
 

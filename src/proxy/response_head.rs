@@ -36,6 +36,14 @@ pub fn for_client<'h>(
     if let Some(restorer) = &route.prefix_restorer {
         restore_prefix(&mut head, restorer, server, public_host);
     }
+    if let Some(rules) = &route.policy.route.response_headers {
+        for name in &rules.remove {
+            head.remove(name);
+        }
+        for (name, value) in &rules.set {
+            head.set(name, value.as_bytes());
+        }
+    }
     head
 }
 

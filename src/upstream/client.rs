@@ -7,18 +7,28 @@ use http::StatusCode;
 use tokio_rustls::TlsConnector;
 
 use super::server::start_tls;
-use super::{RequestKind, ResponseReader, UpstreamError};
+use super::{OwnHeaders, RequestKind, ResponseReader, UpstreamError};
 use crate::config::{Origin, ProviderUrl};
 use crate::net::{Socket, Transport, Writer, dial};
 
 const MAX_DOWNLOAD: usize = 1 << 20;
 
 /// Sends a GET, and reads the head of its final response.
-pub(super) async fn get(socket: &Socket, host: &str, target: &str) -> Result<ResponseReader, UpstreamError> {
+pub(super) async fn get(
+    socket: &Socket,
+    host: &str,
+    target: &str,
+    headers: &OwnHeaders,
+) -> Result<ResponseReader, UpstreamError> {
     let mut writer = Writer::new(socket.clone(), Duration::MAX);
     writer.put(format!("GET {target} HTTP/1.1\r\n"));
     writer.put_header("Host", host);
-    writer.put_header("User-Agent", "tcx-gateway");
+    if !headers.replaces("User-Agent") {
+        writer.put_header("User-Agent", "tcx-gateway");
+    }
+    for (name, value) in headers.iter() {
+        writer.put_header(name, value);
+    }
     writer.put_header("Connection", "close");
     writer.end_head();
     writer.flush().await.map_err(UpstreamError::writing)?;
@@ -32,7 +42,7 @@ pub(super) async fn get(socket: &Socket, host: &str, target: &str) -> Result<Res
 pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<Vec<u8>> {
     let origin = &url.origin;
     let socket = open(origin, tls).await.with_context(|| format!("cannot reach {origin}"))?;
-    let mut response = get(&socket, origin.authority.as_str(), &url.target).await?;
+    let mut response = get(&socket, origin.authority.as_str(), &url.target, &OwnHeaders::default()).await?;
     let status = response.head()?.status;
     ensure!(status == StatusCode::OK, "{origin} answered {}", status.as_u16());
     let mut body = Vec::new();

@@ -5,24 +5,25 @@ use pingora::lb::Backend;
 use pingora::lb::health_check::HealthCheck;
 use pingora::{Error, ErrorType};
 
-use super::{Server, UpstreamError, client};
+use super::{OwnHeaders, Server, UpstreamError, client};
 use crate::config;
 use crate::net::within;
 
 pub struct Check {
     upstream: String,
     config: config::HealthCheck,
+    headers: OwnHeaders,
 }
 
 impl Check {
-    pub fn new(upstream: &str, config: config::HealthCheck) -> Self {
-        Self { upstream: upstream.to_owned(), config }
+    pub fn new(upstream: &str, config: config::HealthCheck, headers: OwnHeaders) -> Self {
+        Self { upstream: upstream.to_owned(), config, headers }
     }
 
     async fn is_healthy(&self, server: &Server) -> Result<bool, UpstreamError> {
         let connection = server.connect().await?;
         let Some(path) = &self.config.path else { return Ok(true) };
-        let response = client::get(&connection.socket, server.default_host(), path).await?;
+        let response = client::get(&connection.socket, server.default_host(), path, &self.headers).await?;
         let status = response.head()?.status;
         Ok(status.is_success() || status.is_redirection())
     }

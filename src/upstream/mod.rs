@@ -4,6 +4,7 @@ pub mod client;
 mod discovery;
 mod error;
 mod health;
+mod own_headers;
 mod pinned;
 mod pool;
 mod response;
@@ -19,6 +20,7 @@ use pingora::lb::{Backend, Backends, LoadBalancer};
 
 use self::discovery::Discovery;
 pub use self::error::UpstreamError;
+use self::own_headers::OwnHeaders;
 pub use self::pinned::{Pinned, PinnedConnections, signs_in_connection};
 pub use self::pool::{Connection, register_proxy_thread};
 pub use self::response::{RequestKind, ResponseReader};
@@ -32,6 +34,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Upstream {
     pub name: String,
     pub config: config::Upstream,
+    pub headers: OwnHeaders,
     /// The fingerprint of the authorities that verify its servers.
     authorities: Option<u64>,
     balancer: LoadBalancer<RoundRobin>,
@@ -51,16 +54,23 @@ impl Upstream {
             trust = Some(Trust::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref())?);
         }
         let authorities = trust.as_ref().map(|trust| trust.fingerprint);
-        if let Some(same) = previous.filter(|old| old.config == *config && old.authorities == authorities) {
-            return Ok(same.clone());
+        let headers = OwnHeaders::resolve(name, file)?;
+        if let Some(old) = previous
+            && old.config == *config
+            && old.authorities == authorities
+            && old.headers == headers
+        {
+            return Ok(old.clone());
         }
         let known = previous.map(|old| old.servers.load_full()).unwrap_or_default();
         let tls = trust.map(Trust::connector).transpose()?;
         let mut backends = Backends::new(Box::new(Discovery::new(name, config, tls, &known)));
-        backends.set_health_check(Box::new(health::Check::new(name, config.health_check.clone().unwrap_or_default())));
+        let check = health::Check::new(name, config.health_check.clone().unwrap_or_default(), headers.clone());
+        backends.set_health_check(Box::new(check));
         Ok(Arc::new(Self {
             name: name.to_owned(),
             config: config.clone(),
+            headers,
             authorities,
             balancer: LoadBalancer::from_backends(backends),
             servers: ArcSwap::default(),
