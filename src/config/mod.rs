@@ -26,7 +26,7 @@ pub use self::secret_ref::{SecretRef, check_strength};
 pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, Server, Store, Tls};
 pub use self::source::{Source, unknown};
 pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
-pub use self::upstream::{HealthCheck, HostHeader, Origin, Upstream};
+pub use self::upstream::{HealthCheck, HostHeader, Origin, ServerEntry, Upstream};
 pub use self::values::{Network, OrOff, Period, Pointer, Rate, Timeout, Zone, parsed};
 use crate::routing::Pattern;
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZero;
+use std::os::unix::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -17,9 +18,11 @@ use super::{Config, SecretRef};
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Upstream {
-    pub servers: Vec<Origin>,
+    pub servers: Vec<ServerEntry>,
     pub host: HostHeader,
     pub headers: BTreeMap<String, SecretRef>,
+    pub keepalive: bool,
+    pub buffer_requests: bool,
     pub ca_file: Option<PathBuf>,
     pub tls_name: Option<String>,
     pub connect_timeout: Timeout,
@@ -35,6 +38,8 @@ impl Default for Upstream {
             servers: Vec::new(),
             host: HostHeader::Keep,
             headers: BTreeMap::new(),
+            keepalive: true,
+            buffer_requests: false,
             ca_file: None,
             tls_name: None,
             connect_timeout: Timeout::seconds(5),
@@ -58,7 +63,15 @@ impl Upstream {
                 source.problem(&format!("{key}.servers"), "expected at least one server, such as [\"127.0.0.1:8000\"]")
             );
         }
-        if (self.ca_file.is_some() || self.tls_name.is_some()) && !self.servers.iter().any(|server| server.tls) {
+        for server in &self.servers {
+            if let ServerEntry::Unix(path) = server
+                && SocketAddr::from_pathname(source.resolve(path)).is_err()
+            {
+                let message = "expected a socket's path of at most 107 bytes, the file's folder included";
+                return Err(source.problem(&format!("{key}.servers"), message));
+            }
+        }
+        if (self.ca_file.is_some() || self.tls_name.is_some()) && !self.servers.iter().any(ServerEntry::is_tls) {
             return Err(source
                 .problem(&format!("{key}.servers"), "expected https:// servers, since ca_file or tls_name is set"));
         }
@@ -89,7 +102,50 @@ impl Default for HealthCheck {
     }
 }
 
-/// A server to connect to.
+/// An entry of `servers`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ServerEntry {
+    Network(Origin),
+    Unix(PathBuf),
+}
+
+impl ServerEntry {
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Self::Network(origin) if origin.tls)
+    }
+
+    /// The server's own name, as a `Host` header.
+    pub fn authority(&self) -> &str {
+        match self {
+            Self::Network(origin) => origin.authority.as_str(),
+            Self::Unix(_) => "localhost",
+        }
+    }
+}
+
+impl FromStr for ServerEntry {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.strip_prefix("unix:") {
+            Some("") => Err("expected a path after unix:".into()),
+            // `unix:8000` is a host and a port.
+            Some(path) if path.parse::<u16>().is_err() => Ok(Self::Unix(path.into())),
+            _ => text.parse().map(Self::Network),
+        }
+    }
+}
+
+impl fmt::Display for ServerEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Network(origin) => origin.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// A server on the network.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Origin {
     pub tls: bool,
@@ -127,7 +183,7 @@ impl FromStr for Origin {
     fn from_str(text: &str) -> Result<Self, String> {
         let uri = text.parse::<Uri>().ok().filter(|uri| matches!(uri.path(), "" | "/") && uri.query().is_none());
         // The text is not repeated, since a URL may hold a password.
-        let expected = "expected HOST:PORT, http://HOST or https://HOST, with no path and no user";
+        let expected = "expected HOST:PORT, http://HOST or https://HOST, with no path and no user, or unix:PATH";
         uri.as_ref().and_then(Self::of).ok_or_else(|| expected.into())
     }
 }
@@ -162,4 +218,4 @@ impl FromStr for HostHeader {
     }
 }
 
-deserialize_by_parsing!(Origin, HostHeader);
+deserialize_by_parsing!(ServerEntry, HostHeader);

@@ -13,7 +13,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::{client, server};
 
 const READ_SIZE: usize = 16 << 10;
@@ -34,6 +34,7 @@ struct State {
 
 pub enum Transport {
     Tcp(TcpStream),
+    Unix(UnixStream),
     TlsServer(Box<server::TlsStream<TcpStream>>),
     TlsClient(Box<client::TlsStream<TcpStream>>),
 }
@@ -46,6 +47,7 @@ impl Transport {
     fn stream(&mut self) -> Pin<&mut dyn ReadWrite> {
         Pin::new(match self {
             Self::Tcp(stream) => stream,
+            Self::Unix(stream) => stream,
             Self::TlsServer(stream) => stream.as_mut(),
             Self::TlsClient(stream) => stream.as_mut(),
         })
@@ -54,6 +56,7 @@ impl Transport {
     fn options(&self) -> SockRef<'_> {
         match self {
             Self::Tcp(stream) => stream.into(),
+            Self::Unix(stream) => stream.into(),
             Self::TlsServer(stream) => stream.get_ref().0.into(),
             Self::TlsClient(stream) => stream.get_ref().0.into(),
         }

@@ -9,6 +9,7 @@ mod renewed;
 mod request_head;
 mod response_head;
 mod screen;
+mod spool;
 mod tunnel;
 mod upload;
 

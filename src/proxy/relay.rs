@@ -5,7 +5,6 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
 
 use http::{Method, StatusCode};
 use tokio::sync::SetOnce;
@@ -67,7 +66,7 @@ struct Exchanged {
 }
 
 pub async fn forward<'a>(admitted: &Admitted<'a>, store: &Store, session: &mut Session, context: &mut Context<'a>) {
-    let began = context.decided();
+    context.decided();
     let mut relay = Relay {
         admitted,
         upload: Upload::new(&mut session.body, session.request.method.is_idempotent()),
@@ -76,16 +75,19 @@ pub async fn forward<'a>(admitted: &Admitted<'a>, store: &Store, session: &mut S
         session,
         context,
     };
-    if let Err(failure) = relay.run(store, began).await {
+    if let Err(failure) = relay.run(store).await {
         Box::pin(relay.fail(failure)).await;
     }
 }
 
 impl Relay<'_, '_> {
-    async fn run(&mut self, store: &Store, began: Instant) -> Result<(), Failure> {
+    async fn run(&mut self, store: &Store) -> Result<(), Failure> {
         self.session.send_continue().await.or(Err(Failure::ClientGone))?;
+        if self.admitted.route.upstream.config.buffer_requests && self.upload.length() == BodyLength::Unknown {
+            Box::pin(self.upload.read_to_end(&mut self.session.body, &self.context.snapshot.config.limits)).await?;
+        }
 
-        let mut connection = match self.take_idle_connection(began) {
+        let mut connection = match self.take_idle_connection() {
             Some(connection) => connection,
             None => Box::pin(self.connect()).await?,
         };
@@ -97,7 +99,7 @@ impl Relay<'_, '_> {
                 result => break result?,
             }
         };
-        if exchanged.is_reusable {
+        if exchanged.is_reusable && self.admitted.route.upstream.config.keepalive {
             self.release(connection);
         } else {
             drop(connection);
@@ -113,7 +115,7 @@ impl Relay<'_, '_> {
     }
 
     /// Chooses the server, and takes the client's own connection to it or one from its pool.
-    fn take_idle_connection(&mut self, now: Instant) -> Option<Connection> {
+    fn take_idle_connection(&mut self) -> Option<Connection> {
         let upstream = &self.admitted.route.upstream;
         if let Some(pinned) = self.session.connection.pinned.take(upstream, self.admitted.client.address) {
             self.is_pinned = true;
@@ -121,7 +123,7 @@ impl Relay<'_, '_> {
             return Some(pinned.connection);
         }
         self.server = upstream.pick(&[]);
-        self.server.as_ref()?.pool.take(now)
+        self.server.as_ref()?.pool.take()
     }
 
     /// Tries the chosen server and then the others. Nothing has been sent, so even a POST may move on.

@@ -214,6 +214,8 @@ impl RequestHead<'_> {
         if self.kind == RequestKind::WebSocket {
             writer.put_header("Upgrade", "websocket");
             writer.put_header("Connection", "Upgrade");
+        } else if !self.admitted.route.upstream.config.keepalive {
+            writer.put_header("Connection", "close");
         }
     }
 }

@@ -48,7 +48,7 @@ pub fn for_client<'h>(
 }
 
 fn restore_prefix(head: &mut ResponseHead<'_>, restorer: &PrefixRestorer, server: &Server, public_host: &[u8]) {
-    let private_hosts = [server.default_host(), server.origin.authority.as_str()];
+    let private_hosts = [server.default_host(), server.entry.authority()];
     for field in &mut head.fields {
         let restored = match field.name.to_ascii_lowercase().as_slice() {
             b"location" | b"content-location" => restorer.location(&field.value, public_host, &private_hosts),

@@ -4,24 +4,30 @@ use bytes::Bytes;
 use tokio::sync::SetOnce;
 
 use super::relay::Failure;
+use super::spool::{self, Spool};
+use crate::config::Limits;
 use crate::net::Writer;
-use crate::session::{BodyLength, RequestBody};
+use crate::session::{BodyLength, Buffer, RequestBody};
 use crate::upstream::UpstreamError;
 
 /// A streamed body up to this size is copied, so that an idempotent request can be sent again.
 const MAX_COPY: usize = 64 << 10;
+/// Under `buffer_requests`, a longer body goes to a temporary file.
+const MAX_IN_MEMORY: usize = 256 << 10;
 
 pub struct Upload {
     length: BodyLength,
     /// What was read before forwarding began.
     held: Bytes,
+    /// What follows `held`, where the body was read to its end and did not fit in memory.
+    spool: Option<Box<Spool>>,
     /// All that has been streamed since. `None` if the request cannot be sent again.
     copy: Option<Vec<u8>>,
 }
 
 impl Upload {
     pub fn new(body: &mut RequestBody, is_idempotent: bool) -> Self {
-        Self { length: body.length(), held: body.take_held(), copy: is_idempotent.then(Vec::new) }
+        Self { length: body.length(), held: body.take_held(), spool: None, copy: is_idempotent.then(Vec::new) }
     }
 
     pub fn length(&self) -> BodyLength {
@@ -30,6 +36,29 @@ impl Upload {
 
     pub fn is_repeatable(&self) -> bool {
         self.copy.is_some()
+    }
+
+    /// Reads a body of unknown length, so that it can be sent with one.
+    pub async fn read_to_end(&mut self, body: &mut RequestBody, limits: &Limits) -> Result<(), Failure> {
+        let mut in_memory = Buffer::default();
+        let mut fits_in_memory = self.held.is_empty();
+        while let Some(piece) = body.read().await? {
+            if fits_in_memory && in_memory.as_ref().len() + piece.len() <= MAX_IN_MEMORY {
+                fits_in_memory = in_memory.push(&piece, MAX_IN_MEMORY, limits.max_buffered.0).is_ok();
+                continue;
+            }
+            fits_in_memory = false;
+            let spool = match &mut self.spool {
+                Some(spool) => spool,
+                None => self.spool.insert(Box::new(Spool::create().await?)),
+            };
+            spool.append(&piece, limits.max_spooled.0).await.map_err(Failure::Rejected)?;
+        }
+        if self.held.is_empty() {
+            self.held = Bytes::from_owner(in_memory);
+        }
+        self.length = BodyLength::Known(self.held.len() + self.spool.as_ref().map_or(0, |spool| spool.length()));
+        Ok(())
     }
 
     /// Sends the head that `writer` holds and then the body, and sets `succeeded`. An upstream that has closed is no
@@ -56,6 +85,9 @@ impl Upload {
 
     async fn write_body(&mut self, body: &mut RequestBody, writer: &mut Writer) -> Result<(), Failure> {
         writer.write_body(&self.held).await.map_err(write_failure)?;
+        if let Some(spool) = &mut self.spool {
+            write_spooled(spool, writer).await?;
+        }
         match &self.copy {
             Some(copy) => writer.write_body(copy).await.map_err(write_failure)?,
             None => self.held = Bytes::new(),
@@ -81,6 +113,19 @@ impl Upload {
             _ => self.copy = None,
         }
     }
+}
+
+async fn write_spooled(spool: &mut Spool, writer: &mut Writer) -> Result<(), Failure> {
+    spool.rewind().await?;
+    let mut buffer = vec![0; spool::PIECE_SIZE];
+    let mut remaining = spool.length();
+    while remaining > 0 {
+        let piece = &mut buffer[..remaining.min(spool::PIECE_SIZE)];
+        spool.read_exact(piece).await?;
+        writer.write_body(piece).await.map_err(write_failure)?;
+        remaining -= piece.len();
+    }
+    Ok(())
 }
 
 fn write_failure(error: std::io::Error) -> Failure {

@@ -1,7 +1,8 @@
 //! Turns configured names into addresses, away from any request. A name that fails keeps its last good ones.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::SocketAddr;
+use std::io;
+use std::os::unix;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,10 +11,11 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use pingora::lb::Backend;
 use pingora::lb::discovery::ServiceDiscovery;
+use pingora::protocols::l4::socket::SocketAddr;
 use tokio_rustls::TlsConnector;
 
 use super::Server;
-use crate::config::{self, Origin};
+use crate::config::{self, Config, ServerEntry};
 use crate::net::dial;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,31 +30,38 @@ pub struct Discovery {
 
 impl Discovery {
     /// `known` are the servers from before a reload.
-    pub fn new(upstream: &str, config: &config::Upstream, tls: Option<TlsConnector>, known: &[Arc<Server>]) -> Self {
-        let known_of = |origin: &Origin| {
-            let servers = known.iter().filter(|server| server.origin == *origin);
-            Mutex::new(servers.map(|server| server.address).collect())
-        };
-        Self {
-            upstream: upstream.to_owned(),
-            config: config.clone(),
-            tls,
-            last_good: config.servers.iter().map(known_of).collect(),
+    pub fn new(upstream: &str, file: &Config, tls: Option<TlsConnector>, known: &[Arc<Server>]) -> io::Result<Self> {
+        let config = &file.upstreams[upstream];
+        let mut last_good = Vec::new();
+        for entry in &config.servers {
+            last_good.push(Mutex::new(match entry {
+                ServerEntry::Network(_) => {
+                    known.iter().filter(|server| server.entry == *entry).map(|server| server.address.clone()).collect()
+                }
+                ServerEntry::Unix(path) => {
+                    vec![unix::net::SocketAddr::from_pathname(file.source.resolve(path))?.into()]
+                }
+            }));
         }
+        Ok(Self { upstream: upstream.to_owned(), config: config.clone(), tls, last_good })
     }
 
-    async fn backends_of(&self, origin: &Origin, last_good: &Mutex<Vec<SocketAddr>>) -> Vec<Backend> {
-        let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, dial::resolve(origin.host(), origin.port()));
-        match lookup.await.context("no answer in time").and_then(|addresses| Ok(addresses?)) {
-            Ok(addresses) => *last_good.lock() = addresses,
-            Err(error) => tracing::warn!(upstream = self.upstream, server = %origin, %error, "cannot resolve a server"),
+    async fn backends_of(&self, entry: &ServerEntry, last_good: &Mutex<Vec<SocketAddr>>) -> Vec<Backend> {
+        if let ServerEntry::Network(origin) = entry {
+            let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, dial::resolve(origin.host(), origin.port()));
+            match lookup.await.context("no answer in time").and_then(|addresses| Ok(addresses?)) {
+                Ok(addresses) => *last_good.lock() = addresses.into_iter().map(SocketAddr::Inet).collect(),
+                Err(error) => {
+                    tracing::warn!(upstream = self.upstream, server = %origin, %error, "cannot resolve a server")
+                }
+            }
         }
-        last_good.lock().iter().map(|&address| self.backend(origin, address)).collect()
+        last_good.lock().iter().map(|address| self.backend(entry, address)).collect()
     }
 
-    fn backend(&self, origin: &Origin, address: SocketAddr) -> Backend {
-        let mut backend = Backend { addr: address.into(), weight: 1, ext: http::Extensions::new() };
-        backend.ext.insert(Arc::new(Server::new(origin, address, &self.config, self.tls.as_ref())));
+    fn backend(&self, entry: &ServerEntry, address: &SocketAddr) -> Backend {
+        let mut backend = Backend { addr: address.clone(), weight: 1, ext: http::Extensions::new() };
+        backend.ext.insert(Arc::new(Server::new(entry, address.clone(), &self.config, self.tls.as_ref())));
         backend
     }
 }
@@ -65,7 +74,7 @@ impl ServiceDiscovery for Discovery {
             .servers
             .iter()
             .zip(&self.last_good)
-            .map(|(origin, last_good)| self.backends_of(origin, last_good));
+            .map(|(entry, last_good)| self.backends_of(entry, last_good));
         Ok((futures_util::future::join_all(lookups).await.into_iter().flatten().collect(), HashMap::new()))
     }
 }

@@ -25,7 +25,7 @@ pub use self::pinned::{Pinned, PinnedConnections, signs_in_connection};
 pub use self::pool::{Connection, register_proxy_thread};
 pub use self::response::{RequestKind, ResponseReader};
 pub use self::server::Server;
-use crate::config::{self, Config, HealthCheck};
+use crate::config::{self, Config, HealthCheck, ServerEntry};
 use crate::telemetry::{METRICS, Throttle, UpstreamMetrics};
 use crate::trust::Trust;
 
@@ -50,7 +50,7 @@ impl Upstream {
     pub fn new(name: &str, file: &Config, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
         let config = &file.upstreams[name];
         let mut trust = None;
-        if config.servers.iter().any(|server| server.tls) {
+        if config.servers.iter().any(ServerEntry::is_tls) {
             trust = Some(Trust::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref())?);
         }
         let authorities = trust.as_ref().map(|trust| trust.fingerprint);
@@ -64,7 +64,7 @@ impl Upstream {
         }
         let known = previous.map(|old| old.servers.load_full()).unwrap_or_default();
         let tls = trust.map(Trust::connector).transpose()?;
-        let mut backends = Backends::new(Box::new(Discovery::new(name, config, tls, &known)));
+        let mut backends = Backends::new(Box::new(Discovery::new(name, file, tls, &known)?));
         let check = health::Check::new(name, config.health_check.clone().unwrap_or_default(), headers.clone());
         backends.set_health_check(Box::new(check));
         Ok(Arc::new(Self {
@@ -139,11 +139,11 @@ impl Upstream {
             true => backends.ready(backend),
             false => Server::of(backend).is_reachable(),
         };
-        for origin in &self.config.servers {
+        for entry in &self.config.servers {
             let all = backends.get_backend();
             let healthy =
-                all.iter().filter(|backend| Server::of(backend).origin == *origin && is_healthy(backend)).count();
-            METRICS.upstream_healthy.with_label_values(&[&self.name, &origin.to_string()]).set(healthy as i64);
+                all.iter().filter(|backend| Server::of(backend).entry == *entry && is_healthy(backend)).count();
+            METRICS.upstream_healthy.with_label_values(&[&self.name, &entry.to_string()]).set(healthy as i64);
         }
     }
 

@@ -56,7 +56,8 @@ impl Pool {
         Self { lists: (0..threads).map(|_| Mutex::default()).collect(), idle_timeout }
     }
 
-    pub fn take(&self, now: Instant) -> Option<Connection> {
+    pub fn take(&self) -> Option<Connection> {
+        let now = Instant::now();
         let own = THIS_THREAD.get();
         for thread in own..own + self.lists.len() {
             let mut list = self.list_of(thread).lock();

@@ -1,22 +1,26 @@
 //! One address of an upstream, and how to connect to it.
 
-use std::net::SocketAddr;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pingora::lb::Backend;
+use pingora::protocols::l4::socket::SocketAddr;
 use rustls::pki_types::ServerName;
+use tokio::net::UnixStream;
 use tokio_rustls::TlsConnector;
 
 use super::pool::Pool;
 use super::{Connection, UpstreamError};
-use crate::config::{self, HostHeader, Origin};
+use crate::config::{self, HostHeader, ServerEntry};
 use crate::net::{Socket, Transport, dial, within};
+
+const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Server {
     /// The entry of `servers` that this address belongs to.
-    pub origin: Origin,
+    pub entry: ServerEntry,
     pub address: SocketAddr,
     /// What replaces the client's `Host`, if anything.
     pub host: Option<String>,
@@ -35,22 +39,25 @@ struct Tls {
 
 impl Server {
     pub(super) fn new(
-        origin: &Origin,
+        entry: &ServerEntry,
         address: SocketAddr,
         config: &config::Upstream,
         connector: Option<&TlsConnector>,
     ) -> Self {
         let host = match &config.host {
             HostHeader::Keep => None,
-            HostHeader::Rewrite => Some(origin.authority.to_string()),
+            HostHeader::Rewrite => Some(entry.authority().to_owned()),
             HostHeader::Fixed(name) => Some(name.to_string()),
         };
-        let tls = connector.filter(|_| origin.tls).map(|connector| Tls {
-            connector: connector.clone(),
-            name: config.tls_name.as_deref().unwrap_or(origin.host()).to_owned(),
-        });
+        let tls = match (entry, connector) {
+            (ServerEntry::Network(origin), Some(connector)) if origin.tls => Some(Tls {
+                connector: connector.clone(),
+                name: config.tls_name.as_deref().unwrap_or(origin.host()).to_owned(),
+            }),
+            _ => None,
+        };
         Self {
-            origin: origin.clone(),
+            entry: entry.clone(),
             address,
             host,
             pool: Pool::new(config.idle_timeout.0),
@@ -66,7 +73,7 @@ impl Server {
 
     /// The `Host` for a request that brings none.
     pub fn default_host(&self) -> &str {
-        self.host.as_deref().unwrap_or(self.origin.authority.as_str())
+        self.host.as_deref().unwrap_or(self.entry.authority())
     }
 
     pub async fn connect(&self) -> Result<Connection, UpstreamError> {
@@ -75,7 +82,10 @@ impl Server {
     }
 
     async fn open(&self) -> Result<Transport, UpstreamError> {
-        let stream = dial::to_address(self.address, None).await.map_err(UpstreamError::Connect)?;
+        let stream = match &self.address {
+            SocketAddr::Inet(address) => dial::to_address(*address, None).await.map_err(UpstreamError::Connect)?,
+            SocketAddr::Unix(address) => return connect_unix(address).await.map_err(UpstreamError::Connect),
+        };
         match &self.tls {
             Some(tls) => start_tls(&tls.connector, &tls.name, stream).await,
             None => Ok(Transport::Tcp(stream)),
@@ -94,13 +104,23 @@ impl Server {
     }
 }
 
+/// A unix socket whose queue is full refuses at once, where TCP would wait. So this waits, until the caller's deadline.
+async fn connect_unix(address: &std::os::unix::net::SocketAddr) -> io::Result<Transport> {
+    let path = address.as_pathname().ok_or(io::ErrorKind::InvalidInput)?;
+    loop {
+        match UnixStream::connect(path).await {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => tokio::time::sleep(FULL_QUEUE_PAUSE).await,
+            connected => return connected.map(Transport::Unix),
+        }
+    }
+}
+
 pub(super) async fn start_tls(
     connector: &TlsConnector,
     name: &str,
     stream: tokio::net::TcpStream,
 ) -> Result<Transport, UpstreamError> {
-    let name =
-        ServerName::try_from(name.to_owned()).map_err(|error| UpstreamError::Tls(std::io::Error::other(error)))?;
+    let name = ServerName::try_from(name.to_owned()).map_err(|error| UpstreamError::Tls(io::Error::other(error)))?;
     let stream = connector.connect(name, stream).await.map_err(UpstreamError::Tls)?;
     Ok(Transport::TlsClient(Box::new(stream)))
 }
