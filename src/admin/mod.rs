@@ -3,6 +3,7 @@
 mod api;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use http::{Method, StatusCode};
 
@@ -23,6 +24,9 @@ impl Service for Admin {
         let text = |status, text| Reply::new(status, "text/plain", text);
         let reply = match (matches!(request.method, Method::GET | Method::HEAD), request.uri.path()) {
             (true, "/healthz") => text(StatusCode::OK, "ok\n"),
+            (true, "/readyz") if self.gateway.is_stopping.load(Ordering::Relaxed) => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "stopping\n")
+            }
             (true, "/readyz") if self.gateway.services.store.is_current() => text(StatusCode::OK, "ready\n"),
             (true, "/readyz") => text(StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
             (true, "/metrics") => self.metrics().await,

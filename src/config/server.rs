@@ -25,6 +25,8 @@ pub struct Server {
     pub listen: Vec<Address>,
     pub threads: Option<NonZero<u8>>,
     pub trusted_proxies: Vec<Network>,
+    pub proxy_protocol: bool,
+    pub stop_delay: Period,
     pub drain_timeout: Period,
 }
 
@@ -34,6 +36,8 @@ impl Default for Server {
             listen: vec![loopback(8080)],
             threads: None,
             trusted_proxies: Vec::new(),
+            proxy_protocol: false,
+            stop_delay: Period::seconds(0),
             drain_timeout: Period::seconds(30),
         }
     }

@@ -28,6 +28,10 @@ impl Config {
                 uses_time && rejects_replays && self.tcx.max_clock_skew.0.is_none(),
                 "max_clock_skew is off, so a timed pass can be sent again once replay_window has passed",
             ),
+            (
+                self.server.proxy_protocol && self.server.trusted_proxies.is_empty(),
+                "server.proxy_protocol is on, but no peer may use it: add the load balancer to trusted_proxies",
+            ),
             (self.store.secret.is_none(), "store.secret is not set, so app keys are stored in clear"),
             (
                 self.store.url.is_some() && self.store.redis.is_none(),

@@ -5,6 +5,7 @@ mod locate;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -30,13 +31,14 @@ use crate::upstream::Upstream;
 pub struct Gateway {
     pub services: Services,
     pub snapshot: ArcSwap<Snapshot>,
+    pub is_stopping: AtomicBool,
 }
 
 impl Gateway {
     pub async fn open(snapshot: Snapshot, role: Role) -> anyhow::Result<Self> {
         let services =
             Services { memory: Memory::new(&snapshot.config)?, store: Store::open(&snapshot.config, role).await? };
-        Ok(Self { services, snapshot: ArcSwap::from_pointee(snapshot) })
+        Ok(Self { services, snapshot: ArcSwap::from_pointee(snapshot), is_stopping: AtomicBool::new(false) })
     }
 
     pub fn judge<'a>(&'a self, snapshot: &'a Snapshot, client: IpAddr) -> Judge<'a> {

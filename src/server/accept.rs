@@ -9,11 +9,12 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::workers::Workers;
-use super::{Purpose, http1, http2};
+use super::{Purpose, http1, http2, proxy_protocol};
+use crate::config::Network;
 use crate::gateway::Gateway;
 use crate::net::{ConnectionCount, Drain, Socket, Transport, within};
 use crate::proxy;
-use crate::rejection::Fault;
+use crate::rejection::{Fault, Refusal};
 use crate::session::{Connection, Peer, Service};
 use crate::telemetry::Throttle;
 
@@ -78,7 +79,7 @@ impl<S: Service> Acceptor<S> {
         }
         self.workers.clone().spawn_with(stream, move |stream| async move {
             if excess == 0 {
-                self.serve(stream, Peer::new(address)).await;
+                self.serve(stream, address).await;
             } else {
                 let connection = self.connection(Transport::Tcp(stream), Peer::new(address));
                 Box::pin(proxy::refuse(&self.gateway, &connection, Fault::TooManyConnections.into())).await;
@@ -87,7 +88,14 @@ impl<S: Service> Acceptor<S> {
         });
     }
 
-    async fn serve(&self, stream: TcpStream, peer: Peer) {
+    async fn serve(&self, mut stream: TcpStream, address: IpAddr) {
+        let mut peer = Peer::new(address);
+        if self.expects_proxy_header(peer.address) {
+            match Box::pin(self.read_proxy_header(&mut stream, peer.address)).await {
+                Ok(named) => peer = named,
+                Err(error) => return Box::pin(self.refuse_proxy_header(stream, peer, error)).await,
+            }
+        }
         let mut is_http2 = false;
         let transport = if self.purpose == Purpose::Https {
             let Some(stream) = Box::pin(self.shake_hands(stream)).await else { return };
@@ -102,6 +110,34 @@ impl<S: Service> Acceptor<S> {
         } else {
             http1::serve(&connection, &self.service, &self.gateway).await;
         }
+    }
+
+    fn expects_proxy_header(&self, address: IpAddr) -> bool {
+        let server = &self.gateway.snapshot.load().config.server;
+        server.proxy_protocol
+            && matches!(self.purpose, Purpose::Http | Purpose::Https)
+            && Network::any_holds(&server.trusted_proxies, address)
+    }
+
+    async fn read_proxy_header(&self, stream: &mut TcpStream, balancer: IpAddr) -> io::Result<Peer> {
+        let timeout = self.gateway.snapshot.load().config.limits.header_timeout.0;
+        tokio::select! {
+            peer = within(timeout, proxy_protocol::read_peer(stream, balancer)) => peer?,
+            () = self.drain.idle_time_is_up() => Err(io::ErrorKind::TimedOut.into()),
+        }
+    }
+
+    async fn refuse_proxy_header(&self, stream: TcpStream, peer: Peer, error: io::Error) {
+        static LOG: Throttle = Throttle::every(30);
+        // Any other error is a connection that sent nothing, as many health checks do.
+        if error.kind() != io::ErrorKind::InvalidData {
+            return;
+        }
+        if LOG.allows() {
+            tracing::warn!(peer = peer.text, %error, "a trusted proxy sent no valid PROXY header");
+        }
+        let connection = self.connection(Transport::Tcp(stream), peer);
+        proxy::refuse(&self.gateway, &connection, Refusal::MalformedRequest.into()).await;
     }
 
     async fn shake_hands(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {

@@ -6,12 +6,14 @@ mod handover;
 mod http1;
 mod http2;
 mod listeners;
+mod proxy_protocol;
 pub mod tls;
 mod workers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit};
@@ -58,11 +60,19 @@ struct Signals {
     interrupt: Signal,
 }
 
+/// Why the process ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Terminated,
+    Interrupted,
+    Replaced,
+}
+
 impl Signals {
-    async fn stop(terminate: &mut Signal, interrupt: &mut Signal) {
+    async fn stop(terminate: &mut Signal, interrupt: &mut Signal) -> Ending {
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = terminate.recv() => Ending::Terminated,
+            _ = interrupt.recv() => Ending::Interrupted,
         }
     }
 }
@@ -130,18 +140,30 @@ impl Server {
 
     /// Returns when the gateway has been stopped or replaced, and has drained.
     pub async fn run(mut self) {
-        let grace = loop {
+        let ending = loop {
             let Signals { reload, upgrade, terminate, interrupt } = &mut self.signals;
             tokio::select! {
-                () = Signals::stop(terminate, interrupt) => break STOP_GRACE,
+                ending = Signals::stop(terminate, interrupt) => break ending,
                 _ = reload.recv() => self.reload().await,
-                _ = upgrade.recv() => if let Some(grace) = self.upgrade().await { break grace },
+                _ = upgrade.recv() => if let Some(ending) = self.upgrade().await { break ending },
             }
         };
-        if grace == STOP_GRACE {
-            notify(&[NotifyState::Stopping]);
+        if ending == Ending::Replaced {
+            return self.finish(UPGRADE_GRACE).await;
         }
-        self.finish(grace).await;
+        notify(&[NotifyState::Stopping]);
+        self.gateway.is_stopping.store(true, Ordering::Relaxed);
+        if ending == Ending::Terminated {
+            self.wait_out_stop_delay().await;
+        }
+        self.finish(STOP_GRACE).await;
+    }
+
+    /// Gives a load balancer time to see `/readyz` fail. A second signal ends the wait.
+    async fn wait_out_stop_delay(&mut self) {
+        let delay = self.gateway.snapshot.load().config.server.stop_delay.0;
+        let second_signal = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt);
+        drop(tokio::time::timeout(delay, second_signal).await);
     }
 
     fn accept_all(&self) -> anyhow::Result<()> {
@@ -206,10 +228,10 @@ impl Server {
         }
     }
 
-    /// Returns the grace for idle connections, if this process is to end.
-    async fn upgrade(&mut self) -> Option<Duration> {
+    /// Returns `None` if this process goes on.
+    async fn upgrade(&mut self) -> Option<Ending> {
         let started = tokio::select! {
-            () = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt) => return Some(STOP_GRACE),
+            ending = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt) => return Some(ending),
             started = handover::start_successor(&self.program, self.first.config.source.path(), &self.listeners) => started,
         };
         let pid = started
@@ -217,7 +239,7 @@ impl Server {
             .ok()?;
         notify(&[NotifyState::MainPid(pid)]);
         tracing::info!(pid, "upgraded");
-        Some(UPGRADE_GRACE)
+        Some(Ending::Replaced)
     }
 
     async fn finish(mut self, grace: Duration) {

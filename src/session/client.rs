@@ -21,7 +21,7 @@ pub struct Client {
 impl Client {
     pub fn of(session: &Session, trusted: &[Network]) -> Self {
         let peer = &session.connection.peer;
-        let peer_is_trusted = Network::any_holds(trusted, peer.address);
+        let peer_is_trusted = peer.may_be_trusted && Network::any_holds(trusted, peer.address);
         let forwarded = if peer_is_trusted { claimed(&session.request.headers, trusted) } else { None };
         Self { address: forwarded.unwrap_or(peer.address), peer_is_trusted }
     }

@@ -48,17 +48,19 @@ pub struct Connection {
     pub pinned: PinnedConnections,
 }
 
-/// The other end of a client's connection.
+/// The other end of a client's connection, or the client that the PROXY protocol names.
 pub struct Peer {
     pub address: IpAddr,
     /// The address as text, made once for all the connection's requests.
     pub text: String,
+    /// Whether its forwarding headers count, if its address is among the trusted proxies.
+    pub may_be_trusted: bool,
 }
 
 impl Peer {
     pub fn new(address: IpAddr) -> Self {
         let address = address.to_canonical();
-        Self { address, text: address.to_string() }
+        Self { address, text: address.to_string(), may_be_trusted: true }
     }
 }
 
