@@ -67,3 +67,22 @@ fn answers_rejections_and_token_endpoints_carry_the_headers() {
         Some("*")
     );
 }
+
+#[test]
+fn a_wildcard_origin_takes_only_subdomains_with_its_scheme_and_port() {
+    let gateway = Gateway::start(&route("/", "all", "cors.origins = ['https://*.Shop.test:443']"));
+    for site in ["https://a.shop.test", "https://a.b.shop.test"] {
+        assert_eq!(gateway.send(preflight("/", site)).header("access-control-allow-origin"), Some(site));
+    }
+    for site in [
+        "https://shop.test",
+        "https://.shop.test",
+        "https://ashop.test",
+        "http://a.shop.test",
+        "https://a.shop.test:8443",
+        "https://a.shop.test.other.test",
+        "https://other.test/.shop.test",
+    ] {
+        assert_eq!(gateway.verdict(preflight("/", site)), "403 origin_not_allowed", "{site}");
+    }
+}

@@ -129,3 +129,21 @@ fn the_old_process_goes_on_if_the_new_cannot_start() {
     assert_eq!(get("/").owtc().to(added).verdict(), "forwarded");
     assert_eq!(load.finish(), ["forwarded"]);
 }
+
+#[test]
+fn during_stop_delay_readyz_fails_and_requests_are_served() {
+    let mut gateway = Gateway::start("server.stop_delay = '1h'");
+    gateway.signal(Signal::TERM);
+    eventually("/readyz fails", || get("/readyz").to(gateway.admin).status() == 503);
+    assert_eq!(get("/healthz").to(gateway.admin).status(), 200);
+    assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
+    gateway.signal(Signal::TERM);
+    assert!(gateway.process.as_mut().unwrap().wait().success());
+}
+
+#[test]
+fn the_gateway_stops_when_stop_delay_has_passed() {
+    let mut gateway = Gateway::start("server.stop_delay = '200ms'");
+    gateway.signal(Signal::TERM);
+    assert!(gateway.process.as_mut().unwrap().wait().success());
+}

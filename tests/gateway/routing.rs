@@ -221,3 +221,21 @@ fn an_http_1_0_client_gets_no_chunks() {
     );
     assert_eq!(std::io::read_to_string(connection.0).unwrap(), "ok");
 }
+
+#[test]
+fn an_exact_host_wins_and_then_the_longest_wildcard() {
+    let named = |host: &str| route("/", "public", &format!("host = '{host}'\nrequest_headers.set.X-Route = '{host}'"));
+    let gateway = Gateway::start(&["*.shop.test", "*.eu.shop.test", "www.eu.shop.test"].map(named).concat());
+    for (host, expected) in [
+        ("A.Shop.test.:80", "*.shop.test"),
+        ("a.b.shop.test", "*.shop.test"),
+        ("eu.shop.test", "*.shop.test"),
+        ("a.eu.shop.test", "*.eu.shop.test"),
+        ("www.eu.shop.test", "www.eu.shop.test"),
+    ] {
+        assert_eq!(gateway.forward(get("/").header("Host", host)).header("x-route"), Some(expected), "{host}");
+    }
+    for host in ["shop.test", "ashop.test", ".shop.test", "a..shop.test"] {
+        assert_eq!(gateway.verdict(get("/").header("Host", host)), "404 no_route", "{host}");
+    }
+}

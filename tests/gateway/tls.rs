@@ -1,81 +1,11 @@
 //! TLS, HTTP/2 and IPv6 on the listener.
 
-use std::net::SocketAddr;
-
 use bytes::Bytes;
-use h2::client::SendRequest;
 
 use crate::bodies::signed_form;
 use crate::support::certificates::Authority;
+use crate::support::site::{Site, head_of, send};
 use crate::support::*;
-
-struct Site {
-    gateway: Gateway,
-    authority: Authority,
-    address: SocketAddr,
-}
-
-impl Site {
-    fn start(more: &str) -> Self {
-        let (authority, address) = (Authority::new(), address());
-        let certificates = "[{ cert_file = 'a.crt', key_file = 'a.key' }, { cert_file = 'b.crt', key_file = 'b.key' }]";
-        let gateway =
-            Gateway::new(&format!("tls = {{ listen = ['{address}'], certificates = {certificates} }}\n{more}"));
-        let mut site = Self { gateway, authority, address };
-        site.install(&site.authority);
-        site.gateway.add_app("shop");
-        site.gateway.launch();
-        site
-    }
-
-    fn install(&self, authority: &Authority) {
-        for (file, name) in [("a", "api.test"), ("b", "*.shops.test")] {
-            let pair = authority.issue(name);
-            self.gateway.write(&format!("{file}.crt"), pair.cert);
-            self.gateway.write(&format!("{file}.key"), pair.key);
-        }
-    }
-
-    fn is_trusted(&self, authority: &Authority, name: &str) -> bool {
-        authority
-            .connect(self.address, name)
-            .try_send(&get("/").owtc())
-            .is_ok_and(|answer| answer.verdict() == "forwarded")
-    }
-
-    async fn http2(&self) -> SendRequest<Bytes> {
-        let socket = tokio::net::TcpStream::connect(self.address).await.unwrap();
-        let tls = tokio_rustls::TlsConnector::from(self.authority.client("h2"))
-            .connect("api.test".try_into().unwrap(), socket)
-            .await
-            .unwrap();
-        assert_eq!(tls.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
-        let (sender, connection) = h2::client::handshake(tls).await.unwrap();
-        tokio::spawn(connection);
-        sender
-    }
-}
-
-fn head_of(request: &Request) -> http::Request<()> {
-    let head = http::Request::builder().method(&*request.method).uri(format!("https://api.test{}", request.target));
-    request.headers.iter().fold(head, |head, (name, value)| head.header(name, value)).body(()).unwrap()
-}
-
-/// Sends the request's body, and its end only if `ends`.
-async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> Response {
-    let head = head_of(&request);
-    let (answer, mut body) = sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
-    if !request.body.is_empty() {
-        body.send_data(request.body.into(), ends).unwrap();
-    }
-    let (head, mut stream) = tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().into_parts();
-    let headers = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
-    let mut response = Response { first_line: format!("HTTP/2 {}", head.status), headers, body: Vec::new() };
-    while let Some(Ok(chunk)) = stream.data().await {
-        response.body.extend(chunk);
-    }
-    response
-}
 
 #[test]
 fn the_name_chooses_the_certificate() {

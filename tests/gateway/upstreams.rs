@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::certificates::Authority;
+use crate::support::certificates::{Authority, Pair};
 use crate::support::*;
 
 fn balanced(servers: &[std::net::SocketAddr], more: &str) -> Gateway {
@@ -141,4 +141,71 @@ fn an_https_upstream_is_verified() {
         assert_eq!(gateway.verdict(get("/").owtc()), expected, "{settings}");
     }
     assert_eq!(origin.hits(), 1);
+}
+
+#[test]
+fn a_self_signed_certificate_is_accepted_only_if_it_is_in_ca_file() {
+    let pair = Pair::self_signed(&["inner.test"]);
+    let origin = Origin::at(address(), pair.server());
+    let gateway = Gateway::start("");
+    for (trusted, expected) in
+        [(Pair::self_signed(&["inner.test"]).cert, "502 upstream_unavailable"), (pair.cert, "forwarded")]
+    {
+        gateway.write("ca.pem", trusted);
+        let settings = "ca_file = 'ca.pem'\ntls_name = 'inner.test'";
+        gateway.configure(&format!("[upstreams.legacy]\nservers = ['https://{}']\n{settings}", origin.address));
+        assert!(gateway.reload());
+        assert_eq!(gateway.verdict(get("/").owtc()), expected);
+    }
+    gateway.await_log("TLS failed: invalid peer certificate");
+}
+
+#[test]
+fn a_server_that_shares_no_cipher_is_named_in_the_log() {
+    let listener = std::net::TcpListener::bind(address()).unwrap();
+    let gateway = Gateway::start(&format!("upstreams.legacy.servers = ['https://{}']", listener.local_addr().unwrap()));
+    let server = std::thread::spawn(move || {
+        let (mut socket, _) = listener.accept().unwrap();
+        let handshake_failure_alert = [21, 3, 3, 0, 2, 2, 40];
+        socket.write_all(&handshake_failure_alert).unwrap();
+        socket
+    });
+    assert_eq!(gateway.verdict(get("/").owtc()), "502 upstream_unavailable");
+    gateway.await_log("CBC");
+    server.join().unwrap();
+}
+
+#[test]
+fn a_server_may_be_a_unix_socket() {
+    let gateway = Gateway::start("upstreams.legacy = { servers = ['unix:api.sock'], host = 'rewrite' }");
+    assert_eq!(gateway.verdict(get("/").owtc()), "502 upstream_unavailable");
+    let listener = std::os::unix::net::UnixListener::bind(gateway.path("api.sock")).unwrap();
+    let server = std::thread::spawn(move || {
+        let mut connection = Connection(std::io::BufReader::new(listener.accept().unwrap().0));
+        let request = connection.read();
+        connection.write(origin::answer(200, "", ""));
+        request
+    });
+    assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
+    assert_eq!(server.join().unwrap().header("host"), Some("localhost"));
+}
+
+#[test]
+fn without_keepalive_each_request_has_its_own_connection() {
+    let gateway = Gateway::start("upstreams.legacy.keepalive = false");
+    let mut client = Connection::open(gateway.address);
+    for _ in 0..3 {
+        assert_eq!(client.send(&get("/").owtc()).verdict(), "forwarded");
+    }
+    assert_eq!(gateway.origin.connections(), 3);
+    assert_eq!(gateway.origin.last().header("connection"), Some("close"));
+}
+
+#[test]
+fn clients_on_different_threads_share_an_idle_connection() {
+    let gateway = Gateway::start("server.threads = 4\nupstreams.legacy.idle_timeout = '1m'");
+    for _ in 0..8 {
+        gateway.forward(get("/").owtc());
+    }
+    assert_eq!(gateway.origin.connections(), 1);
 }

@@ -7,6 +7,7 @@ pub mod load;
 pub mod origin;
 pub mod process;
 pub mod servers;
+pub mod site;
 pub mod tcx;
 
 pub use std::thread::sleep;
