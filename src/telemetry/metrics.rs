@@ -1,6 +1,6 @@
 //! Every metric. Labels come from the configuration and from fixed lists, never from a request.
 
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use prometheus::core::Collector;
@@ -8,21 +8,21 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
 };
-use serde::Serialize;
-use strum::{EnumCount, IntoStaticStr};
+
+use super::routes::RouteCollector;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-const LATENCIES: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+pub(super) const LATENCIES: [f64; 14] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 const DECISION_LATENCIES: [f64; 8] = [0.000_005, 0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.1, 1.0];
 
 pub struct Metrics {
     registry: Registry,
-    requests: IntCounterVec,
-    request_duration: HistogramVec,
+    pub(super) routes: RouteCollector,
     pub decision_duration: Histogram,
-    rejections: IntCounterVec,
-    shadow_rejections: IntCounterVec,
+    pub(super) rejections: IntCounterVec,
+    pub(super) shadow_rejections: IntCounterVec,
     upstream_duration: HistogramVec,
     upstream_responses: IntCounterVec,
     pub upstream_connect_failures: IntCounterVec,
@@ -47,8 +47,10 @@ impl Metrics {
     fn new() -> Self {
         let new = Builder(Registry::new());
         let metrics = Self {
-            requests: new.counters("requests_total", "Requests, by how they ended.", &["route", "outcome"]),
-            request_duration: new.histograms("request_duration_seconds", "From the headers to the last byte.", "route"),
+            routes: new.add(RouteCollector::new(
+                opts("requests_total", "Requests, by how they ended."),
+                opts("request_duration_seconds", "From the headers to the last byte."),
+            )),
             decision_duration: new.add(Histogram::with_opts(
                 HistogramOpts::from(opts(
                     "decision_duration_seconds",
@@ -151,62 +153,6 @@ impl Builder {
 
     fn histograms(&self, name: &str, help: &str, label: &str) -> HistogramVec {
         self.add(HistogramVec::new(HistogramOpts::from(opts(name, help)).buckets(LATENCIES.into()), &[label]))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, IntoStaticStr, EnumCount)]
-#[serde(rename_all = "lowercase")]
-#[strum(serialize_all = "lowercase")]
-pub enum Outcome {
-    /// Authenticated and forwarded.
-    Admitted,
-    /// Forwarded with no check.
-    Public,
-    /// Forwarded though the check failed.
-    Shadowed,
-    /// By the gateway itself: a token endpoint or a preflight.
-    Answered,
-    Rejected,
-    /// The gateway, the store or the upstream failed.
-    Failed,
-}
-
-/// One route's series. Each is looked up once, when it is first needed.
-pub struct RouteMetrics {
-    name: String,
-    requests: [OnceLock<IntCounter>; Outcome::COUNT],
-    duration: OnceLock<Histogram>,
-}
-
-impl RouteMetrics {
-    pub fn new(name: String) -> Self {
-        Self { name, requests: Default::default(), duration: OnceLock::new() }
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// Starts the series of the outcomes that the route can have at 0. `rate` misses the event that creates a series.
-    pub fn start_at_zero(&self, successes: &[Outcome]) {
-        for &outcome in successes.iter().chain(&[Outcome::Rejected, Outcome::Failed]) {
-            self.requests(outcome);
-        }
-    }
-
-    fn requests(&self, outcome: Outcome) -> &IntCounter {
-        let look_up = || METRICS.requests.with_label_values(&[self.name.as_str(), outcome.into()]);
-        self.requests[outcome as usize].get_or_init(look_up)
-    }
-
-    pub fn record(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
-        let name = self.name.as_str();
-        self.requests(outcome).inc();
-        self.duration.get_or_init(|| METRICS.request_duration.with_label_values(&[name])).observe(took.as_secs_f64());
-        if let Some(reason) = reason {
-            let counters = if outcome == Outcome::Shadowed { &METRICS.shadow_rejections } else { &METRICS.rejections };
-            counters.with_label_values(&[name, reason]).inc();
-        }
     }
 }
 

@@ -2,13 +2,15 @@
 
 mod access_log;
 mod metrics;
+mod routes;
 mod sink;
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 pub use self::access_log::{AccessLog, Entry};
-pub use self::metrics::{METRICS, Outcome, RouteMetrics, UpstreamMetrics};
+pub use self::metrics::{METRICS, UpstreamMetrics};
+pub use self::routes::{Outcome, RouteMetrics};
 use self::sink::Sink;
 
 static EVENTS: OnceLock<Arc<Sink>> = OnceLock::new();
