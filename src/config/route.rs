@@ -45,9 +45,10 @@ pub struct Route {
     pub rate_limit: Option<OrOff<Rate>>,
     pub failed_auth_limit: Option<OrOff<Rate>>,
 
-    pub rejection: Option<CustomRejection>,
-    pub cors: Option<Cors>,
-    pub login: Option<Login>,
+    // Boxed, so that what every request reads spans few cache lines.
+    pub rejection: Option<Box<CustomRejection>>,
+    pub cors: Option<Box<Cors>>,
+    pub login: Option<Box<Login>>,
 }
 
 impl Route {
@@ -60,7 +61,7 @@ impl Route {
         let methods = self.methods.iter().flatten().map(|method| method.0.clone()).collect();
         let rewrite = Rewrite {
             strips_prefix: self.strip_prefix,
-            added_prefix: self.add_prefix.as_ref().map(Prefix::without_final_slash).unwrap_or_default(),
+            added_prefix: self.add_prefix.as_ref().map_or("", Prefix::spelling).to_owned(),
             keeps_double_slashes: self.merge_slashes == Some(false),
         };
         Pattern { host: self.host.clone(), methods, prefix: self.path.clone(), rewrite }

@@ -77,7 +77,7 @@ async fn admit<'a>(
     let (identity, overruled) = judge.admit(&route.policy, &mut request, &mut context.evidence).await?;
     context.snapshot.settle(&located, judge, &mut request).await?;
 
-    let login = settings.login.as_ref().filter(|_| overruled.is_none());
+    let login = settings.login.as_deref().filter(|_| overruled.is_none());
     if login.is_some() {
         request.body(limits.max_signed_body.0).await?;
     }

@@ -8,6 +8,7 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 use http::Method;
+use smallvec::SmallVec;
 
 use self::path::Habit;
 pub use self::pattern::{Host, Pattern, Prefix, Rewrite, host_name, is_subdomain};
@@ -18,16 +19,15 @@ use crate::rejection::Refusal;
 pub struct Table {
     root: Node,
     patterns: Vec<Pattern>,
-    /// Each pattern's prefix as it goes upstream, without a final slash.
-    spellings: Vec<String>,
     /// Every method that a pattern names, and one that none does.
     telling_methods: Vec<Method>,
 }
 
+/// Usual segments and lists are stored inline, since in a large table each pointer is a cache miss.
 #[derive(Default)]
 struct Node {
-    children: HashMap<Box<[u8]>, Node>,
-    patterns: Vec<usize>,
+    children: HashMap<SmallVec<[u8; 16]>, Node>,
+    patterns: SmallVec<[usize; 2]>,
 }
 
 /// Where a request is going.
@@ -45,7 +45,9 @@ impl Table {
         let mut telling_methods = Vec::new();
         for (index, pattern) in patterns.iter().enumerate() {
             let keys = pattern.prefix.segments().iter().map(|segment| segment.to_ascii_lowercase().into_bytes());
-            keys.fold(&mut root, |node, key| node.children.entry(key.into()).or_default()).patterns.push(index);
+            keys.fold(&mut root, |node, key| node.children.entry(SmallVec::from_slice(&key)).or_default())
+                .patterns
+                .push(index);
             for method in &pattern.methods {
                 if !telling_methods.contains(method) {
                     telling_methods.push(method.clone());
@@ -55,8 +57,7 @@ impl Table {
         if !telling_methods.is_empty() {
             telling_methods.push(Method::CONNECT);
         }
-        let spellings = patterns.iter().map(|pattern| pattern.prefix.without_final_slash()).collect();
-        Self { root, patterns, spellings, telling_methods }
+        Self { root, patterns, telling_methods }
     }
 
     /// The index of the request's pattern, if every common reading of the path agrees on it.
@@ -64,7 +65,8 @@ impl Table {
         let segments = || path::segments(to.path).map(path::decoded);
         let found = self.best(segments(), to.host, method);
         let own = found.map_or(&[][..], |index| self.patterns[index].prefix.segments());
-        if own.iter().zip(segments()).any(|(own, sent)| own.as_bytes() != &*sent) {
+        let is_plain = found.is_some_and(|found| self.has_plain_prefix(found, to.path));
+        if !is_plain && own.iter().zip(segments()).any(|(own, sent)| own.as_bytes() != &*sent) {
             return Err(Refusal::AmbiguousCase);
         }
         for (habit, reading) in path::other_readings(to.path, own.len()) {
@@ -100,7 +102,7 @@ impl Table {
     pub fn upstream_path<'a>(&self, found: usize, path: &'a [u8], sent: &[u8]) -> Result<Cow<'a, [u8]>, Refusal> {
         let Pattern { prefix, rewrite, .. } = &self.patterns[found];
         let (sent_prefix, rest) = self.split_prefix(found, path);
-        let own_prefix = if rewrite.strips_prefix { b"" } else { self.spellings[found].as_bytes() };
+        let own_prefix = if rewrite.strips_prefix { b"" } else { prefix.spelling().as_bytes() };
         let keeps_slashes = rewrite.keeps_double_slashes && memchr::memmem::find(sent, b"//").is_some();
         let is_plain = rewrite.added_prefix.is_empty() && !keeps_slashes;
         if is_plain && own_prefix == sent_prefix {
@@ -121,7 +123,12 @@ impl Table {
 
     /// Whether `path` means the pattern `found` even to a server that decodes and resolves nothing.
     pub fn is_plainly_spelt(&self, found: usize, path: &[u8]) -> bool {
-        path::normalise(path) == path && self.split_prefix(found, path).0 == self.spellings[found].as_bytes()
+        path::normalise(path) == path && self.has_plain_prefix(found, path)
+    }
+
+    fn has_plain_prefix(&self, found: usize, path: &[u8]) -> bool {
+        let (sent_prefix, _) = self.split_prefix(found, path);
+        sent_prefix == self.patterns[found].prefix.spelling().as_bytes()
     }
 
     fn split_prefix<'a>(&self, found: usize, path: &'a [u8]) -> (&'a [u8], &'a [u8]) {

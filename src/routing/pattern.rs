@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use compact_str::CompactString;
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
@@ -115,28 +116,38 @@ pub fn host_name(authority: &[u8]) -> Option<&str> {
 
 /// The leading segments of a path, decoded.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Prefix(Vec<String>);
+pub struct Prefix {
+    segments: Vec<String>,
+    /// As it goes upstream, without a final slash. A usual one is stored inline, which saves a request a cache miss.
+    spelling: CompactString,
+}
 
 impl Prefix {
+    fn new(segments: Vec<String>) -> Self {
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b'<').add(b'>').add(b'`');
+        let spelling = segments.iter().map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED))).collect();
+        Self { segments, spelling }
+    }
+
     pub(super) fn segments(&self) -> &[String] {
-        &self.0
+        &self.segments
     }
 
     pub fn depth(&self) -> usize {
-        self.0.len()
+        self.segments.len()
     }
 
     /// As it goes upstream. The root is empty.
-    pub fn without_final_slash(&self) -> String {
-        self.to_string().trim_end_matches('/').to_owned()
+    pub fn spelling(&self) -> &str {
+        &self.spelling
     }
 
     pub fn join(&self, segment: &str) -> Self {
-        Self(self.0.iter().cloned().chain([segment.to_owned()]).collect())
+        Self::new(self.segments.iter().cloned().chain([segment.to_owned()]).collect())
     }
 
     pub fn starts_with(&self, other: &Self) -> bool {
-        self.0.starts_with(&other.0)
+        self.segments.starts_with(&other.segments)
     }
 }
 
@@ -153,17 +164,12 @@ impl FromStr for Prefix {
             .strip_prefix('/')
             .and_then(|path| path.split('/').filter(|raw| !raw.is_empty()).map(segment).collect());
         let expected = "expected a prefix of whole segments such as \"/api\", with no wildcard, query or dot segment";
-        segments.map(Self).ok_or_else(|| format!("{expected}, found {text:?}"))
+        segments.map(Self::new).ok_or_else(|| format!("{expected}, found {text:?}"))
     }
 }
 
-/// The spelling that goes upstream.
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b'<').add(b'>').add(b'`');
-        if self.0.is_empty() {
-            return f.write_str("/");
-        }
-        self.0.iter().try_for_each(|segment| write!(f, "/{}", utf8_percent_encode(segment, ESCAPED)))
+        f.write_str(if self.segments.is_empty() { "/" } else { &self.spelling })
     }
 }

@@ -11,8 +11,8 @@ pub struct PrefixRestorer {
 
 impl PrefixRestorer {
     pub fn new(pattern: &Pattern) -> Self {
-        let stripped = if pattern.rewrite.strips_prefix { pattern.prefix.without_final_slash() } else { String::new() };
-        Self { stripped, added: pattern.rewrite.added_prefix.clone() }
+        let stripped = if pattern.rewrite.strips_prefix { pattern.prefix.spelling() } else { "" };
+        Self { stripped: stripped.to_owned(), added: pattern.rewrite.added_prefix.clone() }
     }
 
     /// `None` if the URL stays as it is: it is relative, or on another host, or outside the added prefix.
