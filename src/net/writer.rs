@@ -1,11 +1,14 @@
 //! Writes one HTTP/1 message.
 
 use std::fmt::Write;
+use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::{Socket, within};
 
@@ -38,9 +41,9 @@ impl Writer {
     /// The name and the value must be valid in HTTP: nothing is escaped here.
     pub fn put_header(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         self.put(name);
-        self.put(": ");
+        self.put(b": ");
         self.put(value);
-        self.put("\r\n");
+        self.put(b"\r\n");
     }
 
     pub fn put_content_length(&mut self, length: usize) {
@@ -73,8 +76,18 @@ impl Writer {
             self.put(chunk_end);
             return Ok(());
         }
-        let everything = Buf::chain(&mut self.pending, data).chain(chunk_end);
-        write_all(&mut self.socket, everything, self.timeout).await
+        Box::pin(self.write_through(data, chunk_end)).await
+    }
+
+    /// Sends what is pending and then `data`, without copying it.
+    async fn write_through(&mut self, data: &[u8], chunk_end: &[u8]) -> io::Result<()> {
+        let mut everything = Buf::chain(&mut self.pending, data).chain(chunk_end);
+        while everything.has_remaining() {
+            if within(self.timeout, self.socket.write_buf(&mut everything)).await?? == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+        }
+        Ok(())
     }
 
     pub fn end_body(&mut self) {
@@ -85,21 +98,21 @@ impl Writer {
 
     /// Can be cancelled and called again.
     pub async fn flush(&mut self) -> io::Result<()> {
-        write_all(&mut self.socket, &mut self.pending, self.timeout).await?;
-        within(self.timeout, self.socket.flush()).await?
+        within(self.timeout, poll_fn(|context| self.poll_flush(context))).await?
+    }
+
+    fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.pending.is_empty() {
+            match ready!(Pin::new(&mut self.socket).poll_write(context, &self.pending))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.pending.advance(count),
+            }
+        }
+        Pin::new(&mut self.socket).poll_flush(context)
     }
 
     /// Tells the peer that nothing more will come. The socket can still be read.
     pub async fn shutdown(&mut self) -> io::Result<()> {
         within(self.timeout, self.socket.shutdown()).await?
     }
-}
-
-async fn write_all(socket: &mut Socket, mut bytes: impl Buf, timeout: Duration) -> io::Result<()> {
-    while bytes.has_remaining() {
-        if within(timeout, socket.write_buf(&mut bytes)).await?? == 0 {
-            return Err(io::ErrorKind::WriteZero.into());
-        }
-    }
-    Ok(())
 }
