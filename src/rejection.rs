@@ -103,6 +103,8 @@ pub enum Refusal {
     AmbiguousMethod,
     #[error("this endpoint takes POST only")]
     MethodNotAllowed,
+    #[error("the gateway opens no tunnel for CONNECT")]
+    ConnectNotAllowed,
     #[error("this origin may not call this route")]
     OriginNotAllowed,
     #[error("the request's headers are too large")]

@@ -114,6 +114,7 @@ pub fn refused(refusal: Refusal) -> Reply {
         Refusal::MethodNotAllowed => {
             reply(StatusCode::METHOD_NOT_ALLOWED).with("Allow", HeaderValue::from_static("POST"))
         }
+        Refusal::ConnectNotAllowed => reply(StatusCode::METHOD_NOT_ALLOWED),
         Refusal::OriginNotAllowed | Refusal::BodyUnseen | Refusal::NeedsRewriting => reply(StatusCode::FORBIDDEN),
         Refusal::HeadersTooLarge => reply(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
         Refusal::HeaderTimeout | Refusal::BodyTimeout => reply(StatusCode::REQUEST_TIMEOUT),

@@ -157,7 +157,7 @@ impl Judge<'_> {
         else {
             return Ok(None);
         };
-        Ok(Some((kind, Box::pin(request.body(limit)).await?)))
+        Ok(Some((kind, request.body(limit).await?)))
     }
 
     /// Trades a token in the store, and raises the alarm if that shows that it was stolen.

@@ -1,7 +1,7 @@
 //! Refuses HTTP that two servers could read in two ways.
 
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, Version};
+use http::{HeaderMap, HeaderName, Method, Version};
 
 use crate::config::CredentialSource;
 use crate::gateway::{Head, Snapshot};
@@ -13,6 +13,9 @@ const MAX_CONNECTION_OPTIONS: usize = 9;
 
 pub fn head<'a>(session: &'a Session, snapshot: &Snapshot) -> Result<Head<'a>, Refusal> {
     let request = &session.request;
+    if request.method == Method::CONNECT {
+        return Err(Refusal::ConnectNotAllowed);
+    }
     check_framing(session)?;
     check_connection_options(&request.headers, snapshot)?;
     let host = match host_of(request) {

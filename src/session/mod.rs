@@ -69,7 +69,7 @@ impl Connection {
     pub async fn close(&self, may_be_sending: bool) {
         let close = async {
             tokio::io::AsyncWriteExt::shutdown(&mut self.socket.clone()).await?;
-            if may_be_sending || self.socket.unread_len() > 0 {
+            if may_be_sending || !self.socket.is_silent() {
                 while self.socket.read_ahead().await? > 0 {
                     self.socket.take_unread(usize::MAX);
                 }
@@ -127,7 +127,8 @@ impl Session {
             return true;
         }
         if self.response.is_complete() {
-            Box::pin(self.connection.close(self.body.length() != BodyLength::Absent)).await;
+            let was_upgraded = self.response.status() == Some(http::StatusCode::SWITCHING_PROTOCOLS);
+            Box::pin(self.connection.close(was_upgraded || self.body.length() != BodyLength::Absent)).await;
         }
         false
     }

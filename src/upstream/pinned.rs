@@ -17,9 +17,9 @@ const MAX_PINNED: usize = 16;
 /// Whether the request's credentials may sign in the connection that carries them.
 pub fn signs_in_connection(headers: &HeaderMap) -> bool {
     headers.get_all(AUTHORIZATION).iter().any(|value| {
-        let starts_with = |scheme: &str| {
-            value.as_bytes().get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
-        };
+        let value = value.as_bytes().trim_ascii_start();
+        let starts_with =
+            |scheme: &str| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()));
         ["NTLM", "Negotiate", "Kerberos"].into_iter().any(starts_with)
     })
 }

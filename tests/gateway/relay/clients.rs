@@ -123,3 +123,12 @@ fn what_cannot_be_parsed_gets_json_and_is_counted_and_logged() {
         std::fs::read_to_string(gateway.path("access.log")).unwrap().matches("malformed_request").count() == 3
     });
 }
+
+#[test]
+fn connect_is_refused() {
+    let gateway = public("");
+    for request in [Request::new("CONNECT", "/"), Request::new("CONNECT", "a.test:443").header("Host", "a.test:443")] {
+        assert_eq!(gateway.send(request).status(), 405);
+    }
+    assert_eq!(gateway.origin.hits(), 0);
+}
