@@ -175,6 +175,10 @@ fn respond(request: &Seen, wire: &mut Wire) -> io::Result<()> {
     match case.behaviour {
         EndsByClosing | ClosesAfterwards | ClosesAtOnce | CutShort => Err(ErrorKind::Other.into()),
         RespondsBeforeReading => request.copy_body(wire, &mut io::sink()).map(drop),
+        IgnoresBody => {
+            sleep(millis(5));
+            Ok(())
+        }
         _ => Ok(()),
     }
 }
