@@ -18,7 +18,7 @@ pub struct Cors {
 impl Cors {
     pub fn new(cors: &config::Cors, file: &Config) -> Self {
         let of_guards = file.guards.values().filter_map(|guard| match &guard.source {
-            CredentialSource::Header(name) => Some(name.0.as_str()),
+            CredentialSource::Header(name) => Some(name.as_str()),
             _ => None,
         });
         let tcx = ["X-TCX-TYPE", "X-TCX-APP-ID", "X-TCX-APP-PASS", "X-TCX-TOKEN"];
@@ -27,10 +27,10 @@ impl Cors {
         let exposed = [REQUEST_ID, REFRESHED_TOKEN, ACCESS_TOKEN, REFRESH_TOKEN, "Retry-After", "WWW-Authenticate"];
         Self {
             origins: cors.origins.clone(),
-            allowed_headers: list(allowed.chain(cors.headers.iter().map(|name| name.0.as_str()))),
-            exposed_headers: list(exposed.into_iter().chain(cors.expose.iter().map(|name| name.0.as_str()))),
+            allowed_headers: list(allowed.chain(cors.headers.iter().map(|name| name.as_str()))),
+            exposed_headers: list(exposed.into_iter().chain(cors.expose.iter().map(|name| name.as_str()))),
             credentials: cors.credentials,
-            max_age: cors.max_age.0.as_secs().into(),
+            max_age: cors.max_age.as_secs().into(),
         }
     }
 

@@ -82,8 +82,7 @@ impl ForwardAuth {
         let Target::Route(index) = *context.target.insert(located.target) else { return Err(Refusal::NoRoute.into()) };
         let policy = &snapshot.routes[index].policy;
 
-        let misleads =
-            |name: &HeaderName| headers::misleads(name.as_str(), snapshot.config.tcx.app_id_header.0.as_str());
+        let misleads = |name: &HeaderName| headers::misleads(name.as_str(), snapshot.config.tcx.app_id_header.as_str());
         if !snapshot.is_plainly_spelt(index, target) || headers.keys().any(misleads) {
             return Err(Refusal::NeedsRewriting.into());
         }

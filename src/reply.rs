@@ -196,14 +196,14 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
     let mut reply = Reply::error(status, error, message)
         .with("WWW-Authenticate", header_value(&format!("Bearer realm=\"api\"{attributes}")));
     let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else { return reply };
-    reply.status = if status == StatusCode::FORBIDDEN { custom.forbidden_status } else { custom.status }
-        .map_or(status, |own| own.0);
+    reply.status =
+        if status == StatusCode::FORBIDDEN { custom.forbidden_status } else { custom.status }.unwrap_or(status);
     if let Some(body) = &custom.body {
         reply.body =
             body.replace("{status}", status.as_str()).replace("{error}", error).replace("{message}", message).into();
     }
     match &custom.content_type {
-        Some(content_type) => reply.with("Content-Type", content_type.0.clone()),
+        Some(content_type) => reply.with("Content-Type", content_type.clone()),
         None => reply,
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{Identity, Judge, Policy};
-use crate::config::Rate;
+use crate::config::{OrOff, Rate};
 use crate::memory::Counted;
 use crate::rejection::Rejection;
 use crate::store::fold;
@@ -11,16 +11,18 @@ use crate::store::fold;
 impl Judge<'_> {
     /// The route's limit is per subject, or per app where there is no subject. An app's own limit replaces the latter.
     pub(super) async fn check_rate(&self, policy: &Policy, identity: &Identity) -> Result<(), Rejection> {
-        let default = policy.route.rate_limit;
         if let Some(user) = identity.user()
-            && let Some(rate) = default.and_then(|limit| limit.0)
+            && let Some(rate) = policy.route.rate_limit
         {
             Box::pin(self.count_request(policy, b"subject", user.id(), rate)).await?;
         }
-        if let Some(app) = identity.app()
-            && let Some(rate) =
-                app.policy.rate_limit.or(default.filter(|_| identity.user().is_none())).and_then(|limit| limit.0)
-        {
+        let Some(app) = identity.app() else { return Ok(()) };
+        let app_rate = match app.policy.rate_limit {
+            Some(OrOff(own)) => own,
+            None if identity.user().is_none() => policy.route.rate_limit,
+            None => None,
+        };
+        if let Some(rate) = app_rate {
             Box::pin(self.count_request(policy, b"app", &fold(&app.id), rate)).await?;
         }
         Ok(())

@@ -16,7 +16,7 @@ use jiff::Timestamp;
 
 use self::guard::{Guard, Guards};
 pub use self::identity::{Identity, IdentityHeader};
-use crate::config::{self, Config, TcxType};
+use crate::config::{self, Config, Mode, Replay, Signature, TcxType};
 use crate::memory::{Memory, PassClaim};
 use crate::params::BodyKind;
 use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
@@ -41,10 +41,17 @@ pub struct Services {
     pub memory: Memory,
 }
 
-/// One route's rules.
+/// One route's rules. What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved here, once.
 pub struct Policy {
     pub name: String,
+    /// The route as it is written.
     pub route: config::Route,
+    pub max_body: Option<usize>,
+    pub upstream_timeout: Duration,
+    pub signature: Signature,
+    pub replay: Replay,
+    /// Whether the upstream gets the client's credentials.
+    pub forwards_credentials: bool,
     alternatives: Vec<Alternative>,
 }
 
@@ -54,11 +61,22 @@ struct Alternative {
 }
 
 impl Policy {
-    pub fn new(route: &config::Route, guards: &Guards) -> Self {
-        let requirements = route.auth.requirements().iter();
-        let alternatives = requirements
-            .map(|r| Alternative { types: r.app, guard: r.guard.as_ref().map(|name| guards[name].clone()) });
-        Self { name: route.name(), route: route.clone(), alternatives: alternatives.collect() }
+    pub fn new(route: &config::Route, config: &Config, guards: &Guards) -> Self {
+        let mut alternatives = Vec::new();
+        for requirement in route.auth.requirements() {
+            let guard = requirement.guard.as_ref().map(|name| guards[name].clone());
+            alternatives.push(Alternative { types: requirement.app, guard });
+        }
+        Self {
+            name: route.name(),
+            route: route.clone(),
+            max_body: route.max_body.unwrap_or(config.limits.max_body),
+            upstream_timeout: route.timeout.unwrap_or(config.upstreams[&route.upstream].timeout),
+            signature: route.signature.unwrap_or(config.tcx.signature),
+            replay: route.replay.unwrap_or(config.tcx.replay),
+            forwards_credentials: route.forward_credentials || route.mode == Mode::Shadow,
+            alternatives,
+        }
     }
 
     pub fn guards(&self) -> impl Iterator<Item = &Guard> {

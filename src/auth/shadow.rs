@@ -20,9 +20,7 @@ impl Judge<'_> {
         if policy.route.mode == Mode::Enforce {
             return match verdict {
                 Ok(identity) => Ok((identity, None)),
-                Err(rejection) => {
-                    Err(self.limit_failures(rejection, policy.route.failed_auth_limit.and_then(|limit| limit.0)).await)
-                }
+                Err(rejection) => Err(self.limit_failures(rejection, policy.route.failed_auth_limit).await),
             };
         }
 

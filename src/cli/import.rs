@@ -40,8 +40,9 @@ impl Import {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
         let Self { files, dry_run, timezone, date_order, encoding, prefix } = self;
         let tcx = &manager.config.tcx;
-        let options = Options { zone: timezone.unwrap_or(tcx.timezone.clone()).0, date_order, encoding, prefix };
-        let run = manager.store.begin_import(manager.now, tcx.refresh_ttl.0, dry_run);
+        let zone = timezone.map_or_else(|| tcx.timezone.clone(), |Zone(zone)| zone);
+        let options = Options { zone, date_order, encoding, prefix };
+        let run = manager.store.begin_import(manager.now, tcx.refresh_ttl, dry_run);
         let summary = import::run(&manager.store, &files, &options, run).await?;
         let mut record = json!(summary);
         record["dry_run"] = dry_run.into();

@@ -72,7 +72,7 @@ fn summarise(observations: &[Observation], manager: &Manager<'_>) -> BTreeMap<&'
                 Finding::ClockSkew => {
                     let ahead = sighting.detail.parse().unwrap_or(0);
                     row["seconds_ahead"] = json!(ahead);
-                    row["timezone_that_fits"] = json!(zone_that_fits(ahead, &manager.config.tcx.timezone.0, *last_at));
+                    row["timezone_that_fits"] = json!(zone_that_fits(ahead, &manager.config.tcx.timezone, *last_at));
                     skews.push(row);
                 }
                 Finding::ReusedPass => reuses.push(row),

@@ -39,7 +39,7 @@ impl Sign {
         let (app, tcx) = (manager.app(&self.app).await?, &manager.config.tcx);
         let signature = self.signature.or(app.policy.signature).unwrap_or(tcx.signature);
         let token = self.token.as_ref().map(Secret::expose_secret);
-        let signed = sign(&app, signature, (kind, token), &self.param, (manager.now, &tcx.timezone.0))?;
+        let signed = sign(&app, signature, (kind, token), &self.param, (manager.now, &tcx.timezone))?;
         if output.json {
             let headers: Props =
                 signed.headers.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect();

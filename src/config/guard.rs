@@ -9,6 +9,7 @@ use http::{HeaderName, Uri};
 use serde::Deserialize;
 use strum::Display;
 
+use super::plain::plain;
 use super::secret_ref::SecretList;
 use super::source::unknown;
 use super::values::{Header, OrOff, Period, Pointer, Timeout, deserialize_by_parsing};
@@ -24,14 +25,19 @@ pub struct Guard {
     pub source: CredentialSource,
     pub forward: BTreeMap<ForwardedName, Pointer>,
 
-    pub access_ttl: Timeout,
-    pub refresh_ttl: Timeout,
-    pub refresh_leeway: Period,
-    pub session_ttl: Option<OrOff<Timeout>>,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub access_ttl: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub refresh_ttl: Duration,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub refresh_leeway: Duration,
+    #[serde(deserialize_with = "plain::<Option<OrOff<Timeout>>, _>")]
+    pub session_ttl: Option<Option<Duration>>,
 
     pub issuer: Option<String>,
     pub audience: Option<String>,
-    pub clock_skew: Option<Period>,
+    #[serde(deserialize_with = "plain::<Option<Period>, _>")]
+    pub clock_skew: Option<Duration>,
     pub abilities_claim: Option<Pointer>,
 
     pub secret: SecretList,
@@ -42,8 +48,10 @@ pub struct Guard {
     pub jwks_url: Option<ProviderUrl>,
     pub jwks_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
-    pub jwks_ttl: Timeout,
-    pub refetch_interval: Timeout,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub jwks_ttl: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub refetch_interval: Duration,
     pub link_subjects: bool,
 
     pub attribute: Option<String>,
@@ -55,9 +63,9 @@ impl Default for Guard {
             kind: GuardKind::Token,
             source: CredentialSource::Bearer,
             forward: BTreeMap::new(),
-            access_ttl: Timeout::seconds(600),
-            refresh_ttl: Timeout::seconds(7 * 86_400),
-            refresh_leeway: Period::seconds(10),
+            access_ttl: Duration::from_secs(600),
+            refresh_ttl: Duration::from_secs(7 * 86_400),
+            refresh_leeway: Duration::from_secs(10),
             session_ttl: None,
             issuer: None,
             audience: None,
@@ -70,8 +78,8 @@ impl Default for Guard {
             jwks_url: None,
             jwks_file: None,
             ca_file: None,
-            jwks_ttl: Timeout::seconds(600),
-            refetch_interval: Timeout::seconds(10),
+            jwks_ttl: Duration::from_secs(600),
+            refetch_interval: Duration::from_secs(10),
             link_subjects: false,
             attribute: None,
         }
@@ -81,13 +89,13 @@ impl Default for Guard {
 impl Guard {
     /// A chain of JWTs could renew itself for ever, so it has an end by default.
     pub fn session_ttl(&self) -> Option<Duration> {
-        let default = OrOff((self.kind == GuardKind::Jwt).then_some(Timeout::seconds(30 * 86_400)));
-        self.session_ttl.unwrap_or(default).0.map(|ttl| ttl.0)
+        let default = (self.kind == GuardKind::Jwt).then_some(Duration::from_secs(30 * 86_400));
+        self.session_ttl.unwrap_or(default)
     }
 
     /// A provider's clock is not ours, so its tokens get some slack by default.
     pub fn clock_skew(&self) -> Duration {
-        self.clock_skew.unwrap_or(Period::seconds(if self.kind == GuardKind::Oidc { 30 } else { 0 })).0
+        self.clock_skew.unwrap_or(Duration::from_secs(if self.kind == GuardKind::Oidc { 30 } else { 0 }))
     }
 
     pub(super) fn check(&self, source: &Source, key: &str) -> anyhow::Result<()> {
@@ -101,13 +109,13 @@ impl Guard {
         if let Some(stray) = written.iter().find(|&key| !known().any(|name| name == key)) {
             return problem(stray, unknown(&format!("key of a {} guard", self.kind), stray, known()));
         }
-        if self.refresh_leeway.0 > MAX_LEEWAY {
+        if self.refresh_leeway > MAX_LEEWAY {
             return problem("refresh_leeway", "expected at most 10m".into());
         }
-        if self.auto_refresh.as_ref().is_some_and(|auto| auto.cache_ttl.0 > MAX_LEEWAY) {
+        if self.auto_refresh.as_ref().is_some_and(|auto| auto.cache_ttl > MAX_LEEWAY) {
             return problem("auto_refresh.cache_ttl", "expected at most 10m".into());
         }
-        if self.auto_refresh.as_ref().is_some_and(|auto| auto.threshold.0 >= self.access_ttl.0) {
+        if self.auto_refresh.as_ref().is_some_and(|auto| auto.threshold >= self.access_ttl) {
             return problem(
                 "auto_refresh.threshold",
                 "expected less than access_ttl, or every request would refresh".into(),
@@ -175,7 +183,7 @@ impl GuardKind {
 #[serde(rename_all = "lowercase")]
 pub enum CredentialSource {
     Bearer,
-    Header(Header),
+    Header(#[serde(deserialize_with = "plain::<Header, _>")] HeaderName),
     Cookie(String),
     Json(Pointer),
 }
@@ -197,14 +205,21 @@ pub enum Hmac {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table, such as { threshold = \"2m\" }")]
 pub struct AutoRefresh {
-    pub threshold: Period,
-    pub grace_period: Period,
-    pub cache_ttl: Period,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub threshold: Duration,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub grace_period: Duration,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub cache_ttl: Duration,
 }
 
 impl Default for AutoRefresh {
     fn default() -> Self {
-        Self { threshold: Period::seconds(120), grace_period: Period::seconds(0), cache_ttl: Period::seconds(30) }
+        Self {
+            threshold: Duration::from_secs(120),
+            grace_period: Duration::from_secs(0),
+            cache_ttl: Duration::from_secs(30),
+        }
     }
 }
 

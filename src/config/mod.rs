@@ -3,6 +3,7 @@
 mod access;
 mod guard;
 mod header_rules;
+mod plain;
 mod route;
 mod secret_ref;
 mod server;
@@ -87,7 +88,7 @@ impl Config {
     fn check_server(&self) -> anyhow::Result<()> {
         let Self { server, tls, limits, store, .. } = self;
         let listens = !server.listen.is_empty() || !tls.listen.is_empty() || self.forward_auth.listen.is_some();
-        let app_id_header = self.tcx.app_id_header.0.as_str();
+        let app_id_header = self.tcx.app_id_header.as_str();
         let rules = [
             ("server.listen", listens, "expected an address here, in [tls] or in [forward_auth]"),
             (
@@ -99,14 +100,10 @@ impl Config {
             ("store.old_secret", store.old_secret.is_none() || store.secret.is_some(), "expected secret beside it"),
             (
                 "limits.max_header_size",
-                (1 << 10..=512 << 10).contains(&limits.max_header_size.0),
+                (1 << 10..=512 << 10).contains(&limits.max_header_size),
                 "expected 1KiB to 512KiB",
             ),
-            (
-                "limits.max_buffered",
-                limits.max_buffered.0 >= limits.max_signed_body.0,
-                "expected at least max_signed_body",
-            ),
+            ("limits.max_buffered", limits.max_buffered >= limits.max_signed_body, "expected at least max_signed_body"),
             (
                 "tcx.app_id_header",
                 !crate::headers::has_a_meaning(app_id_header),

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
+use std::time::Duration;
 
-use http::{HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use serde::Deserialize;
 
 use super::access::{KEYWORDS, check_abilities};
 use super::header_rules::{Direction, HeaderRules};
+use super::plain::{notations, plain};
 use super::source::unknown;
 use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
 use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
@@ -18,7 +20,8 @@ use crate::routing::{Host, Pattern, Prefix, Rewrite};
 pub struct Route {
     name: Option<String>,
     pub host: Option<Host>,
-    pub methods: Option<Vec<MethodName>>,
+    #[serde(default, deserialize_with = "plain::<Option<Vec<MethodName>>, _>")]
+    pub methods: Option<Vec<Method>>,
     pub path: Prefix,
     pub upstream: String,
     #[serde(default)]
@@ -27,8 +30,10 @@ pub struct Route {
     #[serde(default)]
     pub restore_prefix: bool,
     merge_slashes: Option<bool>,
-    pub timeout: Option<Timeout>,
-    pub max_body: Option<OrOff<Size>>,
+    #[serde(default, deserialize_with = "plain::<Option<Timeout>, _>")]
+    pub timeout: Option<Duration>,
+    #[serde(default, deserialize_with = "plain::<Option<OrOff<Size>>, _>")]
+    pub max_body: Option<Option<usize>>,
     pub request_headers: Option<Box<HeaderRules>>,
     pub response_headers: Option<Box<HeaderRules>>,
 
@@ -42,8 +47,10 @@ pub struct Route {
     pub token_type: Option<String>,
     #[serde(default)]
     pub forward_credentials: bool,
-    pub rate_limit: Option<OrOff<Rate>>,
-    pub failed_auth_limit: Option<OrOff<Rate>>,
+    #[serde(default, deserialize_with = "plain::<OrOff<Rate>, _>")]
+    pub rate_limit: Option<Rate>,
+    #[serde(default, deserialize_with = "plain::<OrOff<Rate>, _>")]
+    pub failed_auth_limit: Option<Rate>,
 
     // Boxed, so that what every request reads spans few cache lines.
     pub rejection: Option<Box<CustomRejection>>,
@@ -58,7 +65,7 @@ impl Route {
     }
 
     pub fn pattern(&self) -> Pattern {
-        let methods = self.methods.iter().flatten().map(|method| method.0.clone()).collect();
+        let methods = self.methods.clone().unwrap_or_default();
         let rewrite = Rewrite {
             strips_prefix: self.strip_prefix,
             added_prefix: self.add_prefix.as_ref().map_or("", Prefix::spelling).to_owned(),
@@ -89,7 +96,7 @@ impl Route {
             return Err(("restore_prefix", "expected strip_prefix or add_prefix beside it".into()));
         }
         if let Some(rules) = &self.request_headers {
-            let direction = Direction::Request { app_id_header: config.tcx.app_id_header.0.as_str() };
+            let direction = Direction::Request { app_id_header: config.tcx.app_id_header.as_str() };
             rules.check(direction).map_err(|message| ("request_headers", message))?;
         }
         if let Some(rules) = &self.response_headers {
@@ -152,10 +159,13 @@ impl FromStr for MethodName {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub struct CustomRejection {
-    pub status: Option<Status>,
-    pub forbidden_status: Option<Status>,
+    #[serde(default, deserialize_with = "plain::<Option<Status>, _>")]
+    pub status: Option<StatusCode>,
+    #[serde(default, deserialize_with = "plain::<Option<Status>, _>")]
+    pub forbidden_status: Option<StatusCode>,
     pub body: Option<String>,
-    pub content_type: Option<MediaType>,
+    #[serde(default, deserialize_with = "plain::<Option<MediaType>, _>")]
+    pub content_type: Option<HeaderValue>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -186,10 +196,13 @@ impl FromStr for MediaType {
 #[serde(default, deny_unknown_fields, expecting = "a table, such as { origins = [\"https://shop.example\"] }")]
 pub struct Cors {
     pub origins: Vec<WebOrigin>,
-    pub headers: Vec<Header>,
-    pub expose: Vec<Header>,
+    #[serde(deserialize_with = "plain::<Vec<Header>, _>")]
+    pub headers: Vec<HeaderName>,
+    #[serde(deserialize_with = "plain::<Vec<Header>, _>")]
+    pub expose: Vec<HeaderName>,
     pub credentials: bool,
-    pub max_age: Period,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub max_age: Duration,
 }
 
 impl Default for Cors {
@@ -199,7 +212,7 @@ impl Default for Cors {
             headers: Vec::new(),
             expose: Vec::new(),
             credentials: false,
-            max_age: Period::seconds(600),
+            max_age: Duration::from_secs(600),
         }
     }
 }
@@ -248,7 +261,8 @@ impl FromStr for WebOrigin {
 pub struct Login {
     pub guard: String,
     pub subject: Option<Pointer>,
-    pub subject_header: Option<Header>,
+    #[serde(default, deserialize_with = "plain::<Option<Header>, _>")]
+    pub subject_header: Option<HeaderName>,
     /// Each place in the answer must hold this value.
     #[serde(default, deserialize_with = "conditions")]
     pub when: Vec<(Pointer, serde_json::Value)>,
@@ -266,4 +280,5 @@ fn conditions<'de, D: serde::Deserializer<'de>>(
     written.into_iter().map(|(place, value)| Ok((place.parse().map_err(serde::de::Error::custom)?, value))).collect()
 }
 
+notations!(MethodName => Method, Status => StatusCode, MediaType => HeaderValue);
 deserialize_by_parsing!(MethodName, Status, MediaType, WebOrigin, Host, Prefix);

@@ -9,10 +9,11 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::SecretRef;
+use super::plain::plain;
 use super::values::{Address, Network, OrOff, Period, Rate, Size, Timeout, deserialize_by_parsing};
 
-const fn loopback(port: u16) -> Address {
-    Address(SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), port))
+const fn loopback(port: u16) -> SocketAddr {
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), port)
 }
 
 const fn count(number: usize) -> NonZero<usize> {
@@ -22,12 +23,15 @@ const fn count(number: usize) -> NonZero<usize> {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Server {
-    pub listen: Vec<Address>,
+    #[serde(deserialize_with = "plain::<Vec<Address>, _>")]
+    pub listen: Vec<SocketAddr>,
     pub threads: Option<NonZero<u8>>,
     pub trusted_proxies: Vec<Network>,
     pub proxy_protocol: bool,
-    pub stop_delay: Period,
-    pub drain_timeout: Period,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub stop_delay: Duration,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub drain_timeout: Duration,
 }
 
 impl Default for Server {
@@ -37,8 +41,8 @@ impl Default for Server {
             threads: None,
             trusted_proxies: Vec::new(),
             proxy_protocol: false,
-            stop_delay: Period::seconds(0),
-            drain_timeout: Period::seconds(30),
+            stop_delay: Duration::from_secs(0),
+            drain_timeout: Duration::from_secs(30),
         }
     }
 }
@@ -46,7 +50,8 @@ impl Default for Server {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Tls {
-    pub listen: Vec<Address>,
+    #[serde(deserialize_with = "plain::<Vec<Address>, _>")]
+    pub listen: Vec<SocketAddr>,
     pub certificates: Vec<Certificate>,
 }
 
@@ -60,20 +65,22 @@ pub struct Certificate {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Admin {
-    pub listen: OrOff<Address>,
+    #[serde(deserialize_with = "plain::<OrOff<Address>, _>")]
+    pub listen: Option<SocketAddr>,
     pub token: Option<SecretRef>,
 }
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: OrOff(Some(loopback(9090))), token: None }
+        Self { listen: Some(loopback(9090)), token: None }
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct ForwardAuth {
-    pub listen: Option<Address>,
+    #[serde(deserialize_with = "plain::<Option<Address>, _>")]
+    pub listen: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -109,35 +116,45 @@ impl FromStr for AccessLog {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Limits {
-    pub max_header_size: Size,
-    pub max_body: OrOff<Size>,
-    pub max_signed_body: Size,
-    pub max_buffered: Size,
-    pub max_spooled: Size,
+    #[serde(deserialize_with = "plain::<Size, _>")]
+    pub max_header_size: usize,
+    #[serde(deserialize_with = "plain::<OrOff<Size>, _>")]
+    pub max_body: Option<usize>,
+    #[serde(deserialize_with = "plain::<Size, _>")]
+    pub max_signed_body: usize,
+    #[serde(deserialize_with = "plain::<Size, _>")]
+    pub max_buffered: usize,
+    #[serde(deserialize_with = "plain::<Size, _>")]
+    pub max_spooled: usize,
     pub max_parameters: NonZero<usize>,
     pub max_connections: NonZero<usize>,
-    pub header_timeout: Timeout,
-    pub body_timeout: Timeout,
-    pub idle_timeout: Timeout,
-    pub websocket_idle_timeout: Timeout,
-    pub failed_auth_limit: OrOff<Rate>,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub header_timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub body_timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub websocket_idle_timeout: Duration,
+    #[serde(deserialize_with = "plain::<OrOff<Rate>, _>")]
+    pub failed_auth_limit: Option<Rate>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            max_header_size: Size(64 << 10),
-            max_body: OrOff(None),
-            max_signed_body: Size(8 << 20),
-            max_buffered: Size(256 << 20),
-            max_spooled: Size(1 << 30),
+            max_header_size: 64 << 10,
+            max_body: None,
+            max_signed_body: 8 << 20,
+            max_buffered: 256 << 20,
+            max_spooled: 1 << 30,
             max_parameters: count(10_000),
             max_connections: count(10_000),
-            header_timeout: Timeout::seconds(10),
-            body_timeout: Timeout::seconds(60),
-            idle_timeout: Timeout::seconds(75),
-            websocket_idle_timeout: Timeout::seconds(3600),
-            failed_auth_limit: OrOff(Some(Rate { count: 300, period: Duration::from_mins(1) })),
+            header_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(60),
+            idle_timeout: Duration::from_secs(75),
+            websocket_idle_timeout: Duration::from_secs(3600),
+            failed_auth_limit: Some(Rate { count: 300, period: Duration::from_mins(1) }),
         }
     }
 }
@@ -154,15 +171,18 @@ pub struct Store {
     pub old_secret: Option<SecretRef>,
     pub cache_entries: NonZero<u32>,
     pub commit_batch: NonZero<usize>,
-    pub timeout: Timeout,
-    pub max_stale: Option<Timeout>,
-    pub prune_interval: Timeout,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "plain::<Option<Timeout>, _>")]
+    pub max_stale: Option<Duration>,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub prune_interval: Duration,
 }
 
 impl Store {
     /// How long the cache is believed without word from the database. A local file has no excuse for silence.
     pub fn max_stale(&self) -> Duration {
-        self.max_stale.unwrap_or(Timeout::seconds(if self.url.is_some() { 30 } else { 1 })).0
+        self.max_stale.unwrap_or(Duration::from_secs(if self.url.is_some() { 30 } else { 1 }))
     }
 }
 
@@ -178,9 +198,9 @@ impl Default for Store {
             old_secret: None,
             cache_entries: NonZero::new(250_000).expect("not zero"),
             commit_batch: count(256),
-            timeout: Timeout::seconds(3),
+            timeout: Duration::from_secs(3),
             max_stale: None,
-            prune_interval: Timeout::seconds(600),
+            prune_interval: Duration::from_secs(600),
         }
     }
 }

@@ -1,11 +1,14 @@
 //! The `[tcx]` table.
 
+use std::time::Duration;
+
 use clap::ValueEnum;
 use http::HeaderName;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use strum::Display;
 
+use super::plain::plain;
 use super::values::{Header, OrOff, Period, Timeout, Zone};
 use crate::routing::Prefix;
 
@@ -14,15 +17,22 @@ use crate::routing::Prefix;
 pub struct Tcx {
     pub signature: Signature,
     pub dialect: Dialect,
-    pub token_ttl: Timeout,
-    pub refresh_ttl: Timeout,
-    pub refresh_leeway: Period,
-    pub timezone: Zone,
-    pub max_clock_skew: OrOff<Period>,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub token_ttl: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub refresh_ttl: Duration,
+    #[serde(deserialize_with = "plain::<Period, _>")]
+    pub refresh_leeway: Duration,
+    #[serde(deserialize_with = "plain::<Zone, _>")]
+    pub timezone: TimeZone,
+    #[serde(deserialize_with = "plain::<OrOff<Period>, _>")]
+    pub max_clock_skew: Option<Duration>,
     pub replay: Replay,
-    pub replay_window: Timeout,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub replay_window: Duration,
     pub replay_capacity: usize,
-    pub app_id_header: Header,
+    #[serde(deserialize_with = "plain::<Header, _>")]
+    pub app_id_header: HeaderName,
     pub endpoints: Endpoints,
     pub endpoint_prefix: Prefix,
 }
@@ -32,15 +42,15 @@ impl Default for Tcx {
         Self {
             signature: Signature::None,
             dialect: Dialect::Documented,
-            token_ttl: Timeout::seconds(2 * 3600),
-            refresh_ttl: Timeout::seconds(30 * 86_400),
-            refresh_leeway: Period::seconds(10),
-            timezone: Zone(TimeZone::UTC),
-            max_clock_skew: OrOff(Some(Period::seconds(300))),
+            token_ttl: Duration::from_secs(2 * 3600),
+            refresh_ttl: Duration::from_secs(30 * 86_400),
+            refresh_leeway: Duration::from_secs(10),
+            timezone: TimeZone::UTC,
+            max_clock_skew: Some(Duration::from_secs(300)),
             replay: Replay::Off,
-            replay_window: Timeout::seconds(600),
+            replay_window: Duration::from_secs(600),
             replay_capacity: 1_000_000,
-            app_id_header: Header(HeaderName::from_static("x-authenticated-app-id")),
+            app_id_header: HeaderName::from_static("x-authenticated-app-id"),
             endpoints: Endpoints::Gateway,
             endpoint_prefix: "/tcx".parse().expect("a valid prefix"),
         }

@@ -6,12 +6,14 @@ use std::num::NonZero;
 use std::os::unix::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use http::Uri;
 use http::uri::Authority;
 use serde::Deserialize;
 
 use super::header_rules::{Direction, check_names};
+use super::plain::plain;
 use super::values::{Timeout, deserialize_by_parsing};
 use super::{Config, SecretRef};
 
@@ -25,10 +27,14 @@ pub struct Upstream {
     pub buffer_requests: bool,
     pub ca_file: Option<PathBuf>,
     pub tls_name: Option<String>,
-    pub connect_timeout: Timeout,
-    pub timeout: Timeout,
-    pub idle_timeout: Timeout,
-    pub resolve_interval: Timeout,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub connect_timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub resolve_interval: Duration,
     pub health_check: Option<HealthCheck>,
 }
 
@@ -42,11 +48,11 @@ impl Default for Upstream {
             buffer_requests: false,
             ca_file: None,
             tls_name: None,
-            connect_timeout: Timeout::seconds(5),
-            timeout: Timeout::seconds(60),
+            connect_timeout: Duration::from_secs(5),
+            timeout: Duration::from_secs(60),
             // Apache and Node close an idle connection after five seconds.
-            idle_timeout: Timeout::seconds(4),
-            resolve_interval: Timeout::seconds(10),
+            idle_timeout: Duration::from_secs(4),
+            resolve_interval: Duration::from_secs(10),
             health_check: None,
         }
     }
@@ -55,7 +61,7 @@ impl Default for Upstream {
 impl Upstream {
     pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
         let source = &config.source;
-        let direction = Direction::Request { app_id_header: config.tcx.app_id_header.0.as_str() };
+        let direction = Direction::Request { app_id_header: config.tcx.app_id_header.as_str() };
         check_names(self.headers.keys(), direction)
             .map_err(|message| source.problem(&format!("{key}.headers"), message))?;
         if self.servers.is_empty() {
@@ -90,15 +96,17 @@ impl Upstream {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct HealthCheck {
     pub path: Option<String>,
-    pub interval: Timeout,
-    pub timeout: Timeout,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub interval: Duration,
+    #[serde(deserialize_with = "plain::<Timeout, _>")]
+    pub timeout: Duration,
     pub failures: NonZero<u8>,
 }
 
 impl Default for HealthCheck {
     fn default() -> Self {
         let failures = NonZero::new(2).expect("not zero");
-        Self { path: None, interval: Timeout::seconds(5), timeout: Timeout::seconds(2), failures }
+        Self { path: None, interval: Duration::from_secs(5), timeout: Duration::from_secs(2), failures }
     }
 }
 

@@ -76,12 +76,6 @@ impl FromStr for Period {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Timeout(pub Duration);
 
-impl Timeout {
-    pub const fn seconds(seconds: u64) -> Self {
-        Self(Duration::from_secs(seconds))
-    }
-}
-
 impl FromStr for Timeout {
     type Err = String;
 

@@ -25,7 +25,7 @@ impl Config {
                 "tcx.endpoints is \"upstream\", but no public or shadow route covers the token endpoints",
             ),
             (
-                uses_time && rejects_replays && self.tcx.max_clock_skew.0.is_none(),
+                uses_time && rejects_replays && self.tcx.max_clock_skew.is_none(),
                 "max_clock_skew is off, so a timed pass can be sent again once replay_window has passed",
             ),
             (
@@ -38,7 +38,7 @@ impl Config {
                 "store.redis is not set, so replay memory and rate limits are per node",
             ),
             (
-                self.admin.token.is_some() && self.admin.listen.0.is_some_and(|address| !address.0.ip().is_loopback()),
+                self.admin.token.is_some() && self.admin.listen.is_some_and(|address| !address.ip().is_loopback()),
                 "the admin API listens beyond loopback without TLS: keep it on a private network",
             ),
         ];

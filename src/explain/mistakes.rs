@@ -70,7 +70,7 @@ impl<'a> Attempt<'a> {
             | TcxFailure::DatetimeMissing
             | TcxFailure::ParameterUnsignable => return self.in_pass(),
             TcxFailure::ClockSkew { ahead_seconds, .. } => {
-                Some(match zone_that_fits(*ahead_seconds, &self.judge.config.tcx.timezone.0, self.judge.now) {
+                Some(match zone_that_fits(*ahead_seconds, &self.judge.config.tcx.timezone, self.judge.now) {
                     Some(zone) => format!(
                         "the clock is off by {:+.1} hours, so the client is in another zone: timezone = \"{zone}\" would fit",
                         *ahead_seconds as f64 / 3600.0

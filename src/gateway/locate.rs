@@ -72,7 +72,7 @@ impl Snapshot {
         let (Target::Route(found), Some((host, path))) = (located.target, &located.unsettled) else { return Ok(()) };
         let limits = &self.config.limits;
         let Some((kind, body)) =
-            judge.parameter_body(request, limits.max_signed_body.0, Refusal::AmbiguousMethod).await?
+            judge.parameter_body(request, limits.max_signed_body, Refusal::AmbiguousMethod).await?
         else {
             return Ok(());
         };

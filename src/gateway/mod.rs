@@ -115,7 +115,7 @@ impl Snapshot {
             known.unwrap_or_else(|| endpoint_cors.push_mut(Arc::new(cors)).clone())
         };
         let routes = config.routes.iter().map(|route| Route {
-            policy: Policy::new(route, &guards),
+            policy: Policy::new(route, &config, &guards),
             upstream: upstreams[&route.upstream].clone(),
             cors: route.cors.as_ref().map(|cors| shared(Cors::new(cors, &config))),
             prefix_restorer: route.restore_prefix.then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
@@ -134,7 +134,7 @@ impl Snapshot {
             guards,
             upstreams,
             unrouted: RouteMetrics::new("none".into()),
-            app_id_header: headers::title_case(&config.tcx.app_id_header.0),
+            app_id_header: headers::title_case(&config.tcx.app_id_header),
             tls: crate::server::tls::server_config(&config)?,
             admin_token: config
                 .admin

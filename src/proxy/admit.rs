@@ -70,8 +70,8 @@ async fn admit<'a>(
 ) -> Result<Admitted<'a>, Rejection> {
     let limits = &context.snapshot.config.limits;
     let settings = &route.policy.route;
-    if let Some(max_body) = settings.max_body.unwrap_or(limits.max_body).0 {
-        session.body.limit_to(max_body.0)?;
+    if let Some(max_body) = route.policy.max_body {
+        session.body.limit_to(max_body)?;
     }
     let mut request = Incoming { session, limits };
     let (identity, overruled) = judge.admit(&route.policy, &mut request, &mut context.evidence).await?;
@@ -79,7 +79,7 @@ async fn admit<'a>(
 
     let login = settings.login.as_deref().filter(|_| overruled.is_none());
     if login.is_some() {
-        request.body(limits.max_signed_body.0).await?;
+        request.body(limits.max_signed_body).await?;
     }
     if let Some(user) = identity.user().filter(|_| settings.forward_credentials)
         && let Some(token) = &user.replacement
@@ -102,7 +102,7 @@ async fn serve_endpoint(
         EndpointKind::Tcx(endpoint) => {
             judge.serve_tcx(*endpoint, &mut request, &mut context.evidence).await.and_then(|grant| {
                 let grant = grant.ok_or(Fault::Internal)?;
-                Ok(Reply::granting(*endpoint, &grant, config.tcx.dialect, &config.tcx.timezone.0))
+                Ok(Reply::granting(*endpoint, &grant, config.tcx.dialect, &config.tcx.timezone))
             })
         }
         EndpointKind::Guard(guard, endpoint) => {
@@ -114,7 +114,7 @@ async fn serve_endpoint(
     };
     match served {
         Ok(reply) => Ok(reply),
-        Err(rejection) => Err(judge.limit_failures(rejection, config.limits.failed_auth_limit.0).await),
+        Err(rejection) => Err(judge.limit_failures(rejection, config.limits.failed_auth_limit).await),
     }
 }
 

@@ -102,7 +102,7 @@ impl Download<'_, '_> {
 
     /// Reads the whole response. If it turns out too long for a login's, starts to send it and returns `None`.
     async fn hold_login(&mut self, reader: &mut ResponseReader) -> Result<Option<Box<LoginResponse>>, Failure> {
-        let budget = self.context.snapshot.config.limits.max_buffered.0;
+        let budget = self.context.snapshot.config.limits.max_buffered;
         let mut body = Buffer::default();
         while let Some(piece) = self.wait_for(reader.read_body()).await? {
             body.push(piece, login::MAX_RESPONSE, budget)?;
@@ -156,10 +156,9 @@ impl Download<'_, '_> {
     }
 
     fn timeout(&self) -> Duration {
-        let route = self.admitted.route;
         match self.kind {
-            RequestKind::WebSocket => self.context.snapshot.config.limits.websocket_idle_timeout.0,
-            _ => route.policy.route.timeout.unwrap_or(route.upstream.config.timeout).0,
+            RequestKind::WebSocket => self.context.snapshot.config.limits.websocket_idle_timeout,
+            _ => self.admitted.route.policy.upstream_timeout,
         }
     }
 }

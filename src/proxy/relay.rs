@@ -147,7 +147,7 @@ impl Relay<'_, '_> {
     async fn exchange(&mut self, connection: &Connection) -> Result<Exchanged, Failure> {
         let server = self.server.as_deref().ok_or(UpstreamError::NoAddress)?;
         let kind = request_kind(self.session);
-        let mut writer = Writer::new(connection.socket.clone(), self.admitted.route.upstream.config.timeout.0);
+        let mut writer = Writer::new(connection.socket.clone(), self.admitted.route.upstream.config.timeout);
         let head = RequestHead {
             session: self.session,
             admitted: self.admitted,

@@ -21,7 +21,7 @@ pub async fn replace_credential(
     let request = &mut session.request;
     let replaced = match source {
         CredentialSource::Bearer => in_header(request, &AUTHORIZATION, token.expose_secret()),
-        CredentialSource::Header(name) => in_header(request, &name.0, token.expose_secret()),
+        CredentialSource::Header(name) => in_header(request, name, token.expose_secret()),
         CredentialSource::Cookie(name) => in_cookie(request, name, token.expose_secret()),
         CredentialSource::Json(place) => {
             let old = session.body.take_held();

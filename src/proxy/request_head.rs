@@ -9,7 +9,7 @@ use pingora::http::HeaderNameVariant;
 use super::Context;
 use super::admit::Admitted;
 use crate::auth::guard::source::cookie_value;
-use crate::config::{CredentialSource, HeaderRules, Mode};
+use crate::config::{CredentialSource, HeaderRules};
 use crate::headers::{
     self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REQUEST_ID, is_disguised,
     misleads, spells, starts_like,
@@ -89,7 +89,7 @@ impl RequestHead<'_> {
         }
         if starts_like(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
             let is_as_configured =
-                |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if own.0 == name);
+                |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if own == name);
             return self.keeps_credentials() && (!is_disguised(name) || self.sources().any(is_as_configured));
         }
         if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
@@ -101,7 +101,7 @@ impl RequestHead<'_> {
             // The gateway must be able to read the response to a login.
             return self.admitted.login.is_none();
         }
-        !misleads(name, self.context.snapshot.config.tcx.app_id_header.0.as_str()) && !spells(name, REQUEST_ID)
+        !misleads(name, self.context.snapshot.config.tcx.app_id_header.as_str()) && !spells(name, REQUEST_ID)
     }
 
     fn rules(&self) -> Option<&HeaderRules> {
@@ -138,8 +138,7 @@ impl RequestHead<'_> {
     }
 
     fn keeps_credentials(&self) -> bool {
-        let route = &self.admitted.route.policy.route;
-        route.forward_credentials || route.mode == Mode::Shadow
+        self.admitted.route.policy.forwards_credentials
     }
 
     /// The cookies on one line and without credentials, unless the client's own line will do. HTTP/2 splits them over
@@ -223,7 +222,7 @@ impl RequestHead<'_> {
 fn is_read_by(source: &CredentialSource, header: &str) -> bool {
     match source {
         CredentialSource::Bearer => header == "authorization",
-        CredentialSource::Header(own) => spells(header, own.0.as_str()),
+        CredentialSource::Header(own) => spells(header, own.as_str()),
         CredentialSource::Cookie(_) | CredentialSource::Json(_) => false,
     }
 }

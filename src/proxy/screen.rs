@@ -59,7 +59,7 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
 
 fn is_relied_on(name: &str, snapshot: &Snapshot) -> bool {
     let of_a_guard =
-        |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if spells(name, own.0.as_str()));
+        |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if spells(name, own.as_str()));
     ["content-", "x-tcx-"].iter().any(|prefix| starts_like(name, prefix))
         || ["host", "transfer-encoding", "authorization", "cookie"].iter().any(|known| spells(name, known))
         || snapshot.guards.values().any(|guard| of_a_guard(&guard.config.source))

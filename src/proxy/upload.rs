@@ -44,7 +44,7 @@ impl Upload {
         let mut fits_in_memory = self.held.is_empty();
         while let Some(piece) = body.read().await? {
             if fits_in_memory && in_memory.as_ref().len() + piece.len() <= MAX_IN_MEMORY {
-                fits_in_memory = in_memory.push(&piece, MAX_IN_MEMORY, limits.max_buffered.0).is_ok();
+                fits_in_memory = in_memory.push(&piece, MAX_IN_MEMORY, limits.max_buffered).is_ok();
                 continue;
             }
             fits_in_memory = false;
@@ -52,7 +52,7 @@ impl Upload {
                 Some(spool) => spool,
                 None => self.spool.insert(Box::new(Spool::create().await?)),
             };
-            spool.append(&piece, limits.max_spooled.0).await.map_err(Failure::Rejected)?;
+            spool.append(&piece, limits.max_spooled).await.map_err(Failure::Rejected)?;
         }
         if self.held.is_empty() {
             self.held = Bytes::from_owner(in_memory);

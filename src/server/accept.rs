@@ -120,7 +120,7 @@ impl<S: Service> Acceptor<S> {
     }
 
     async fn read_proxy_header(&self, stream: &mut TcpStream, balancer: IpAddr) -> io::Result<Peer> {
-        let timeout = self.gateway.snapshot.load().config.limits.header_timeout.0;
+        let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
         tokio::select! {
             peer = within(timeout, proxy_protocol::read_peer(stream, balancer)) => peer?,
             () = self.drain.idle_time_is_up() => Err(io::ErrorKind::TimedOut.into()),
@@ -142,7 +142,7 @@ impl<S: Service> Acceptor<S> {
 
     async fn shake_hands(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
         let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
-        let timeout = self.gateway.snapshot.load().config.limits.header_timeout.0;
+        let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
         tokio::select! {
             shaken = within(timeout, acceptor.accept(stream)) => shaken.ok()?.ok().map(Box::new),
             () = self.drain.idle_time_is_up() => None,

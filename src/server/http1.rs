@@ -32,10 +32,10 @@ impl Limits {
     fn current(gateway: &Gateway) -> Self {
         let limits = &gateway.snapshot.load().config.limits;
         Self {
-            max_header_size: limits.max_header_size.0,
-            header_timeout: limits.header_timeout.0,
-            body_timeout: limits.body_timeout.0,
-            idle_timeout: limits.idle_timeout.0,
+            max_header_size: limits.max_header_size,
+            header_timeout: limits.header_timeout,
+            body_timeout: limits.body_timeout,
+            idle_timeout: limits.idle_timeout,
         }
     }
 }

@@ -27,12 +27,12 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     let mut options = default_h2_options();
     options
         .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(limits.max_header_size.0 as u32)
+        .max_header_list_size(limits.max_header_size as u32)
         .initial_window_size(256 << 10)
         .initial_connection_window_size(1 << 20);
     let mut closing = pin!(connection.drain.idle_time_is_up().fuse());
     let shaken = tokio::select! {
-        shaken = within(limits.header_timeout.0, handshake(connection.socket.as_stream(), Some(options))) => shaken,
+        shaken = within(limits.header_timeout, handshake(connection.socket.as_stream(), Some(options))) => shaken,
         () = &mut closing => return,
     };
     let Ok(Ok(mut streams)) = shaken else { return };
@@ -40,10 +40,10 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     let digest = Arc::new(Digest::default());
     let mut requests = FuturesUnordered::new();
     let mut draining = pin!(connection.drain.begun().fuse());
-    let mut idle_timer = pin!(sleep(limits.header_timeout.0));
+    let mut idle_timer = pin!(sleep(limits.header_timeout));
     let mut malformed = 0;
     while malformed < MAX_MALFORMED_STREAMS && requests.len() < MAX_RUNNING_REQUESTS {
-        let idle_time = |is_closing| if is_closing { LAST_CHANCE } else { limits.idle_timeout.0 };
+        let idle_time = |is_closing| if is_closing { LAST_CHANCE } else { limits.idle_timeout };
         tokio::select! {
             biased;
             Some(()) = requests.next(), if !requests.is_empty() => {
@@ -54,7 +54,7 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
             // This also reads and writes the connection.
             accepted = HttpSession::from_h2_conn(&mut streams, digest.clone()) => match accepted {
                 Ok(Some(H2Accept::Session(stream))) => {
-                    requests.push(serve_stream(stream, connection, service, limits.body_timeout.0));
+                    requests.push(serve_stream(stream, connection, service, limits.body_timeout));
                 }
                 Ok(Some(H2Accept::Rejected)) => {
                     malformed += 1;

@@ -28,9 +28,9 @@ pub fn bind_all(config: &Config, mut inherited: Vec<TcpListener>) -> anyhow::Res
         (Purpose::Http, config.server.listen.as_slice()),
         (Purpose::Https, config.tls.listen.as_slice()),
         (Purpose::ForwardAuth, config.forward_auth.listen.as_slice()),
-        (Purpose::Admin, config.admin.listen.0.as_slice()),
+        (Purpose::Admin, config.admin.listen.as_slice()),
     ];
-    let all = || wanted.iter().flat_map(|(purpose, addresses)| addresses.iter().map(|address| (*purpose, address.0)));
+    let all = || wanted.iter().flat_map(|(purpose, addresses)| addresses.iter().map(|address| (*purpose, *address)));
     let listener = |(purpose, address): (Purpose, SocketAddr)| {
         // `[::]` takes IPv4 too, unless the file gives IPv4 a listener of its own on that port.
         let only_v6 = all().any(|(_, other)| other.is_ipv4() && other.port() == address.port());

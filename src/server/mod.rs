@@ -102,7 +102,7 @@ impl Server {
             tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
         }
         raise_file_limit(config.limits.max_connections.get());
-        chores::start(store, config.store.prune_interval.0);
+        chores::start(store, config.store.prune_interval);
 
         let server = Self {
             gateway,
@@ -161,7 +161,7 @@ impl Server {
 
     /// Gives a load balancer time to see `/readyz` fail. A second signal ends the wait.
     async fn wait_out_stop_delay(&mut self) {
-        let delay = self.gateway.snapshot.load().config.server.stop_delay.0;
+        let delay = self.gateway.snapshot.load().config.server.stop_delay;
         let second_signal = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt);
         drop(tokio::time::timeout(delay, second_signal).await);
     }
@@ -253,7 +253,7 @@ impl Server {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        if tokio::time::timeout(snapshot.config.server.drain_timeout.0, emptied).await.is_err() {
+        if tokio::time::timeout(snapshot.config.server.drain_timeout, emptied).await.is_err() {
             tracing::warn!(connections = self.clients.get(), "drain_timeout has passed; closing what is left");
         }
         drop(tokio::time::timeout(Duration::from_millis(300), chores::flush_notes(&self.gateway.services.store)).await);

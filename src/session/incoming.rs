@@ -20,7 +20,7 @@ impl Incoming<'_> {
         if self.session.send_continue().await.is_err() {
             return Err(Refusal::BodyUnreadable.into());
         }
-        self.session.body.hold_all(limit, self.limits.max_buffered.0).await
+        self.session.body.hold_all(limit, self.limits.max_buffered).await
     }
 }
 

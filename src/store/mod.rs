@@ -120,7 +120,7 @@ impl Store {
     pub async fn open(config: &Config, role: Role) -> anyhow::Result<Self> {
         let Config { store: settings, source, .. } = config;
         let vault = Arc::new(Vault::new(config)?);
-        let timeout = if role == Role::Gateway { settings.timeout.0 } else { Duration::from_hours(1) };
+        let timeout = if role == Role::Gateway { settings.timeout } else { Duration::from_hours(1) };
         let path = source.resolve(settings.path.as_deref().unwrap_or(Path::new("gateway.db")));
         let place = if settings.url.is_some() { "at store.url".into() } else { path.display().to_string() };
         let cannot_open = || format!("cannot open the store {place}");
@@ -132,7 +132,7 @@ impl Store {
                 let sizes = Sizes { readers: half, writers: half, commit_batch: 1 };
                 (Arc::new(postgres), None, sizes)
             } else {
-                let lock_timeout = if role == Role::Gateway { timeout } else { settings.timeout.0 * 3 };
+                let lock_timeout = if role == Role::Gateway { timeout } else { settings.timeout * 3 };
                 let sqlite = Arc::new(Sqlite::create(path, lock_timeout).with_context(cannot_open)?);
                 let sizes = Sizes { readers: 2, writers: 1, commit_batch: settings.commit_batch.get() };
                 (sqlite.clone(), Some(sqlite), sizes)
@@ -150,7 +150,7 @@ impl Store {
     /// Reads the secrets and files that the store needs, without opening it.
     pub fn check_settings(config: &Config) -> anyhow::Result<()> {
         Vault::new(config)?;
-        Postgres::configured(config, config.store.timeout.0).map(drop)
+        Postgres::configured(config, config.store.timeout).map(drop)
     }
 
     /// The same store, with each change made through it put down to `actor` in the audit log.

@@ -32,7 +32,7 @@ impl Check {
 #[async_trait]
 impl HealthCheck for Check {
     async fn check(&self, backend: &Backend) -> pingora::Result<()> {
-        match within(self.config.timeout.0, self.is_healthy(Server::of(backend))).await {
+        match within(self.config.timeout, self.is_healthy(Server::of(backend))).await {
             Ok(Ok(true)) => Ok(()),
             _ => Error::err(ErrorType::new("Unhealthy")),
         }

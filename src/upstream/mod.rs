@@ -89,7 +89,7 @@ impl Upstream {
         let check_interval =
             self.config.health_check.as_ref().map_or(HealthCheck::default().interval, |check| check.interval);
         let (resolving, checking) = (Arc::downgrade(self), Arc::downgrade(self));
-        let (resolve_interval, check_interval) = (self.config.resolve_interval.0, check_interval.0);
+        let (resolve_interval, check_interval) = (self.config.resolve_interval, check_interval);
         tokio::spawn(async move {
             while let Some(upstream) = after(resolve_interval, &resolving).await {
                 upstream.resolve().await;

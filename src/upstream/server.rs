@@ -60,9 +60,9 @@ impl Server {
             entry: entry.clone(),
             address,
             host,
-            pool: Pool::new(config.idle_timeout.0),
+            pool: Pool::new(config.idle_timeout),
             tls,
-            connect_timeout: config.connect_timeout.0,
+            connect_timeout: config.connect_timeout,
             reachable: AtomicBool::new(true),
         }
     }

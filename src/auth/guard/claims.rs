@@ -144,7 +144,7 @@ fn abilities_of(claims: &Value, config: &config::Guard) -> Vec<String> {
 
 /// How long after `exp` a JWT may still be admitted.
 fn afterlife(config: &config::Guard) -> Duration {
-    config.clock_skew() + config.auto_refresh.as_ref().map_or(Duration::ZERO, |auto| auto.grace_period.0)
+    config.clock_skew() + config.auto_refresh.as_ref().map_or(Duration::ZERO, |auto| auto.grace_period)
 }
 
 impl Guard {

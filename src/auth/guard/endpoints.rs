@@ -100,7 +100,7 @@ impl Judge<'_> {
         let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
         let successor = || seal.seal(Value::from(answer.clone()).to_string().as_bytes(), "");
         let spending = extra.is_none().then(|| Spending { successor: successor(), earlier: Earlier::End });
-        let leeway = guard.config.refresh_leeway.0;
+        let leeway = guard.config.refresh_leeway;
         let exchange = Exchange { presented: token, fresh, spending, leeway, reuse_revokes: true, now: self.now };
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(Some(answer)),

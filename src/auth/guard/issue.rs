@@ -104,7 +104,7 @@ impl Guard {
         // A lifetime that an operator asks for is not cut short.
         let expires_at = match order.ttl {
             Some(OrOff(ttl)) => ttl.map(|ttl| clock::after(now, ttl.0)),
-            None => Some(self.expiry(relative, usual.0, now)),
+            None => Some(self.expiry(relative, usual, now)),
         };
         let (token, record) = match (&self.resolver, expires_at) {
             (Resolver::Jwt(_), Some(expires_at)) if own_kind == kind::ACCESS => {
@@ -117,7 +117,7 @@ impl Guard {
         let mut records = vec![record];
         if order.pair {
             let (token, record) =
-                mint_opaque(relative, kind::REFRESH, Some(self.expiry(relative, self.config.refresh_ttl.0, now)), now);
+                mint_opaque(relative, kind::REFRESH, Some(self.expiry(relative, self.config.refresh_ttl, now)), now);
             issued.refresh = Some(token);
             records.push(record);
         }

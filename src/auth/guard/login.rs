@@ -18,7 +18,7 @@ pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<(Strin
     }
     let subject = match (&login.subject, &login.subject_header) {
         (Some(place), _) => id_in(place.find(&answer)?),
-        (None, header) => id_in(&str::from_utf8(headers::single(headers, &header.as_ref()?.0).ok()??).ok()?.into()),
+        (None, header) => id_in(&str::from_utf8(headers::single(headers, header.as_ref()?).ok()??).ok()?.into()),
     };
     // Old APIs answer a failed login with the id 0 or -1.
     let subject = subject.filter(|id| !id.parse::<i64>().is_ok_and(|number| number <= 0))?;

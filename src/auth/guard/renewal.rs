@@ -26,7 +26,7 @@ impl Renewal {
     pub fn of(config: &config::Guard, claims: &Claims, now: Timestamp) -> Self {
         match &config.auto_refresh {
             Some(_) if now >= clock::after(claims.expires_at, config.clock_skew()) => Self::Required,
-            Some(auto) if now >= clock::before(claims.expires_at, auto.threshold.0) => Self::Due,
+            Some(auto) if now >= clock::before(claims.expires_at, auto.threshold) => Self::Due,
             _ => Self::NotDue,
         }
     }
@@ -80,12 +80,12 @@ impl Judge<'_> {
         presented: &[u8],
     ) -> Result<Secret, Rejection> {
         let (config, seal) = (&user.guard.config, successor_seal(presented));
-        let leeway = config.auto_refresh.as_ref().map(|auto| auto.cache_ttl.0).unwrap_or_default();
+        let leeway = config.auto_refresh.as_ref().map(|auto| auto.cache_ttl).unwrap_or_default();
         if let Some(spent_at) = record.spent_at {
             let successor = record.successor.as_deref().filter(|_| self.now < clock::after(spent_at, leeway));
             return Ok(open_jwt(&seal, successor.ok_or(GuardFailure::Credential(Stale::Spent))?)?);
         }
-        let expires_at = clock::whole_seconds(user.guard.expiry(&record, config.access_ttl.0, self.now));
+        let expires_at = clock::whole_seconds(user.guard.expiry(&record, config.access_ttl, self.now));
         if expires_at <= claims.expires_at.max(self.now) {
             return Err(GuardFailure::SessionEnded.into());
         }

@@ -24,7 +24,7 @@ impl Judge<'_> {
         let found = match source {
             CredentialSource::Bearer => bearer(headers)?.map(<[u8]>::to_vec),
             CredentialSource::Header(name) => {
-                let value = headers::single(headers, &name.0).map_err(|_| GuardFailure::CredentialRepeated)?;
+                let value = headers::single(headers, name).map_err(|_| GuardFailure::CredentialRepeated)?;
                 value.map(|value| headers::bearer(value).unwrap_or(value).to_vec())
             }
             CredentialSource::Cookie(name) => cookie(headers, name)?,
@@ -37,7 +37,7 @@ impl Judge<'_> {
         if BodyKind::of(request.headers()).map_err(|_| MALFORMED)? != Some(BodyKind::Json) {
             return Ok(None);
         }
-        let (body, place) = (request.body(self.config.limits.max_signed_body.0).await?, place.clone());
+        let (body, place) = (request.body(self.config.limits.max_signed_body).await?, place.clone());
         let limit = self.config.limits.max_parameters.get();
         without_stalling(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
             .await?

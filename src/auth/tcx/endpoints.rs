@@ -110,7 +110,7 @@ impl Judge<'_> {
             presented,
             fresh: vec![record],
             spending: Some(Spending { successor, earlier: Earlier::Extend { expires_at, prune_at } }),
-            leeway: self.config.tcx.refresh_leeway.0,
+            leeway: self.config.tcx.refresh_leeway,
             reuse_revokes: true,
             now: self.now,
         };
@@ -143,7 +143,7 @@ impl Judge<'_> {
     /// When an access token expires, and until when it is kept: its refresh token can revive it.
     fn access_lifetime(&self) -> (Timestamp, Timestamp) {
         let tcx = &self.config.tcx;
-        (self.later(tcx.token_ttl.0), self.later(tcx.token_ttl.0.max(tcx.refresh_ttl.0)))
+        (self.later(tcx.token_ttl), self.later(tcx.token_ttl.max(tcx.refresh_ttl)))
     }
 
     fn new_refresh(&self, relative: &Token) -> (Secret, Token) {
@@ -152,7 +152,7 @@ impl Judge<'_> {
             hash_of(&refresh),
             kind::REFRESH,
             self.now,
-            Some(self.later(self.config.tcx.refresh_ttl.0)),
+            Some(self.later(self.config.tcx.refresh_ttl)),
         );
         (refresh, record)
     }

@@ -93,7 +93,7 @@ impl Judge<'_> {
 
     /// The app's own mode, else the route's, else the file's.
     pub fn signature(&self, app: &App, policy: Option<&Policy>) -> Signature {
-        app.policy.signature.or(policy.and_then(|policy| policy.route.signature)).unwrap_or(self.config.tcx.signature)
+        app.policy.signature.unwrap_or(policy.map_or(self.config.tcx.signature, |policy| policy.signature))
     }
 
     /// The body, if `signature` needs it.
@@ -110,7 +110,7 @@ impl Judge<'_> {
         if signature == Signature::None || (signature == Signature::Time && query_has_stamp()) {
             return Ok(None);
         }
-        self.parameter_body(request, limits.max_signed_body.0, TcxFailure::BodyMalformed).await
+        self.parameter_body(request, limits.max_signed_body, TcxFailure::BodyMalformed).await
     }
 
     async fn usable_app(&self, id: &[u8], evidence: &mut Evidence) -> Result<Arc<App>, Rejection> {
@@ -147,10 +147,10 @@ impl Judge<'_> {
 
     fn check_clock(&self, verified: &Verified, evidence: &mut Evidence) -> Result<(), TcxFailure> {
         let Some(stamp) = verified.stamp else { return Ok(()) };
-        let ahead_seconds = *evidence.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone.0, self.now));
-        match self.config.tcx.max_clock_skew.0 {
-            Some(allowed) if ahead_seconds.unsigned_abs() > allowed.0.as_secs() => {
-                Err(TcxFailure::ClockSkew { ahead_seconds, allowed: allowed.0 })
+        let ahead_seconds = *evidence.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
+        match self.config.tcx.max_clock_skew {
+            Some(allowed) if ahead_seconds.unsigned_abs() > allowed.as_secs() => {
+                Err(TcxFailure::ClockSkew { ahead_seconds, allowed })
             }
             _ => Ok(()),
         }
@@ -185,16 +185,16 @@ impl Judge<'_> {
         if pass.by_old_key {
             self.services.store.note_old_key_use(app);
         }
-        let (tcx, route) = (&self.config.tcx, policy.map(|policy| &policy.route));
-        let replay = app.policy.replay.or(route.and_then(|route| route.replay)).unwrap_or(tcx.replay);
-        if replay == Replay::Off && route.is_none_or(|route| route.mode == Mode::Enforce) {
+        let tcx = &self.config.tcx;
+        let replay = app.policy.replay.unwrap_or(policy.map_or(tcx.replay, |policy| policy.replay));
+        if replay == Replay::Off && policy.is_none_or(|policy| policy.route.mode == Mode::Enforce) {
             return Ok(());
         }
-        let stamp_expires = pass.stamp.zip(tcx.max_clock_skew.0).map(|(stamp, skew)| {
-            let [_, later] = stamp.instants(&tcx.timezone.0);
-            crate::clock::after(later, skew.0 + std::time::Duration::from_secs(1))
+        let stamp_expires = pass.stamp.zip(tcx.max_clock_skew).map(|(stamp, skew)| {
+            let [_, later] = stamp.instants(&tcx.timezone);
+            crate::clock::after(later, skew + std::time::Duration::from_secs(1))
         });
-        let until = self.later(tcx.replay_window.0).max(stamp_expires.unwrap_or(self.now));
+        let until = self.later(tcx.replay_window).max(stamp_expires.unwrap_or(self.now));
         let claim = PassClaim::new(Key::of(&[fold(&app.id).as_bytes(), &pass.digest]));
         let is_first = self.services.memory.is_first_use(claim, self.now, until, tcx.replay_capacity).await;
         evidence.claimed_pass = (is_first == Ok(true)).then_some(claim);

@@ -74,7 +74,7 @@ impl Connector {
             SslMode::Disable => None,
             _ => Some(MakeRustlsConnect::new(tls_config(config, &url)?)),
         };
-        Ok(Self { url, tls, call_timeout, connect_timeout: config.store.timeout.0, latest: Mutex::default() })
+        Ok(Self { url, tls, call_timeout, connect_timeout: config.store.timeout, latest: Mutex::default() })
     }
 
     /// Grows whenever a connection reaches another server, or one that has restarted. Either may have lost commits.
