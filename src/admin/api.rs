@@ -13,12 +13,12 @@ use crate::config::{self, Dialect};
 use crate::gateway::{Gateway, Snapshot};
 use crate::manage::apps::Switch;
 use crate::manage::tokens::{NewToken, Selection};
-use crate::manage::{Cursor, Manager};
+use crate::manage::{Cursor, ManageError, Manager, Result};
 use crate::params::Params;
 use crate::reply::Reply;
 use crate::secret::{self, ExposeSecret};
 use crate::session::{Incoming, Session};
-use crate::store::{Result, StoreError, kind};
+use crate::store::{StoreError, kind};
 use crate::{headers, text};
 
 pub const PREFIX: &str = "/api/v1/";
@@ -62,19 +62,25 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
     match answer {
         Ok(record) if method == "POST" && segments.len() == 1 => Reply::json(StatusCode::CREATED, &record),
         Ok(record) => Reply::json(StatusCode::OK, &record),
-        Err(StoreError::NotFound(message)) => Reply::error(StatusCode::NOT_FOUND, "not_found", &message),
-        Err(StoreError::Conflict(message)) => Reply::error(StatusCode::CONFLICT, "conflict", &message),
-        Err(StoreError::Invalid(message)) => Reply::error(StatusCode::BAD_REQUEST, "invalid", &message),
+        Err(ManageError::NotFound(message) | ManageError::Store(StoreError::NotFound(message))) => {
+            Reply::error(StatusCode::NOT_FOUND, "not_found", &message)
+        }
+        Err(ManageError::Store(StoreError::Conflict(message))) => {
+            Reply::error(StatusCode::CONFLICT, "conflict", &message)
+        }
+        Err(ManageError::Invalid(message)) => Reply::error(StatusCode::BAD_REQUEST, "invalid", &message),
         // A 503 invites a retry, which would lose the first key, and in a rotation end the working one.
-        Err(unknown @ StoreError::OutcomeUnknown(_)) if matches!(*segments, ["apps"] | ["apps", _, "rotate-key"]) => {
+        Err(ManageError::Store(unknown @ StoreError::OutcomeUnknown(_)))
+            if matches!(*segments, ["apps"] | ["apps", _, "rotate-key"]) =>
+        {
             Reply::error(StatusCode::INTERNAL_SERVER_ERROR, "outcome_unknown", &unknown.to_string())
         }
-        Err(fault) => Reply::rejecting(&fault.into(), Dialect::Documented, None),
+        Err(ManageError::Store(fault)) => Reply::rejecting(&fault.into(), Dialect::Documented, None),
     }
 }
 
 async fn read(manager: &Manager<'_>, path: &[&str], query: &[u8]) -> Result<Value> {
-    let (cursor, filter) = parse_query(query)?;
+    let ListQuery { cursor, filter } = parse_query(query)?;
     let page = match path {
         ["apps", id] => return manager.show_app(id).await,
         ["subjects", id] => return manager.show_subject(id).await,
@@ -93,7 +99,7 @@ async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: 
     let body: Map<String, Value> = match body.trim_ascii() {
         [] => Map::new(),
         json => serde_json::from_slice(json)
-            .map_err(|error| StoreError::Invalid(format!("expected a JSON object: {error}")))?,
+            .map_err(|error| ManageError::Invalid(format!("expected a JSON object: {error}")))?,
     };
     match (method, path) {
         ("POST", ["apps"]) => manager.create_app(typed(body)?).await,
@@ -101,17 +107,17 @@ async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: 
         ("DELETE", ["apps", id]) => manager.switch_app(id, Switch::Delete).await,
         ("POST", ["apps", id, "rotate-key"]) => manager.rotate_key(id, typed(body)?).await,
         ("POST", ["apps", id, switch @ ("suspend" | "resume" | "deactivate" | "activate")]) => {
-            manager.switch_app(id, Switch::from_str(switch, false).map_err(StoreError::Invalid)?).await
+            manager.switch_app(id, Switch::from_str(switch, false).map_err(ManageError::Invalid)?).await
         }
         ("POST", ["master-tokens"]) => manager.create_master_token(typed(body)?).await,
-        ("DELETE", ["master-tokens", id]) => {
-            manager.revoke_tcx_token(kind::MASTER, id.parse().map_err(|_| no_such_operation())?).await
+        ("DELETE", ["master-tokens", id]) if let Ok(id) = id.parse() => {
+            manager.revoke_tcx_token(kind::MASTER, id).await
         }
         ("POST", ["access-tokens", "revoke"]) => manager.revoke_access_tokens(typed(body)?).await,
         ("POST", ["tokens"]) => {
             let new: NewToken = typed(body)?;
             let unknown = || {
-                StoreError::Invalid(config::unknown("guard", &new.guard, snapshot.guards.keys().map(String::as_str)))
+                ManageError::Invalid(config::unknown("guard", &new.guard, snapshot.guards.keys().map(String::as_str)))
             };
             manager.create_token(snapshot.guards.get(&new.guard).ok_or_else(unknown)?, new).await
         }
@@ -130,19 +136,25 @@ async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: 
     }
 }
 
-fn no_such_operation() -> StoreError {
-    StoreError::NotFound("there is no such operation; openapi.json lists them".into())
+fn no_such_operation() -> ManageError {
+    ManageError::NotFound("there is no such operation; openapi.json lists them".into())
 }
 
 fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T> {
-    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| StoreError::Invalid(error.to_string()))
+    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| ManageError::Invalid(error.to_string()))
 }
 
-/// Splits a list's query into its page and its filter.
-fn parse_query(query: &[u8]) -> Result<(Cursor, Map<String, Value>)> {
-    let invalid = |message: &str| StoreError::Invalid(message.into());
+struct ListQuery {
+    cursor: Cursor,
+    filter: Map<String, Value>,
+}
+
+fn parse_query(query: &[u8]) -> Result<ListQuery> {
+    let invalid = |message: &str| ManageError::Invalid(message.into());
     let (mut cursor, mut filter) = (Cursor { after: String::new(), limit: 100 }, Map::new());
-    for param in Params::parse(query, None, 16).map_err(|_| invalid("the query has too many parameters"))?.iter() {
+    // Nothing else can be wrong with a query.
+    let Ok(params) = Params::parse(query, None, 16) else { return Err(invalid("the query has too many parameters")) };
+    for param in params.iter() {
         let value = String::from_utf8_lossy(&param.value).into_owned();
         match &*param.name {
             _ if value.contains(char::is_control) => return Err(invalid("the query has a control character")),
@@ -151,8 +163,10 @@ fn parse_query(query: &[u8]) -> Result<(Cursor, Map<String, Value>)> {
                 let limit = value.parse().ok().filter(|limit| (1..=Cursor::MAX_LIMIT).contains(limit));
                 cursor.limit = limit.ok_or_else(|| invalid("`limit` must be from 1 to 1000"))?;
             }
-            name => drop(filter.insert(String::from_utf8_lossy(name).into(), value.into())),
+            name => {
+                filter.insert(String::from_utf8_lossy(name).into(), value.into());
+            }
         }
     }
-    Ok((cursor, filter))
+    Ok(ListQuery { cursor, filter })
 }

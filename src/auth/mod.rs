@@ -22,7 +22,7 @@ use crate::params::BodyKind;
 use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
 use crate::secret::{Seal, Secret};
 use crate::store::{App, Exchange, Exchanged, Store, StoreError};
-use crate::telemetry::{METRICS, Throttle};
+use crate::telemetry::METRICS;
 
 /// What the decision may ask of a request.
 pub trait Request: Send {
@@ -235,15 +235,15 @@ pub async fn without_stalling<T: Send + 'static>(
     if bytes <= 64 << 10 {
         return Ok(work());
     }
-    tokio::task::spawn_blocking(work).await.map_err(|_| Fault::Internal)
+    tokio::task::spawn_blocking(work).await.map_err(|error| {
+        tracing::error!(%error, "a blocking task failed");
+        Fault::Internal
+    })
 }
 
+/// The store has logged the cause.
 impl From<StoreError> for Rejection {
-    fn from(error: StoreError) -> Self {
-        static LOG: Throttle = Throttle::every(30);
-        if LOG.allows() {
-            tracing::error!(%error, "the store failed");
-        }
+    fn from(_: StoreError) -> Self {
         Fault::StoreUnavailable.into()
     }
 }

@@ -3,15 +3,14 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::output::Output;
 use super::read_if_dash;
-use crate::auth::guard::{Guard, Renewal, peek};
+use crate::auth::guard::{Guard, JwtGuard, Renewal, UnverifiedJwt};
 use crate::auth::{Judge, Services};
-use crate::config::GuardKind;
 use crate::manage::tokens::NewToken;
 use crate::manage::{Manager, time};
 use crate::memory::Memory;
@@ -55,44 +54,42 @@ pub struct Examined {
 
 impl Command {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
-        let jwt_guard = |name: &str| {
-            let guard = Guard::new(name, manager.config, None)?;
-            ensure!(guard.config.kind == GuardKind::Jwt, "{name} is not a jwt guard");
-            Ok(Arc::new(guard))
-        };
+        let load = |name: &str| Guard::new(name, manager.config, None).map(Arc::new);
         match self {
             Self::Issue(new) => {
-                let guard = jwt_guard(&new.guard)?;
+                let guard = load(&new.guard)?;
+                require_jwt(&guard)?;
                 output.secret_record(&manager.create_token(&guard, NewToken { pair: true, ..new }).await?)
             }
             Self::Inspect(examined) => {
-                let guard = Arc::new(Guard::new(&examined.guard, manager.config, None)?);
+                let guard = load(&examined.guard)?;
                 output.record(&examined.inspect(&guard, manager).await?)
             }
             Self::TestRefresh(examined) => {
-                let guard = jwt_guard(&examined.guard)?;
+                let guard = load(&examined.guard)?;
                 output.record(&examined.test_refresh(&guard, manager).await?)
             }
             Self::Revoke { guard, token, jti } => {
-                let guard = jwt_guard(&guard)?;
-                let record = match (token, jti) {
-                    (Some(mut token), _) => {
+                let guard = load(&guard)?;
+                let jwt = require_jwt(&guard)?;
+                let record = match token {
+                    Some(mut token) => {
                         read_if_dash(&mut token)?;
-                        guard.verify_own(token.expose_secret().as_bytes())?.new_record(&guard, manager.now)
+                        jwt.new_record(&*jwt.verify(token.expose_secret().as_bytes())?, manager.now)
                     }
-                    (None, jti) => Token::new(
-                        guard.record_of(&jti.unwrap_or_default()),
-                        &guard.name,
-                        "",
-                        kind::JWT,
-                        manager.now,
-                        None,
-                    ),
+                    None => {
+                        let hash = jwt.record_hash(&jti.unwrap_or_default());
+                        Token::new(hash, &guard.name, "", kind::JWT, manager.now, None)
+                    }
                 };
                 output.record(&manager.revoke_jwt(record).await?)
             }
         }
     }
+}
+
+fn require_jwt(guard: &Guard) -> anyhow::Result<&JwtGuard> {
+    guard.jwt().with_context(|| format!("{} is not a jwt guard", guard.name))
 }
 
 /// What a guard makes of a JWT: its renewal, if one is due, or why it is rejected.
@@ -101,8 +98,8 @@ type Verdict = Result<Option<Secret>, Rejection>;
 impl Examined {
     async fn inspect(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
         use GuardFailure::{Credential, JwtAlgorithm, JwtSignature};
-        let (header, claims) = self.decode()?;
-        let verdict = self.judge(guard, manager).await?;
+        let UnverifiedJwt { header, claims } = self.decode()?;
+        let verdict = self.verdict(guard, manager).await?;
         let mut record = summary(&verdict, &claims);
         record["signature_verifies"] = json!(match &verdict {
             Err(Rejection::Guard(JwtSignature | JwtAlgorithm | Credential(Stale::Malformed))) => Some(false),
@@ -114,12 +111,13 @@ impl Examined {
     }
 
     async fn test_refresh(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
-        let (_, claims) = self.decode()?;
-        let verdict = self.judge(guard, manager).await?;
-        let verified = guard.verify_own(self.token.expose_secret().as_bytes());
-        let phase = match verified.map(|claims| Renewal::of(&guard.config, &claims, self.at.unwrap_or(manager.now))) {
+        let jwt = require_jwt(guard)?;
+        let claims = self.decode()?.claims;
+        let verdict = self.verdict(guard, manager).await?;
+        let verified = jwt.verify(self.token.expose_secret().as_bytes());
+        let phase = match verified.map(|claims| Renewal::of(&jwt.config, &claims, self.at.unwrap_or(manager.now))) {
             Err(_) => "not verified",
-            Ok(_) if guard.config.auto_refresh.is_none() => "auto_refresh is off",
+            Ok(_) if jwt.config.auto_refresh.is_none() => "auto_refresh is off",
             Ok(Renewal::NotDue) => "before the threshold",
             Ok(Renewal::Due) => "within the threshold",
             Ok(Renewal::Required) => "past its expiry",
@@ -129,19 +127,21 @@ impl Examined {
         Ok(record)
     }
 
-    /// Its header and claims, unverified.
-    fn decode(&mut self) -> anyhow::Result<(Value, Value)> {
+    fn decode(&mut self) -> anyhow::Result<UnverifiedJwt> {
         read_if_dash(&mut self.token)?;
-        let decoded = peek(self.token.expose_secret().as_bytes());
+        let decoded = UnverifiedJwt::decode(self.token.expose_secret().as_bytes());
         decoded.context("this is not a JWT: expected three parts in base64url, the first two JSON")
     }
 
-    async fn judge(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
+    async fn verdict(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
         let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
         let (token, now) = (self.token.expose_secret().as_bytes(), self.at.unwrap_or(manager.now));
         let client = Ipv4Addr::LOCALHOST.into();
         let judge = Judge { services: &services, config: manager.config, now, client, dry_run: true };
-        Ok(async { judge.renew(&judge.identify(guard, token, kind::ACCESS).await?, token).await }.await)
+        Ok(match judge.identify(guard, token, kind::ACCESS).await {
+            Ok(user) => judge.renew(&user, token).await,
+            Err(rejection) => Err(rejection),
+        })
     }
 }
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
 use crate::manage::Cursor;
-use crate::store::Result;
+use crate::manage::Result;
 use crate::text::{is_unprintable, printable};
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! The `[guards.*]` tables.
+//! A guard's configuration, with every default resolved. `guard_table` reads it from the file.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -7,175 +7,100 @@ use std::time::Duration;
 
 use http::{HeaderName, Uri};
 use serde::Deserialize;
-use strum::Display;
 
 use super::plain::plain;
-use super::secret_ref::SecretList;
-use super::source::unknown;
-use super::values::{Header, OrOff, Period, Pointer, Timeout, deserialize_by_parsing};
-use super::{Origin, Source};
+use super::values::{Header, Period, Pointer, deserialize_by_parsing};
+use super::{Origin, SecretRef};
 
-/// How long the store keeps the sealed answer that a repeated refresh gets.
+/// How long the store keeps the encrypted response that a repeated refresh gets.
 pub const MAX_LEEWAY: Duration = Duration::from_mins(10);
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Guard {
     pub kind: GuardKind,
     pub source: CredentialSource,
+    /// The props and claims that go upstream as headers.
     pub forward: BTreeMap<ForwardedName, Pointer>,
-
-    #[serde(deserialize_with = "plain::<Timeout, _>")]
-    pub access_ttl: Duration,
-    #[serde(deserialize_with = "plain::<Timeout, _>")]
-    pub refresh_ttl: Duration,
-    #[serde(deserialize_with = "plain::<Period, _>")]
-    pub refresh_leeway: Duration,
-    #[serde(deserialize_with = "plain::<Option<OrOff<Timeout>>, _>")]
-    pub session_ttl: Option<Option<Duration>>,
-
-    pub issuer: Option<String>,
-    pub audience: Option<String>,
-    #[serde(deserialize_with = "plain::<Option<Period>, _>")]
-    pub clock_skew: Option<Duration>,
-    pub abilities_claim: Option<Pointer>,
-
-    pub secret: SecretList,
-    pub secret_encoding: SecretEncoding,
-    pub algorithm: Hmac,
-    pub auto_refresh: Option<AutoRefresh>,
-
-    pub jwks_url: Option<ProviderUrl>,
-    pub jwks_file: Option<PathBuf>,
-    pub ca_file: Option<PathBuf>,
-    #[serde(deserialize_with = "plain::<Timeout, _>")]
-    pub jwks_ttl: Duration,
-    #[serde(deserialize_with = "plain::<Timeout, _>")]
-    pub refetch_interval: Duration,
-    pub link_subjects: bool,
-
-    pub attribute: Option<String>,
 }
 
-impl Default for Guard {
-    fn default() -> Self {
-        Self {
-            kind: GuardKind::Token,
-            source: CredentialSource::Bearer,
-            forward: BTreeMap::new(),
-            access_ttl: Duration::from_secs(600),
-            refresh_ttl: Duration::from_secs(7 * 86_400),
-            refresh_leeway: Duration::from_secs(10),
-            session_ttl: None,
-            issuer: None,
-            audience: None,
-            clock_skew: None,
-            abilities_claim: None,
-            secret: SecretList::default(),
-            secret_encoding: SecretEncoding::Text,
-            algorithm: Hmac::HS256,
-            auto_refresh: None,
-            jwks_url: None,
-            jwks_file: None,
-            ca_file: None,
-            jwks_ttl: Duration::from_secs(600),
-            refetch_interval: Duration::from_secs(10),
-            link_subjects: false,
-            attribute: None,
-        }
-    }
-}
-
-impl Guard {
-    /// A chain of JWTs could renew itself for ever, so it has an end by default.
-    pub fn session_ttl(&self) -> Option<Duration> {
-        let default = (self.kind == GuardKind::Jwt).then_some(Duration::from_secs(30 * 86_400));
-        self.session_ttl.unwrap_or(default)
-    }
-
-    /// A provider's clock is not ours, so its tokens get some slack by default.
-    pub fn clock_skew(&self) -> Duration {
-        self.clock_skew.unwrap_or(Duration::from_secs(if self.kind == GuardKind::Oidc { 30 } else { 0 }))
-    }
-
-    pub(super) fn check(&self, source: &Source, key: &str) -> anyhow::Result<()> {
-        let problem = |name: &str, message: String| Err(source.problem(&format!("{key}.{name}"), message));
-        let written = source.keys_in(key)?;
-        let (required, optional) = self.kind.keys();
-        if let Some(missing) = ["kind"].iter().chain(required).find(|&&name| !written.iter().any(|key| key == name)) {
-            return problem(missing, "missing key".into());
-        }
-        let known = || ["kind", "source", "forward"].into_iter().chain(required.iter().chain(optional).copied());
-        if let Some(stray) = written.iter().find(|&key| !known().any(|name| name == key)) {
-            return problem(stray, unknown(&format!("key of a {} guard", self.kind), stray, known()));
-        }
-        if self.refresh_leeway > MAX_LEEWAY {
-            return problem("refresh_leeway", "expected at most 10m".into());
-        }
-        if self.auto_refresh.as_ref().is_some_and(|auto| auto.cache_ttl > MAX_LEEWAY) {
-            return problem("auto_refresh.cache_ttl", "expected at most 10m".into());
-        }
-        if self.auto_refresh.as_ref().is_some_and(|auto| auto.threshold >= self.access_ttl) {
-            return problem(
-                "auto_refresh.threshold",
-                "expected less than access_ttl, or every request would refresh".into(),
-            );
-        }
-        if self.kind == GuardKind::Jwt && self.secret.0.is_empty() {
-            return problem("secret", "expected at least one secret".into());
-        }
-        for (name, value) in [("issuer", &self.issuer), ("audience", &self.audience), ("attribute", &self.attribute)] {
-            if let Some(Err(message)) = value.as_deref().map(|value| crate::text::check_id("it", value)) {
-                return problem(name, message);
-            }
-        }
-        if self.jwks_url.is_some() && self.jwks_file.is_some() {
-            return problem("jwks_file", "expected jwks_url or jwks_file, not both".into());
-        }
-        if self.kind == GuardKind::Oidc && self.jwks_url.is_none() && self.jwks_file.is_none() {
-            return self.discovery_url().map(drop).or_else(|message| problem("issuer", message));
-        }
-        Ok(())
-    }
-
-    pub fn discovery_url(&self) -> Result<ProviderUrl, String> {
-        let issuer = self.issuer.as_deref().unwrap_or_default().trim_end_matches('/');
-        format!("{issuer}/.well-known/openid-configuration").parse()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Display, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Debug, PartialEq, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum GuardKind {
-    Token,
-    Jwt,
-    Oidc,
-    Attribute,
+    Token(Lifetimes),
+    Jwt(JwtGuard),
+    Oidc(OidcGuard),
+    /// With the attribute's name.
+    Attribute(String),
 }
 
 impl GuardKind {
-    /// Whether the gateway makes this kind's tokens, and so serves its endpoints.
-    pub fn issues(self) -> bool {
-        matches!(self, Self::Token | Self::Jwt)
+    pub fn name(&self) -> &'static str {
+        self.into()
     }
 
-    /// The required and the optional keys, beyond those of every guard.
-    #[rustfmt::skip]
-    fn keys(self) -> (&'static [&'static str], &'static [&'static str]) {
+    /// `None` for a kind whose credentials the gateway does not issue.
+    pub fn lifetimes(&self) -> Option<&Lifetimes> {
         match self {
-            Self::Token => (&[], &["access_ttl", "refresh_ttl", "refresh_leeway", "session_ttl"]),
-            Self::Jwt => (&["secret"], &[
-                "access_ttl", "refresh_ttl", "refresh_leeway", "session_ttl", "issuer", "audience", "clock_skew",
-                "abilities_claim", "secret_encoding", "algorithm", "auto_refresh",
-            ]),
-            Self::Oidc => (&["issuer", "audience"], &[
-                "clock_skew", "abilities_claim", "jwks_url", "jwks_file", "ca_file", "jwks_ttl", "refetch_interval",
-                "link_subjects",
-            ]),
-            Self::Attribute => (&["attribute"], &[]),
+            Self::Token(lifetimes) | Self::Jwt(JwtGuard { lifetimes, .. }) => Some(lifetimes),
+            Self::Oidc(_) | Self::Attribute(_) => None,
         }
     }
+
+    pub fn issues_tokens(&self) -> bool {
+        self.lifetimes().is_some()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lifetimes {
+    pub access_ttl: Duration,
+    pub refresh_ttl: Duration,
+    pub refresh_leeway: Duration,
+    pub session_ttl: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct JwtGuard {
+    pub lifetimes: Lifetimes,
+    pub claims: ClaimRules,
+    /// The first signs, and any verifies. There is at least one.
+    pub secrets: Vec<SecretRef>,
+    pub secret_encoding: SecretEncoding,
+    pub algorithm: Hmac,
+    pub auto_refresh: Option<AutoRefresh>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct OidcGuard {
+    pub issuer: String,
+    pub claims: ClaimRules,
+    pub keys: KeySource,
+    pub ca_file: Option<PathBuf>,
+    pub jwks_ttl: Duration,
+    pub refetch_interval: Duration,
+    pub link_subjects: bool,
+}
+
+/// Where an identity provider's public keys come from.
+#[derive(Clone, Debug, PartialEq)]
+pub enum KeySource {
+    /// The URL of the discovery document, which names that of the keys.
+    Discovery(ProviderUrl),
+    Url(ProviderUrl),
+    File(PathBuf),
+}
+
+/// What a JWT with a valid signature must also satisfy.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClaimRules {
+    /// Whether an identity provider signs it, and not the API or the gateway.
+    pub is_from_provider: bool,
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+    pub clock_skew: Duration,
+    /// How long after its expiry it is still admitted, if it is renewed.
+    pub grace_period: Duration,
+    pub abilities_claim: Option<Pointer>,
 }
 
 /// Where in a request a guard looks.
@@ -225,7 +150,13 @@ impl Default for AutoRefresh {
 
 /// A header under `X-Authenticated-`, written with or without that prefix.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ForwardedName(pub bytes::Bytes);
+pub struct ForwardedName(bytes::Bytes);
+
+impl ForwardedName {
+    pub fn to_bytes(&self) -> bytes::Bytes {
+        self.0.clone()
+    }
+}
 
 impl FromStr for ForwardedName {
     type Err = String;

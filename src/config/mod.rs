@@ -2,6 +2,7 @@
 
 mod access;
 mod guard;
+mod guard_table;
 mod header_rules;
 mod plain;
 mod route;
@@ -20,7 +21,11 @@ use std::path::Path;
 use serde::Deserialize;
 
 pub use self::access::{Abilities, Auth, check_abilities, grants, is_ability};
-pub use self::guard::{CredentialSource, Guard, GuardKind, Hmac, MAX_LEEWAY, ProviderUrl, SecretEncoding};
+pub use self::guard::{
+    ClaimRules, CredentialSource, Guard, GuardKind, Hmac, JwtGuard, KeySource, Lifetimes, MAX_LEEWAY, OidcGuard,
+    ProviderUrl, SecretEncoding,
+};
+use self::guard_table::GuardTable;
 pub use self::header_rules::{HeaderRules, is_header_value};
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
 pub use self::secret_ref::{SecretRef, check_strength};
@@ -31,6 +36,8 @@ pub use self::upstream::{HealthCheck, HostHeader, Origin, ServerEntry, Upstream}
 pub use self::values::{Network, OrOff, Period, Pointer, Rate, Timeout, Zone, parsed};
 use crate::routing::Pattern;
 
+/// A whole, valid configuration: every name in it refers to something, and no two routes match the same request.
+/// Secrets and files that it names are read later, by whoever needs them.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -53,7 +60,10 @@ pub struct Config {
     #[serde(default)]
     pub tcx: Tcx,
     pub upstreams: BTreeMap<String, Upstream>,
-    #[serde(default)]
+    /// Emptied into `guards` when the file has been read.
+    #[serde(default, rename = "guards")]
+    guard_tables: BTreeMap<String, GuardTable>,
+    #[serde(skip)]
     pub guards: BTreeMap<String, Guard>,
     pub routes: Vec<Route>,
 }
@@ -67,7 +77,8 @@ impl Config {
         let mut config: Self = source.parse()?;
         config.source = source;
         config.check_server()?;
-        config.check_names()?;
+        config.check_upstreams()?;
+        config.resolve_guards()?;
         config.check_routes()?;
         Ok(config)
     }
@@ -116,11 +127,15 @@ impl Config {
         }
     }
 
-    fn check_names(&self) -> anyhow::Result<()> {
+    fn check_upstreams(&self) -> anyhow::Result<()> {
         for (name, upstream) in &self.upstreams {
             upstream.check(self, &format!("upstreams.{name}"))?;
         }
-        for (name, guard) in &self.guards {
+        Ok(())
+    }
+
+    fn resolve_guards(&mut self) -> anyhow::Result<()> {
+        for (name, table) in std::mem::take(&mut self.guard_tables) {
             let key = format!("guards.{name}");
             let plain =
                 !name.is_empty() && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
@@ -128,7 +143,7 @@ impl Config {
                 let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, all, owtc, twtc and ftc";
                 return Err(self.source.problem(&key, expected));
             }
-            guard.check(&self.source, &key)?;
+            self.guards.insert(name, table.resolve(&self.source, &key)?);
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::access::{KEYWORDS, check_abilities};
 use super::header_rules::{Direction, HeaderRules};
 use super::plain::{notations, plain};
-use super::source::unknown;
+use super::source::{Mistake, unknown};
 use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
 use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
 use crate::routing::{Host, Pattern, Prefix, Rewrite};
@@ -75,58 +75,67 @@ impl Route {
     }
 
     pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
-        self.find_problem(config).map_err(|(name, message)| config.source.problem(&format!("{key}.{name}"), message))
+        self.find_mistake(config).map_err(|mistake| mistake.within(&config.source, key))
     }
 
-    fn find_problem(&self, config: &Config) -> Result<(), (&'static str, String)> {
+    fn find_mistake(&self, config: &Config) -> Result<(), Mistake> {
         let guard_names = || config.guards.keys().map(String::as_str);
         if !config.upstreams.contains_key(&self.upstream) {
-            return Err(("upstream", unknown("upstream", &self.upstream, config.upstreams.keys().map(String::as_str))));
+            return Err(Mistake::new(
+                "upstream",
+                unknown("upstream", &self.upstream, config.upstreams.keys().map(String::as_str)),
+            ));
         }
         if let Some(name) = self.auth.guards().find(|&name| !config.guards.contains_key(name)) {
-            return Err(("auth", unknown("type or guard", name, KEYWORDS.into_iter().chain(guard_names()))));
+            return Err(Mistake::new(
+                "auth",
+                unknown("type or guard", name, KEYWORDS.into_iter().chain(guard_names())),
+            ));
         }
         if let Some(name) = &self.name {
-            crate::text::check_id("it", name).map_err(|message| ("name", message))?;
+            crate::text::check_id("it", name).map_err(|message| Mistake::new("name", message))?;
         }
         if self.methods.as_ref().is_some_and(Vec::is_empty) {
-            return Err(("methods", "expected at least one method; leave the key out for all".into()));
+            return Err(Mistake::new("methods", "expected at least one method; leave the key out for all"));
         }
         if self.restore_prefix && !self.strip_prefix && self.add_prefix.is_none() {
-            return Err(("restore_prefix", "expected strip_prefix or add_prefix beside it".into()));
+            return Err(Mistake::new("restore_prefix", "expected strip_prefix or add_prefix beside it"));
         }
         if let Some(rules) = &self.request_headers {
             let direction = Direction::Request { app_id_header: config.tcx.app_id_header.as_str() };
-            rules.check(direction).map_err(|message| ("request_headers", message))?;
+            rules.check(direction).map_err(|message| Mistake::new("request_headers", message))?;
         }
         if let Some(rules) = &self.response_headers {
-            rules.check(Direction::Response).map_err(|message| ("response_headers", message))?;
+            rules.check(Direction::Response).map_err(|message| Mistake::new("response_headers", message))?;
         }
         if let Some(abilities) = &self.abilities {
-            check_abilities(abilities.names()).map_err(|message| ("abilities", message))?;
+            check_abilities(abilities.names()).map_err(|message| Mistake::new("abilities", message))?;
             if abilities.names().is_empty() || self.auth == Auth::Public {
-                return Err(("abilities", "expected at least one ability, on a route that is not public".into()));
+                return Err(Mistake::new("abilities", "expected at least one ability, on a route that is not public"));
             }
         }
-        let has_token_guard = self.auth.guards().any(|name| config.guards[name].kind == GuardKind::Token);
+        let has_token_guard = self.auth.guards().any(|name| matches!(config.guards[name].kind, GuardKind::Token(_)));
         if self.token_type.is_some() && !has_token_guard {
-            return Err(("token_type", "expected a guard of kind \"token\" in this route's auth".into()));
+            return Err(Mistake::new("token_type", "expected a guard of kind \"token\" in this route's auth"));
         }
         if let Some(cors) = &self.cors {
             if cors.origins.is_empty() {
-                return Err(("cors", "expected origins, such as [\"https://shop.example\"]".into()));
+                return Err(Mistake::new("cors", "expected origins, such as [\"https://shop.example\"]"));
             }
             if cors.credentials && cors.origins.contains(&WebOrigin::Any) {
-                return Err(("cors", "expected named origins: with credentials, \"*\" would let every site in".into()));
+                return Err(Mistake::new(
+                    "cors",
+                    "expected named origins: with credentials, \"*\" would let every site in",
+                ));
             }
         }
         if let Some(login) = &self.login {
-            let issuers = || guard_names().filter(|&name| config.guards[name].kind.issues());
+            let issuers = || guard_names().filter(|&name| config.guards[name].kind.issues_tokens());
             if !issuers().any(|name| name == login.guard) {
-                return Err(("login.guard", unknown("token or jwt guard", &login.guard, issuers())));
+                return Err(Mistake::new("login.guard", unknown("token or jwt guard", &login.guard, issuers())));
             }
             if login.subject.is_some() == login.subject_header.is_some() {
-                return Err(("login", "expected either subject (a JSON pointer) or subject_header".into()));
+                return Err(Mistake::new("login", "expected either subject (a JSON pointer) or subject_header"));
             }
         }
         Ok(())

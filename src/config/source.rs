@@ -98,6 +98,23 @@ fn child<'a, 'i>(value: &'a DeValue<'i>, step: &str) -> Option<&'a toml::Spanned
     value.get(step).or_else(|| value.get(step.parse::<usize>().ok()?))
 }
 
+/// What is wrong with one key of a table.
+pub(super) struct Mistake {
+    key: String,
+    message: String,
+}
+
+impl Mistake {
+    pub fn new(key: &str, message: impl Into<String>) -> Self {
+        Self { key: key.to_owned(), message: message.into() }
+    }
+
+    /// The error to report, with the line of the key in `table`.
+    pub fn within(self, source: &Source, table: &str) -> anyhow::Error {
+        source.problem(&format!("{table}.{}", self.key), self.message)
+    }
+}
+
 /// Says that `name` is not among `known`, and which it most resembles.
 pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();

@@ -9,7 +9,7 @@ use http::Method;
 
 pub use self::captured::Captured;
 use self::mistakes::Attempt;
-use crate::auth::guard::{Guard, peek};
+use crate::auth::guard::{Guard, UnverifiedJwt};
 use crate::auth::{Evidence, Judge, Policy, Request, tcx};
 use crate::config::{Auth, Mode};
 use crate::gateway::{EndpointKind, Head, Snapshot, Target};
@@ -135,11 +135,11 @@ fn admitted_by(auth: &Auth) -> String {
 
 async fn describe_credential(judge: Judge<'_>, guard: &Guard, request: &mut Captured) -> String {
     let found = match judge.read_source(&guard.config.source, request).await {
-        Ok(credential) => match peek(&credential) {
-            Some((header, claims)) => format!("a JWT with the header {header} and the claims {claims}"),
+        Ok(credential) => match UnverifiedJwt::decode(&credential) {
+            Some(UnverifiedJwt { header, claims }) => format!("a JWT with the header {header} and the claims {claims}"),
             None => format!("a credential of {} bytes", credential.len()),
         },
         Err(rejection) => format!("that {rejection}"),
     };
-    format!("{} ({}) finds {found}", guard.name, guard.config.kind)
+    format!("{} ({}) finds {found}", guard.name, guard.config.kind.name())
 }

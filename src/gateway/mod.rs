@@ -204,7 +204,7 @@ fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
     let tcx =
         tcx.map(|(name, endpoint)| (config.tcx.endpoint_prefix.join(name).to_string(), EndpointKind::Tcx(endpoint)));
     let guards = guards.values().flat_map(|guard| {
-        let own = guard::Endpoint::of(guard.config.kind).iter();
+        let own = guard::Endpoint::of(&guard.config.kind).iter();
         own.map(|&endpoint| {
             (format!("/auth/{}/{}", guard.name, <&str>::from(endpoint)), EndpointKind::Guard(guard.clone(), endpoint))
         })

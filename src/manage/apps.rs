@@ -7,11 +7,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use super::{Cursor, Manager, check_id, invalid, time};
+use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
 use crate::clock;
 use crate::config::{self, Network, OrOff, Period, Rate, Replay, Signature};
 use crate::secret::{self, ExposeSecret, Secret};
-use crate::store::{App, AppState, Result, StoreError};
+use crate::store::{App, AppState};
 
 /// As long as the original's.
 const KEY_LENGTH: usize = 32;
@@ -121,7 +121,7 @@ impl Manager<'_> {
     }
 
     pub async fn app(&self, id: &str) -> Result<std::sync::Arc<App>> {
-        self.store.app(id).await?.ok_or_else(|| StoreError::NotFound(format!("there is no app {id}")))
+        self.store.app(id).await?.ok_or_else(|| ManageError::NotFound(format!("there is no app {id}")))
     }
 
     pub async fn switch_app(&self, id: &str, switch: Switch) -> Result<Value> {

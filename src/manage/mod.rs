@@ -7,10 +7,34 @@ pub mod tokens;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use crate::auth::guard::IssueError;
 use crate::clock;
 use crate::config::Config;
-use crate::store::{Page, Result, Store, StoreError};
+use crate::store::{Page, Store, StoreError};
 
+pub type Result<T> = std::result::Result<T, ManageError>;
+
+/// Why an operator's request was not carried out.
+#[derive(Debug, thiserror::Error)]
+pub enum ManageError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<IssueError> for ManageError {
+    fn from(error: IssueError) -> Self {
+        match error {
+            IssueError::Invalid(message) => Self::Invalid(message),
+            IssueError::Store(error) => Self::Store(error),
+        }
+    }
+}
+
+/// Runs an operator's requests. Each is validated first, is atomic, and is written to the audit log with its change.
 pub struct Manager<'a> {
     /// Names the actor for the audit log.
     pub store: Store,
@@ -45,7 +69,10 @@ impl Cursor {
 
     fn by_number(self) -> Result<Page<i64>> {
         let after = if self.after.is_empty() { Ok(0) } else { self.after.parse() };
-        Ok(Page { after: after.map_err(|_| invalid("`after` must be a record's id"))?, limit: self.limit })
+        Ok(Page {
+            after: after.map_err(|error| invalid(format!("`after` must be a record's id: {error}")))?,
+            limit: self.limit,
+        })
     }
 }
 
@@ -59,8 +86,8 @@ impl Manager<'_> {
     }
 }
 
-fn invalid(message: impl Into<String>) -> StoreError {
-    StoreError::Invalid(message.into())
+fn invalid(message: impl Into<String>) -> ManageError {
+    ManageError::Invalid(message.into())
 }
 
 fn check_id(what: &str, text: &str) -> Result<()> {

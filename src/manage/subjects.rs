@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Cursor, Manager, check_id, time};
-use crate::store::{Handle, HandleKind, Props, Result, Subject, SubjectEdit};
+use super::{Cursor, Manager, Result, check_id, time};
+use crate::store::{Handle, HandleKind, Props, SubjectEdit, SubjectWithHandles};
 
 /// What is left out stays as it is. A null or an empty value removes its entry.
 #[derive(Default, Deserialize)]
@@ -42,7 +42,7 @@ pub fn parse_props(text: &str) -> std::result::Result<Props, String> {
 impl Manager<'_> {
     pub async fn create_subject(&self, id: &str, fields: SubjectFields) -> Result<Value> {
         check_id("a subject's id", id)?;
-        self.store.create_subject(id, fields.into_edit()?, self.now).await.map(record)
+        Ok(record(self.store.create_subject(id, fields.into_edit()?, self.now).await?))
     }
 
     pub async fn subjects(&self, cursor: Cursor) -> Result<Vec<Value>> {
@@ -50,27 +50,29 @@ impl Manager<'_> {
     }
 
     pub async fn show_subject(&self, id: &str) -> Result<Value> {
-        self.store.subject_with_handles(id).await.map(record)
+        Ok(record(self.store.subject_with_handles(id).await?))
     }
 
     pub async fn set_subject(&self, id: &str, fields: SubjectFields) -> Result<Value> {
-        self.store.edit_subject(id, "subject.set", fields.into_edit()?).await.map(record)
+        Ok(record(self.store.edit_subject(id, "subject.set", fields.into_edit()?).await?))
     }
 
     pub async fn enable_subject(&self, id: &str, enabled: bool) -> Result<Value> {
         let action = if enabled { "subject.enable" } else { "subject.disable" };
-        self.store
-            .edit_subject(id, action, SubjectEdit { enabled: Some(enabled), ..SubjectEdit::default() })
-            .await
-            .map(record)
+        Ok(record(
+            self.store
+                .edit_subject(id, action, SubjectEdit { enabled: Some(enabled), ..SubjectEdit::default() })
+                .await?,
+        ))
     }
 
     pub async fn delete_subject(&self, id: &str) -> Result<Value> {
-        self.store.delete_subject(id, self.now).await.map(|()| json!({ "id": id, "deleted": true }))
+        self.store.delete_subject(id, self.now).await?;
+        Ok(json!({ "id": id, "deleted": true }))
     }
 }
 
-fn record((subject, handles): (Subject, Vec<Handle>)) -> Value {
+fn record(SubjectWithHandles { subject, handles }: SubjectWithHandles) -> Value {
     let of = |kind| {
         handles
             .iter()

@@ -8,15 +8,13 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Cursor, Manager, check_id, invalid, time};
+use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
 use crate::auth::guard::{Guard, Order};
 use crate::clock;
 use crate::config::{OrOff, Timeout};
 use crate::rejection::Stale;
 use crate::secret::{self, ExposeSecret, Secret};
-use crate::store::{
-    AppState, Family, Page, Props, Result, Scope, StoreError, TCX, Token, TokenFilter, TokenHash, fold, kind,
-};
+use crate::store::{AppState, Family, ListedToken, Page, Props, Scope, TCX, Token, TokenFilter, TokenHash, fold, kind};
 
 const MASTER_TOKEN_LIFETIME: Duration = Duration::from_hours(365 * 24);
 
@@ -121,7 +119,7 @@ impl Manager<'_> {
     pub async fn create_master_token(&self, new: NewMasterToken) -> Result<Value> {
         let (app, value) = (self.app(&new.app).await?, new.value.unwrap_or_else(|| secret::random(40)));
         if app.state() == AppState::Deleted {
-            return Err(StoreError::NotFound(format!("the app {} is deleted", app.id)));
+            return Err(ManageError::NotFound(format!("the app {} is deleted", app.id)));
         }
         check_id("a master token", value.expose_secret())?;
         let expires_at = new.expires_at.unwrap_or(clock::after(self.now, MASTER_TOKEN_LIFETIME));
@@ -145,7 +143,7 @@ impl Manager<'_> {
             None => None,
         };
         let tokens = self.store.tokens(TokenFilter { owner, ..tcx_filter(kind) }, cursor.by_number()?).await?;
-        Ok(tokens.iter().map(|(token, _)| self.tcx_record(token)).collect())
+        Ok(tokens.iter().map(|listed| self.tcx_record(&listed.token)).collect())
     }
 
     /// An access token takes its refresh token with it.
@@ -168,14 +166,16 @@ impl Manager<'_> {
     pub async fn create_token(&self, guard: &Arc<Guard>, new: NewToken) -> Result<Value> {
         let NewToken { subject, abilities, pair, kind, name, ttl, not_before, props, .. } = new;
         let order = Order { kind, name, abilities, ttl, not_before, pair, props };
-        let (issued, id, family) = guard.issue(&self.store, &subject, order, self.now).await?;
-        let mut record = json!({ "id": id, "family": family.to_string(), "subject": subject });
-        issued.to_json(self.now).into_iter().for_each(|(name, value)| record[name] = value);
+        let new = guard.issue(&self.store, &subject, order, self.now).await?;
+        let mut record = json!({ "id": new.first_token_id, "family": new.family.to_string(), "subject": subject });
+        for (name, value) in new.issued.to_json(self.now) {
+            record[name] = value;
+        }
         Ok(record)
     }
 
     pub async fn tokens(&self, filter: &TokenFilter, cursor: Cursor) -> Result<Vec<Value>> {
-        let record = |(token, used_at): &(Token, Option<Timestamp>)| {
+        let record = |ListedToken { token, used_at }: &ListedToken| {
             json!({
                 "id": token.id,
                 "guard": token.guard,
@@ -217,7 +217,7 @@ impl Manager<'_> {
 
     async fn first(&self, filter: TokenFilter, otherwise: &str) -> Result<Token> {
         let found = self.store.tokens(filter, Page { after: 0, limit: 1 }).await?.pop();
-        found.map(|(token, _)| token).ok_or_else(|| StoreError::NotFound(otherwise.into()))
+        found.map(|listed| listed.token).ok_or_else(|| ManageError::NotFound(otherwise.into()))
     }
 
     fn tcx_record(&self, token: &Token) -> Value {

@@ -18,8 +18,8 @@ pub type Member<'a> = (Cow<'a, str>, &'a RawValue);
 /// The top-level object's members in order. A map would hide the repeats, on which parsers disagree.
 pub fn members(document: &[u8], limit: usize) -> Result<Vec<Member<'_>>, ParamError> {
     let mut parser = serde_json::Deserializer::from_slice(document);
-    let members = parser.deserialize_map(Members { limit }).map_err(|_| ParamError::Malformed)?;
-    parser.end().map_err(|_| ParamError::Malformed)?;
+    let members = parser.deserialize_map(Members { limit }).map_err(malformed)?;
+    parser.end().map_err(malformed)?;
     members.ok_or(ParamError::TooMany)
 }
 
@@ -45,6 +45,12 @@ impl<'de> Visitor<'de> for Members {
         }
         Ok(members)
     }
+}
+
+/// The parser's own message is not logged, since it may quote the body.
+pub fn malformed(error: serde_json::Error) -> ParamError {
+    tracing::debug!(category = ?error.classify(), line = error.line(), column = error.column(), "the JSON is malformed");
+    ParamError::Malformed
 }
 
 /// One element of a list, without holding the others.

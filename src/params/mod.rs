@@ -39,6 +39,10 @@ pub enum ParamError {
     TooMany,
 }
 
+/// One parameter has two different values.
+#[derive(Debug, PartialEq)]
+pub struct Conflicting;
+
 /// A body's type, where it is one that holds parameters.
 #[derive(Clone, Debug, PartialEq)]
 pub enum BodyKind {
@@ -50,8 +54,9 @@ pub enum BodyKind {
 
 impl BodyKind {
     pub fn of(headers: &HeaderMap) -> Result<Option<Self>, ParamError> {
-        let content_type =
-            headers::single(headers, CONTENT_TYPE).map_err(|_| ParamError::Malformed)?.unwrap_or_default();
+        let content_type = headers::single(headers, CONTENT_TYPE)
+            .map_err(|headers::Repeated| ParamError::Malformed)?
+            .unwrap_or_default();
         let starts = |start: &[u8]| content_type.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start));
         let is_json = |window: &[u8]| matches!(window[0], b'/' | b'+') && window[1..].eq_ignore_ascii_case(b"json");
         Ok(if content_type.windows(5).any(is_json) {
@@ -94,12 +99,12 @@ impl<'a> Params<'a> {
         self.iter().filter(move |param| param.name.len() >= name.len() && param.php_name().as_ref() == name.as_bytes())
     }
 
-    /// The one value of `name`, trimmed as Laravel trims it. Two different values are malformed.
-    pub fn value(&self, name: &str) -> Result<Option<&[u8]>, ParamError> {
+    /// The one value of `name`, trimmed as Laravel trims it.
+    pub fn value(&self, name: &str) -> Result<Option<&[u8]>, Conflicting> {
         let mut params = self.named(name);
         let Some(first) = params.next() else { return Ok(None) };
         if params.any(|other| other.value != first.value) {
-            return Err(ParamError::Malformed);
+            return Err(Conflicting);
         }
         Ok(Some(trim(&first.value)))
     }
@@ -194,6 +199,6 @@ mod tests {
     fn names_are_found_as_php_files_them() {
         let params = Params::parse(b"+.method=PUT&a.b=1&a_b=2", None, 10).unwrap();
         assert_eq!(params.value("_method"), Ok(Some(&b"PUT"[..])));
-        assert_eq!(params.value("a_b"), Err(ParamError::Malformed));
+        assert_eq!(params.value("a_b"), Err(Conflicting));
     }
 }

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use super::Context;
 use super::admit::Admitted;
-use crate::auth::guard::{Issued, login};
+use crate::auth::guard::{IssueError, Issued, login};
 use crate::auth::without_stalling;
 use crate::config::Login;
 use crate::headers::{ACCESS_TOKEN, REFRESH_TOKEN};
@@ -80,13 +80,17 @@ async fn issue_if_successful(
         let plain = decompress(&headers, body)?;
         Some((login::success(&own_config, &headers, &plain)?, plain))
     });
-    let Some(((subject, order), plain)) = read.await? else { return Ok(None) };
+    let Some((login::LoggedIn { subject, order }, plain)) = read.await? else { return Ok(None) };
 
     let now = Timestamp::now();
     let issued = match context.snapshot.guards[&config.guard].issue(store, &subject, order, now).await {
-        Ok((issued, ..)) => issued,
-        Err(StoreError::Conflict(_)) => return Err(GuardFailure::SubjectDisabled.into()),
-        Err(error) => return Err(error.into()),
+        Ok(new) => new.issued,
+        Err(IssueError::Store(StoreError::Conflict(_))) => return Err(GuardFailure::SubjectDisabled.into()),
+        Err(IssueError::Store(error)) => return Err(error.into()),
+        Err(IssueError::Invalid(cause)) => {
+            tracing::error!(guard = config.guard, cause, "cannot issue tokens for a login");
+            return Err(Fault::Internal.into());
+        }
     };
     let json = login::with_tokens(config, &plain, issued.to_json(now));
     Ok(Some(Success { issued, json }))

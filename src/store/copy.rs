@@ -56,7 +56,7 @@ impl Store {
             let source = &mut *Sqlite::existing(path, Duration::from_secs(10)).connect()?;
             source.script("BEGIN")?;
             if source.schema_version()? != sqlite::MIGRATIONS.len() {
-                return Err(StoreError::Invalid(
+                return Err(StoreError::Unusable(
                     "the source is not a store of this version: run `prune` on it first".into(),
                 ));
             }

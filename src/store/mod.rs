@@ -44,13 +44,14 @@ pub use self::revocation::Scope;
 use self::sql::{Connection, Database};
 pub use self::sqlite::Session as SqliteSession;
 use self::sqlite::Sqlite;
-pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit};
+pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
 pub use self::token::{Family, TCX, Token, TokenHash, kind};
-pub use self::tokens::TokenFilter;
+pub use self::tokens::{ListedToken, TokenFilter};
 use self::vault::Vault;
 use self::workers::{Sizes, Workers};
 use self::writes::{Prospect, Tx};
 use crate::config::Config;
+use crate::telemetry::Throttle;
 
 pub type Result<T> = std::result::Result<T, StoreError>;
 
@@ -73,8 +74,9 @@ pub enum StoreError {
     NotFound(String),
     #[error("{0}")]
     Conflict(String),
+    /// The store cannot be used as it is configured, such as under a wrong secret or with a newer schema.
     #[error("{0}")]
-    Invalid(String),
+    Unusable(String),
 }
 
 impl StoreError {
@@ -84,7 +86,7 @@ impl StoreError {
 
     /// Whether the database failed, as opposed to declining what it was asked.
     fn is_fault(&self) -> bool {
-        !matches!(self, Self::NotFound(_) | Self::Conflict(_) | Self::Invalid(_))
+        !matches!(self, Self::NotFound(_) | Self::Conflict(_) | Self::Unusable(_))
     }
 }
 
@@ -95,6 +97,8 @@ pub enum Role {
     Command,
 }
 
+/// A handle to the database and its cache, cheap to clone. Each method is one atomic operation that runs on the
+/// store's own threads. A write returns only when it is durable, and a failure is never reported as an absent record.
 #[derive(Clone)]
 pub struct Store {
     shared: Arc<Shared>,
@@ -183,11 +187,11 @@ impl Store {
         &self,
         job: impl FnOnce(&mut dyn Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.workers()?.read(job).await
+        self.log_failure(async { self.workers()?.read(job).await }.await)
     }
 
     async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
-        self.workers()?.write(self.actor.clone(), Prospect::MayDecline, job).await
+        self.log_failure(async { self.workers()?.write(self.actor.clone(), Prospect::MayDecline, job).await }.await)
     }
 
     /// Like [`Self::write`], and cheaper, for a job that fails only if the database does.
@@ -195,7 +199,20 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.workers()?.write(self.actor.clone(), Prospect::Certain, job).await
+        self.log_failure(async { self.workers()?.write(self.actor.clone(), Prospect::Certain, job).await }.await)
+    }
+
+    /// A client is told only that the store is unavailable, so the cause is logged here. Startup reports its own.
+    fn log_failure<T>(&self, result: Result<T>) -> Result<T> {
+        static LOG: Throttle = Throttle::every(30);
+        if let Err(error) = &result
+            && !matches!(error, StoreError::NotFound(_) | StoreError::Conflict(_))
+            && !self.is_for_startup
+            && LOG.allows()
+        {
+            tracing::error!(%error, "the store failed");
+        }
+        result
     }
 
     /// Once the store is known to be broken, no answer is believed: a connection might give one from its own memory.

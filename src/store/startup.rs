@@ -61,7 +61,7 @@ impl Store {
             let (found, known) = (db.schema_version()?, migrations.len());
             let newer =
                 format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
-            migrations.get(found..).ok_or(StoreError::Invalid(newer))
+            migrations.get(found..).ok_or(StoreError::Unusable(newer))
         };
         if self.read(pending).await?.is_empty() {
             return Ok(());

@@ -21,7 +21,7 @@ pub struct Subject {
     pub created_at: Timestamp,
 }
 
-/// Another way to find one subject.
+/// A unique value by which a subject can be found: one of its attributes, or its `sub` at an identity provider.
 #[derive(Clone, PartialEq)]
 pub struct Handle {
     pub kind: HandleKind,
@@ -47,6 +47,11 @@ impl HandleKind {
     fn cache_key(self, name: &str, value: &str) -> String {
         [self.name(), name, value].join("\n")
     }
+}
+
+pub struct SubjectWithHandles {
+    pub subject: Subject,
+    pub handles: Vec<Handle>,
 }
 
 /// What to change in a subject. The default changes nothing.
@@ -85,7 +90,7 @@ impl Store {
         cache.get(&cache.handles, kind.cache_key(name, value).as_str(), load, |_| true).await
     }
 
-    pub async fn subjects(&self, page: Page<String>) -> Result<Vec<(Subject, Vec<Handle>)>> {
+    pub async fn subjects(&self, page: Page<String>) -> Result<Vec<SubjectWithHandles>> {
         self.read(move |db| {
             let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1 ORDER BY id LIMIT ?2";
             let subjects = db.all(sql, &values![page.after, page.limit], from_row)?;
@@ -94,12 +99,12 @@ impl Store {
         .await
     }
 
-    pub async fn subject_with_handles(&self, id: &str) -> Result<(Subject, Vec<Handle>)> {
+    pub async fn subject_with_handles(&self, id: &str) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
         self.read(move |db| existing(db, &id).and_then(|subject| with_handles(db, subject))).await
     }
 
-    pub async fn create_subject(&self, id: &str, edit: SubjectEdit, now: Timestamp) -> Result<(Subject, Vec<Handle>)> {
+    pub async fn create_subject(&self, id: &str, edit: SubjectEdit, now: Timestamp) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
         self.write(move |tx| {
             if !ensure(tx, &id, now)? {
@@ -111,12 +116,7 @@ impl Store {
         .await
     }
 
-    pub async fn edit_subject(
-        &self,
-        id: &str,
-        action: &'static str,
-        edit: SubjectEdit,
-    ) -> Result<(Subject, Vec<Handle>)> {
+    pub async fn edit_subject(&self, id: &str, action: &'static str, edit: SubjectEdit) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
         self.write(move |tx| {
             lock(tx, &id)?;
@@ -133,8 +133,10 @@ impl Store {
         self.write(move |tx| {
             lock(tx, &id)?;
             let subject = existing(&mut **tx, &id)?;
-            let handles =
-                with_handles(&mut **tx, subject)?.1.into_iter().map(|handle| Handle { value: String::new(), ..handle });
+            let handles = with_handles(&mut **tx, subject)?
+                .handles
+                .into_iter()
+                .map(|handle| Handle { value: String::new(), ..handle });
             apply(tx, &id, SubjectEdit { handles: handles.collect(), ..SubjectEdit::default() })?;
             revocation::revoke(tx, &Scope::Owner { guard: None, owner: id.clone() }, now)?;
             tx.execute("DELETE FROM subjects WHERE id = ?1", &values![id])?;
@@ -226,7 +228,7 @@ fn from_row(row: &mut Row) -> Result<Subject> {
     Ok(Subject { id, props: props.map_err(StoreError::unavailable)?, enabled: row.take()?, created_at: row.take()? })
 }
 
-fn with_handles(db: &mut dyn Connection, subject: Subject) -> Result<(Subject, Vec<Handle>)> {
+fn with_handles(db: &mut dyn Connection, subject: Subject) -> Result<SubjectWithHandles> {
     let handle = |row: &mut Row| {
         let kind =
             if row.take::<String>()? == HandleKind::Link.name() { HandleKind::Link } else { HandleKind::Attribute };
@@ -234,5 +236,5 @@ fn with_handles(db: &mut dyn Connection, subject: Subject) -> Result<(Subject, V
     };
     let handles =
         db.all("SELECT kind, name, value FROM handles WHERE subject = ?1 ORDER BY name", &values![subject.id], handle)?;
-    Ok((subject, handles))
+    Ok(SubjectWithHandles { subject, handles })
 }

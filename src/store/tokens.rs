@@ -25,6 +25,11 @@ pub struct TokenFilter {
     pub id: Option<i64>,
 }
 
+pub struct ListedToken {
+    pub token: Token,
+    pub used_at: Option<Timestamp>,
+}
+
 impl Store {
     /// The token with this hash, in any state. Only a live one earns a place in the cache.
     pub async fn token(&self, hash: TokenHash, now: Timestamp) -> Result<Option<Arc<Token>>> {
@@ -44,8 +49,7 @@ impl Store {
         self.read(move |db| Ok(find(db, hash)?.map(Arc::new))).await
     }
 
-    /// Each token with its last use.
-    pub async fn tokens(&self, filter: TokenFilter, page: Page<i64>) -> Result<Vec<(Token, Option<Timestamp>)>> {
+    pub async fn tokens(&self, filter: TokenFilter, page: Page<i64>) -> Result<Vec<ListedToken>> {
         let TokenFilter { guard, owner, kind, family, id } = filter;
         let (mut conditions, mut params) = guard_condition(guard.as_deref());
         for (column, value) in ["owner", "kind", "family", "id"].into_iter().zip(values![owner, kind, family, id]) {
@@ -63,7 +67,10 @@ impl Store {
             params.len() - 1,
             params.len()
         );
-        self.read(move |db| db.all(&sql, &params, |row| Ok((Token::from_row(row)?, row.take()?)))).await
+        self.read(move |db| {
+            db.all(&sql, &params, |row| Ok(ListedToken { token: Token::from_row(row)?, used_at: row.take()? }))
+        })
+        .await
     }
 
     /// Stores tokens of one owner, and returns them with their ids.

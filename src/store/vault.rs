@@ -52,7 +52,7 @@ impl Vault {
         let problem =
             if self.0.is_empty() { "store.secret is not set" } else { "store.secret is not the one they are under" };
         let seal = self.0.iter().find(|seal| seal.open(&marker, MARKER).is_some());
-        seal.map(Some).ok_or_else(|| StoreError::Invalid(format!("its app keys are encrypted, and {problem}")))
+        seal.map(Some).ok_or_else(|| StoreError::Unusable(format!("its app keys are encrypted, and {problem}")))
     }
 }
 
@@ -97,7 +97,7 @@ impl Store {
     async fn reseal(&self) -> Result<usize> {
         let vault = self.shared.vault.clone();
         self.write(move |tx| {
-            let seal = vault.0.first().ok_or_else(|| StoreError::Invalid("store.secret is not set".into()))?;
+            let seal = vault.0.first().ok_or_else(|| StoreError::Unusable("store.secret is not set".into()))?;
             tx.lock("keys", Lock::Exclusive)?;
             vault.seal_in_use(&mut **tx)?;
             let apps: Vec<(String, Vec<u8>)> =

@@ -1,17 +1,16 @@
 //! What a verified JWT says, whoever signed it.
 
-use std::time::Duration;
-
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
-use super::Guard;
-use super::source::MALFORMED;
-use crate::config::{self, GuardKind, is_ability};
+use super::source::malformed;
+use crate::config::{ClaimRules, is_ability};
 use crate::rejection::{GuardFailure, Stale};
-use crate::store::{Family, Token, TokenHash, kind};
+use crate::store::TokenHash;
 use crate::{clock, text};
 
 pub struct Claims {
@@ -29,37 +28,56 @@ pub struct Claims {
 pub(super) fn verify(token: &[u8], key: &DecodingKey, algorithm: Algorithm) -> Result<Value, GuardFailure> {
     let mut signature_only = Validation::new(algorithm);
     signature_only.required_spec_claims.clear();
-    (signature_only.validate_exp, signature_only.validate_nbf, signature_only.validate_aud) = (false, false, false);
-    jsonwebtoken::decode(token, key, &signature_only).map(|data| data.claims).map_err(|error| match error.kind() {
-        ErrorKind::InvalidSignature => GuardFailure::JwtSignature,
-        ErrorKind::InvalidAlgorithm | ErrorKind::InvalidAlgorithmName => GuardFailure::JwtAlgorithm,
-        _ => MALFORMED,
-    })
+    signature_only.validate_exp = false;
+    signature_only.validate_nbf = false;
+    signature_only.validate_aud = false;
+    Ok(jsonwebtoken::decode(token, key, &signature_only).map_err(decoding_failure)?.claims)
 }
 
-/// The header and payload, unverified, for people to read.
-pub fn peek(token: &[u8]) -> Option<(Value, Value)> {
-    use base64::Engine;
-    let read = |part| serde_json::from_slice(&base64::engine::general_purpose::URL_SAFE_NO_PAD.decode(part).ok()?).ok();
-    let mut parts = token.split(|&byte| byte == b'.');
-    Some((read(parts.next()?)?, read(parts.next()?)?))
+/// The library's own message is not logged, since it may quote the token.
+pub(super) fn decoding_failure(error: jsonwebtoken::errors::Error) -> GuardFailure {
+    match error.kind() {
+        ErrorKind::InvalidSignature => GuardFailure::JwtSignature,
+        ErrorKind::InvalidAlgorithm | ErrorKind::InvalidAlgorithmName => GuardFailure::JwtAlgorithm,
+        ErrorKind::Base64(_) => malformed("a part of the JWT is not base64url"),
+        ErrorKind::Json(_) | ErrorKind::Utf8(_) => malformed("a part of the JWT is not the JSON that is expected"),
+        _ => malformed("it is not a JWT"),
+    }
+}
+
+/// The key of a JWT's record in the store. No opaque token can have this hash, since none holds a line feed.
+pub(super) fn record_hash(guard: &str, jti: &str) -> TokenHash {
+    TokenHash::of(format!("{guard}\n{jti}").as_bytes())
+}
+
+/// For people to read. Nothing in it has been checked.
+pub struct UnverifiedJwt {
+    pub header: Value,
+    pub claims: Value,
+}
+
+impl UnverifiedJwt {
+    pub fn decode(token: &[u8]) -> Option<Self> {
+        let read = |part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok();
+        let mut parts = token.split(|&byte| byte == b'.');
+        Some(Self { header: read(parts.next()?)?, claims: read(parts.next()?)? })
+    }
 }
 
 impl Claims {
-    pub(super) fn read(all: Value, token: &[u8], guard: &Guard) -> Result<Self, GuardFailure> {
-        let config = &guard.config;
-        check_purpose(&all, token, config.kind)?;
+    pub(super) fn read(all: Value, token: &[u8], guard: &str, rules: &ClaimRules) -> Result<Self, GuardFailure> {
+        check_purpose(&all, token, rules)?;
         let time = |name| {
             let seconds = all.get(name).map(|claim| claim.as_f64().ok_or(GuardFailure::JwtClaim(name))).transpose()?;
             Ok(seconds.map(|seconds| clock::from_millis((seconds * 1000.0) as i64)))
         };
-        if config.issuer.as_ref().is_some_and(|issuer| all["iss"] != *issuer) {
+        if rules.issuer.as_ref().is_some_and(|issuer| all["iss"] != *issuer) {
             return Err(GuardFailure::JwtClaim("iss"));
         }
         let is_for = |audience: &String| {
             all["aud"] == *audience || all["aud"].as_array().is_some_and(|all| all.iter().any(|one| one == audience))
         };
-        if config.audience.as_ref().is_some_and(|audience| !is_for(audience)) {
+        if rules.audience.as_ref().is_some_and(|audience| !is_for(audience)) {
             return Err(GuardFailure::JwtClaim("aud"));
         }
         // Without an id, a JWT is known by what was signed: its signature may have several spellings.
@@ -69,18 +87,18 @@ impl Claims {
             not_before: time("nbf")?,
             issued_at: time("iat")?,
             subject: id_in(&all["sub"]).ok_or(GuardFailure::JwtClaim("sub"))?,
-            abilities: abilities_of(&all, config),
-            record: id_in(&all["jti"]).map_or_else(|| TokenHash::of(signed_part), |jti| guard.record_of(&jti)),
+            abilities: abilities_of(&all, rules),
+            record: id_in(&all["jti"]).map_or_else(|| TokenHash::of(signed_part), |jti| record_hash(guard, &jti)),
             all,
         })
     }
 
     /// Passes until the end of the guard's grace period.
-    pub(super) fn check_time(&self, now: Timestamp, config: &config::Guard) -> Result<(), GuardFailure> {
-        if let Some(start) = self.not_before.filter(|&start| clock::after(now, config.clock_skew()) < start) {
+    pub(super) fn check_time(&self, now: Timestamp, rules: &ClaimRules) -> Result<(), GuardFailure> {
+        if let Some(start) = self.not_before.filter(|&start| clock::after(now, rules.clock_skew) < start) {
             return Err(GuardFailure::JwtNotYetValid(start));
         }
-        if now >= clock::after(self.expires_at, afterlife(config)) {
+        if now >= clock::after(self.expires_at, rules.clock_skew + rules.grace_period) {
             return Err(self.expired());
         }
         Ok(())
@@ -94,29 +112,18 @@ impl Claims {
     pub(super) fn expired(&self) -> GuardFailure {
         GuardFailure::Credential(Stale::Expired(self.expires_at))
     }
-
-    /// A record for a JWT that the store has never heard of.
-    pub fn new_record(&self, guard: &Guard, now: Timestamp) -> Token {
-        Token {
-            family: Family::founded_by(&self.record),
-            abilities: self.abilities.clone(),
-            started_at: self.issued_at.unwrap_or(now).min(now),
-            prune_at: Some(guard.record_needed_until(self.expires_at)),
-            ..Token::new(self.record, &guard.name, &self.subject, kind::JWT, now, Some(self.expires_at))
-        }
-    }
 }
 
 /// Whoever signs access tokens signs other JWTs with the same key (RFC 8725, section 2.8).
-fn check_purpose(claims: &Value, token: &[u8], kind: GuardKind) -> Result<(), GuardFailure> {
-    let header = jsonwebtoken::decode_header(token).map_err(|_| MALFORMED)?;
+fn check_purpose(claims: &Value, token: &[u8], rules: &ClaimRules) -> Result<(), GuardFailure> {
+    let header = jsonwebtoken::decode_header(token).map_err(decoding_failure)?;
     let media_type = header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
     let name = media_type.trim_start_matches("application/");
     let is_for_access = matches!(name, "jwt" | "jws" | "jose" | "bearer" | "at+jwt") || name.ends_with("-at+jwt");
     // An API that signs its own JWTs may put any word there. A `+` marks a registered type.
-    let is_unregistered = kind == GuardKind::Jwt && !name.contains('+');
+    let is_unregistered = !rules.is_from_provider && !name.contains('+');
     // Logout tokens and other security events need no `typ`, but always have this claim (RFC 8417).
-    let is_event = kind == GuardKind::Oidc && claims["events"].is_object();
+    let is_event = rules.is_from_provider && claims["events"].is_object();
     if is_event || !(is_for_access || is_unregistered) {
         return Err(GuardFailure::JwtType);
     }
@@ -126,11 +133,11 @@ fn check_purpose(claims: &Value, token: &[u8], kind: GuardKind) -> Result<(), Gu
     Ok(())
 }
 
-fn abilities_of(claims: &Value, config: &config::Guard) -> Vec<String> {
-    let (name, value) = match (&config.abilities_claim, config.kind) {
-        (Some(place), _) => (place.steps().last().map_or("", String::as_str), place.find(claims)),
-        (None, GuardKind::Oidc) => ("scope", claims.get("scope").or(claims.get("scp"))),
-        (None, _) => ("abilities", claims.get("abilities")),
+fn abilities_of(claims: &Value, rules: &ClaimRules) -> Vec<String> {
+    let (name, value) = match &rules.abilities_claim {
+        Some(place) => (place.steps().last().map_or("", String::as_str), place.find(claims)),
+        None if rules.is_from_provider => ("scope", claims.get("scope").or(claims.get("scp"))),
+        None => ("abilities", claims.get("abilities")),
     };
     match value {
         // A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section 3.3).
@@ -139,23 +146,6 @@ fn abilities_of(claims: &Value, config: &config::Guard) -> Vec<String> {
         }
         Some(other) => abilities_in(other),
         None => Vec::new(),
-    }
-}
-
-/// How long after `exp` a JWT may still be admitted.
-fn afterlife(config: &config::Guard) -> Duration {
-    config.clock_skew() + config.auto_refresh.as_ref().map_or(Duration::ZERO, |auto| auto.grace_period)
-}
-
-impl Guard {
-    /// No opaque token can have this hash, since none holds a line feed.
-    pub fn record_of(&self, jti: &str) -> TokenHash {
-        TokenHash::of(format!("{}\n{jti}", self.name).as_bytes())
-    }
-
-    /// With an hour to spare, for clocks that differ and a grace period that grows.
-    pub(super) fn record_needed_until(&self, expires_at: Timestamp) -> Timestamp {
-        clock::after(expires_at, afterlife(&self.config) + Duration::from_hours(1))
     }
 }
 

@@ -7,14 +7,15 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::claims::abilities_in;
+use super::issue::{Minted, session_end};
 use super::renewal::open_jwt;
 use super::source::{self, MALFORMED, MISSING};
 use super::user::Credential;
-use super::{Guard, Issued, Order, Renewal, of_guard, opaque_hash};
+use super::{Guard, Issued, Order, Renewal, User, opaque_hash, require_own_token};
 use crate::auth::{Judge, Request, successor_seal};
-use crate::config::{CredentialSource, GuardKind, grants};
-use crate::params::Params;
-use crate::rejection::{GuardFailure, Rejection, Stale};
+use crate::config::{CredentialSource, GuardKind, Lifetimes, grants};
+use crate::params::{Conflicting, Params};
+use crate::rejection::{Fault, GuardFailure, Rejection, Stale};
 use crate::secret::ExposeSecret;
 use crate::store::{Earlier, Exchange, Exchanged, Props, Scope, Spending, Token, kind};
 use crate::text;
@@ -29,17 +30,48 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
-    pub fn of(kind: GuardKind) -> &'static [Self] {
+    pub fn of(kind: &GuardKind) -> &'static [Self] {
         match kind {
-            GuardKind::Token => &[Self::Refresh, Self::Tokens, Self::Logout],
-            GuardKind::Jwt => &[Self::Refresh, Self::Tokens, Self::Logout, Self::Reissue],
-            GuardKind::Oidc | GuardKind::Attribute => &[],
+            GuardKind::Token(_) => &[Self::Refresh, Self::Tokens, Self::Logout],
+            GuardKind::Jwt(_) => &[Self::Refresh, Self::Tokens, Self::Logout, Self::Reissue],
+            GuardKind::Oidc(_) | GuardKind::Attribute(_) => &[],
         }
     }
 }
 
+/// A presented refresh token that is this guard's, and whose subject is enabled. It may be spent or expired.
+struct RefreshToken<'a> {
+    record: Arc<Token>,
+    user: User,
+    lifetimes: &'a Lifetimes,
+}
+
+impl RefreshToken<'_> {
+    /// What the new tokens take their family, name and abilities from.
+    fn template(&self, now: Timestamp) -> Token {
+        self.record.relative(self.record.hash, kind::ACCESS, now, None)
+    }
+
+    fn check_live(&self, now: Timestamp) -> Result<(), GuardFailure> {
+        self.record.check_live(now).map_err(GuardFailure::Credential)
+    }
+
+    /// A token that is not live passes here, so that the store can tell whether it is being reused.
+    fn check_session(&self, now: Timestamp) -> Result<(), GuardFailure> {
+        if self.check_live(now).is_ok() && session_end(self.lifetimes, &self.record) <= now {
+            return Err(GuardFailure::SessionEnded);
+        }
+        Ok(())
+    }
+
+    fn exchange_for(&self, fresh: Vec<Token>, spending: Option<Spending>, now: Timestamp) -> Exchange {
+        let leeway = self.lifetimes.refresh_leeway;
+        Exchange { presented: self.record.clone(), fresh, spending, leeway, reuse_revokes: true, now }
+    }
+}
+
 impl Judge<'_> {
-    /// The JSON to answer with. A logout and a dry run have none.
+    /// The JSON to respond with. A logout and a dry run have none.
     pub async fn serve_guard(
         &self,
         guard: &Arc<Guard>,
@@ -55,61 +87,78 @@ impl Judge<'_> {
         );
         let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
 
-        let in_body = params
-            .value("refresh_token")
-            .map_err(|_| GuardFailure::CredentialRepeated)?
-            .filter(|token| !token.is_empty());
+        let in_body = params.value("refresh_token").map_err(|Conflicting| GuardFailure::CredentialRepeated)?;
+        let in_body = in_body.filter(|token| !token.is_empty());
         let presented = match in_body.or(source::bearer(request.headers())?) {
             Some(token) => token.to_vec(),
             None if guard.config.source == CredentialSource::Bearer => return Err(MISSING.into()),
             None => self.read_source(&guard.config.source, request).await?,
         };
         match endpoint {
-            Endpoint::Refresh => self.refresh(guard, &presented, None).await,
-            Endpoint::Tokens => self.refresh(guard, &presented, Some(&params)).await,
+            Endpoint::Refresh => self.rotate(guard, &presented).await,
+            Endpoint::Tokens => self.add_access_token(guard, &presented, &params).await,
             Endpoint::Logout => self.logout(guard, &presented).await.map(|()| None),
             Endpoint::Reissue => self.reissue(guard, &presented).await,
         }
     }
 
-    /// Rotates a refresh token, or, given the parameters of `tokens`, makes one more access token from it.
-    async fn refresh(
+    async fn find_refresh_token<'g>(
+        &self,
+        guard: &'g Arc<Guard>,
+        presented: &[u8],
+    ) -> Result<RefreshToken<'g>, Rejection> {
+        let stored = self.services.store.stored_token(opaque_hash(presented)?).await?;
+        let record = require_own_token(stored, guard, kind::REFRESH)?;
+        let user = self.user_with(guard, Credential::Opaque(record.clone())).await?;
+        Ok(RefreshToken { record, user, lifetimes: guard.config.kind.lifetimes().ok_or(Fault::Internal)? })
+    }
+
+    /// Spends the refresh token for a new pair, and revokes the family's earlier access tokens.
+    async fn rotate(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<Option<Props>, Rejection> {
+        let refresh = self.find_refresh_token(guard, presented).await?;
+        refresh.check_session(self.now)?;
+        if self.dry_run {
+            refresh.check_live(self.now)?;
+            return Ok(None);
+        }
+        let order = Order { pair: true, ..Order::default() };
+        let template = refresh.template(self.now);
+        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &order, self.now);
+        let response = minted.issued.to_json(self.now);
+        // Without Laravel's `id|`, so that both spellings of the token open it.
+        let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
+        let successor = seal.seal(Value::from(response.clone()).to_string().as_bytes(), "");
+        let spending = Spending { successor, earlier: Earlier::End };
+        match self.exchange(refresh.exchange_for(minted.records, Some(spending), self.now)).await? {
+            Exchanged::Done => Ok(Some(response)),
+            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => {
+                let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
+                let mut stored = stored.ok_or(GuardFailure::Credential(Stale::Spent))?;
+                correct_lifetime(&mut stored, self.now, refresh.lifetimes.refresh_leeway);
+                Ok(Some(stored))
+            }
+            Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
+        }
+    }
+
+    /// Makes one more access token, and leaves the refresh token usable.
+    async fn add_access_token(
         &self,
         guard: &Arc<Guard>,
         presented: &[u8],
-        extra: Option<&Params<'_>>,
+        params: &Params<'_>,
     ) -> Result<Option<Props>, Rejection> {
-        let token = of_guard(self.services.store.stored_token(opaque_hash(presented)?).await?, guard, kind::REFRESH)?;
-        let user = self.user_with(guard, Credential::Opaque(token.clone())).await?;
-        let mut relative = token.relative(token.hash, kind::ACCESS, self.now, None);
-        if let Some(params) = extra {
-            narrow(&mut relative, params)?;
-        }
+        let refresh = self.find_refresh_token(guard, presented).await?;
+        let mut template = refresh.template(self.now);
+        narrow(&mut template, params)?;
+        refresh.check_session(self.now)?;
         if self.dry_run {
-            return Ok(token.check_live(self.now).map(|()| None).map_err(GuardFailure::Credential)?);
+            refresh.check_live(self.now)?;
+            return Ok(None);
         }
-        if token.check_live(self.now).is_ok() && guard.expiry(&token, Duration::from_secs(1), self.now) <= self.now {
-            return Err(GuardFailure::SessionEnded.into());
-        }
-
-        let props = user.subject.as_ref().and_then(|subject| subject.props.as_ref());
-        let (fresh, issued) =
-            guard.mint(&relative, props, &Order { pair: extra.is_none(), ..Order::default() }, self.now);
-        let answer = issued.to_json(self.now);
-        // Both spellings of the token must open it.
-        let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
-        let successor = || seal.seal(Value::from(answer.clone()).to_string().as_bytes(), "");
-        let spending = extra.is_none().then(|| Spending { successor: successor(), earlier: Earlier::End });
-        let leeway = guard.config.refresh_leeway;
-        let exchange = Exchange { presented: token, fresh, spending, leeway, reuse_revokes: true, now: self.now };
-        match self.exchange(exchange).await? {
-            Exchanged::Done => Ok(Some(answer)),
-            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) if extra.is_none() => {
-                let earlier = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
-                let mut earlier = earlier.ok_or(GuardFailure::Credential(Stale::Spent))?;
-                correct_lifetime(&mut earlier, self.now, leeway);
-                Ok(Some(earlier))
-            }
+        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &Order::default(), self.now);
+        match self.exchange(refresh.exchange_for(minted.records, None, self.now)).await? {
+            Exchanged::Done => Ok(Some(minted.issued.to_json(self.now))),
             Exchanged::Resumed(_) | Exchanged::Repeated(_) => Err(GuardFailure::Credential(Stale::Spent).into()),
             Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
         }
@@ -117,24 +166,30 @@ impl Judge<'_> {
 
     /// Any token of the family will do, even an expired one: ending a session harms nobody but its holder.
     async fn logout(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<(), Rejection> {
+        const UNKNOWN: GuardFailure = GuardFailure::Credential(Stale::Unknown);
         let store = &self.services.store;
-        let (known, unknown) = if guard.config.kind == GuardKind::Jwt && presented.contains(&b'.') {
-            let claims = guard.verify_own(presented)?;
-            let record = store.jwt_record(claims.record).await?;
-            // The gateway records each JWT that it makes. This one's record was pruned, so its family cannot be found.
-            if record.is_none() && claims.looks_issued_here() && claims.check_time(self.now, &guard.config).is_err() {
-                return Err(GuardFailure::Credential(Stale::Unknown).into());
+        let mut new_record = None;
+        let stored = match guard.jwt().filter(|_| presented.contains(&b'.')) {
+            Some(jwt) => {
+                let claims = jwt.verify(presented)?;
+                let stored = store.jwt_record(claims.record).await?;
+                if stored.is_none() {
+                    // The gateway records each JWT that it makes. If the record was pruned, the family cannot be found.
+                    if claims.looks_issued_here() && claims.check_time(self.now, &jwt.config.claims).is_err() {
+                        return Err(UNKNOWN.into());
+                    }
+                    new_record = Some(jwt.new_record(&claims, self.now));
+                }
+                stored
             }
-            (record.clone(), record.is_none().then(|| claims.new_record(guard, self.now)))
-        } else {
-            (store.stored_token(opaque_hash(presented)?).await?.filter(|token| token.guard == guard.name), None)
+            None => store.stored_token(opaque_hash(presented)?).await?.filter(|token| token.guard == guard.name),
         };
-        let token = known.as_deref().or(unknown.as_ref()).ok_or(GuardFailure::Credential(Stale::Unknown))?;
+        let token = stored.as_deref().or(new_record.as_ref()).ok_or(UNKNOWN)?;
         if token.revoked_at.is_some() {
             return Err(GuardFailure::Credential(Stale::Revoked).into());
         }
         if !self.dry_run {
-            store.revoke(Scope::Family(token.family), unknown, self.now).await?;
+            store.revoke(Scope::Family(token.family), new_record, self.now).await?;
         }
         Ok(())
     }
@@ -142,21 +197,20 @@ impl Judge<'_> {
     /// A JWT with the subject's current props. It expires when the old one would have, so it prolongs nothing.
     async fn reissue(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<Option<Props>, Rejection> {
         let user = self.identify(guard, presented, kind::ACCESS).await?;
-        let (claims, record) = user.jwt(self.now).ok_or(MALFORMED)?;
-        if Renewal::of(&guard.config, claims, self.now) == Renewal::Required {
-            return Err(claims.expired().into());
+        let current = user.current_jwt(self.now).ok_or(MALFORMED)?;
+        if user.renewal(self.now) == Renewal::Required {
+            return Err(current.claims.expired().into());
         }
         if self.dry_run {
             return Ok(None);
         }
-        let (token, fresh) = user.next_jwt(claims, &record, claims.expires_at, self.now);
+        let Minted { token, record } = current.successor(current.claims.expires_at, self.now);
         let seal = successor_seal(presented);
         let successor = seal.seal(token.expose_secret().as_bytes(), "");
-        let spending = Some(Spending { successor, earlier: Earlier::End });
         let exchange = Exchange {
-            presented: record,
-            fresh: vec![fresh],
-            spending,
+            presented: current.record,
+            fresh: vec![record],
+            spending: Some(Spending { successor, earlier: Earlier::End }),
             leeway: Duration::ZERO,
             reuse_revokes: false,
             now: self.now,
@@ -167,7 +221,7 @@ impl Judge<'_> {
             Exchanged::Repeated(_) => return Err(GuardFailure::Credential(Stale::Spent).into()),
             Exchanged::Refused(stale) => return Err(GuardFailure::Credential(stale).into()),
         };
-        let expires_at = Some(guard.verify_own(token.expose_secret().as_bytes())?.expires_at);
+        let expires_at = Some(current.guard.verify(token.expose_secret().as_bytes())?.expires_at);
         Ok(Some(Issued { access: Some(token), refresh: None, expires_at }.to_json(self.now)))
     }
 }
@@ -186,7 +240,7 @@ fn correct_lifetime(response: &mut Props, now: Timestamp, leeway: Duration) {
 
 /// Applies `name` and `abilities`: a JSON list, words, or a form's `abilities[]`. None may be new.
 fn narrow(token: &mut Token, params: &Params<'_>) -> Result<(), GuardFailure> {
-    if let Some(name) = params.value("name").map_err(|_| MALFORMED)?.filter(|name| !name.is_empty()) {
+    if let Some(name) = params.value("name").map_err(|Conflicting| MALFORMED)?.filter(|name| !name.is_empty()) {
         token.name = Some(str::from_utf8(name).ok().filter(|name| text::is_id(name)).ok_or(MALFORMED)?.to_owned());
     }
     let mut lists = params.iter().filter(|param| param.name.starts_with(b"abilities")).peekable();

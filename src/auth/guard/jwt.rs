@@ -1,57 +1,163 @@
-//! The shared secrets of a `jwt` guard. The algorithm is the configuration's, never the token's.
+//! A `jwt` guard: verifies and signs with shared secrets. The algorithm is the configuration's, never the token's.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::claims;
+use super::claims::{self, Claims};
+use super::issue::Minted;
+use super::verified::VerifiedCache;
 use crate::auth::tcx::pass::decode_base64;
-use crate::config::{self, Hmac, SecretEncoding, Source, check_strength};
+use crate::clock;
+use crate::config::{self, Hmac, SecretEncoding, SecretRef, Source, check_strength};
 use crate::rejection::GuardFailure;
-use crate::secret::{self, ExposeSecret, Secret};
+use crate::secret::{self, ExposeSecret};
+use crate::store::{Family, Token, TokenHash, kind};
 
-pub struct Secrets {
+/// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised later.
+const RECORD_MARGIN: Duration = Duration::from_hours(1);
+
+pub struct JwtGuard {
+    name: String,
+    pub config: config::JwtGuard,
     algorithm: Algorithm,
-    /// The first secret signs, and any verifies.
-    signing: EncodingKey,
-    verifying: Vec<DecodingKey>,
+    signing_key: EncodingKey,
+    verifying_keys: Vec<DecodingKey>,
     /// Differs from that of any other secrets.
-    pub fingerprint: i64,
+    fingerprint: i64,
+    verified: Arc<VerifiedCache>,
 }
 
-impl Secrets {
-    pub fn new(name: &str, config: &config::Guard, source: &Source) -> anyhow::Result<Self> {
+impl JwtGuard {
+    pub(super) fn new(
+        name: &str,
+        config: &config::JwtGuard,
+        source: &Source,
+        verified: Arc<VerifiedCache>,
+    ) -> anyhow::Result<Self> {
         let key = format!("guards.{name}.secret");
         let mut secrets = Vec::new();
-        for secret in &config.secret.0 {
-            let secret = secret.resolve(source, &key)?;
-            let text = secret.expose_secret();
-            let bytes = match config.secret_encoding {
-                SecretEncoding::Text => text.as_bytes().to_vec(),
-                SecretEncoding::Base64 => {
-                    decode_base64(text.trim_start_matches("base64:").replace('-', "+").replace('_', "/").as_bytes())
-                        .ok_or_else(|| source.problem(&key, "expected base64, as secret_encoding says"))?
-                }
-            };
-            check_strength(&bytes, source, &key)?;
-            secrets.push(bytes);
+        for reference in &config.secrets {
+            secrets.push(read_secret(reference, config.secret_encoding, source, &key)?);
         }
-        let algorithm = match config.algorithm {
-            Hmac::HS256 => Algorithm::HS256,
-            Hmac::HS384 => Algorithm::HS384,
-            Hmac::HS512 => Algorithm::HS512,
-        };
-        let signing = EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?;
-        let verifying = secrets.iter().map(|secret| DecodingKey::from_secret(secret)).collect::<Result<_, _>>()?;
-        let fingerprint = secret::fingerprint(secrets.iter().map(hex::encode).collect::<Vec<_>>().join(" ").as_bytes());
-        Ok(Self { algorithm, signing, verifying, fingerprint })
+        let all_in_hex: Vec<String> = secrets.iter().map(hex::encode).collect();
+        Ok(Self {
+            name: name.to_owned(),
+            config: config.clone(),
+            algorithm: match config.algorithm {
+                Hmac::HS256 => Algorithm::HS256,
+                Hmac::HS384 => Algorithm::HS384,
+                Hmac::HS512 => Algorithm::HS512,
+            },
+            signing_key: EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?,
+            verifying_keys: secrets.iter().map(|secret| DecodingKey::from_secret(secret)).collect::<Result<_, _>>()?,
+            fingerprint: secret::fingerprint(all_in_hex.join(" ").as_bytes()),
+            verified,
+        })
     }
 
-    pub fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
-        let mut verdicts = self.verifying.iter().map(|key| claims::verify(token, key, self.algorithm));
-        verdicts.find(|verdict| *verdict != Err(GuardFailure::JwtSignature)).unwrap_or(Err(GuardFailure::JwtSignature))
+    /// The claims of a JWT that one of the secrets signed, whether or not it has expired.
+    pub fn verify(&self, token: &[u8]) -> Result<Arc<Claims>, GuardFailure> {
+        self.verified.get_or_verify(token, self.fingerprint, || {
+            Claims::read(self.verify_signature(token)?, token, &self.name, &self.config.claims)
+        })
     }
 
-    pub fn sign(&self, claims: &Value) -> Secret {
-        jsonwebtoken::encode(&Header::new(self.algorithm), claims, &self.signing).expect("HMAC signs any JSON").into()
+    fn verify_signature(&self, token: &[u8]) -> Result<Value, GuardFailure> {
+        for key in &self.verifying_keys {
+            match claims::verify(token, key, self.algorithm) {
+                Err(GuardFailure::JwtSignature) => continue,
+                verdict => return verdict,
+            }
+        }
+        Err(GuardFailure::JwtSignature)
     }
+
+    /// The claims that a new JWT in `template`'s family starts with.
+    pub(super) fn first_claims(&self, template: &Token, not_before: Option<Timestamp>) -> Value {
+        let rules = &self.config.claims;
+        let mut claims = json!({ "sub": template.owner, "props": {} });
+        if let Some(issuer) = &rules.issuer {
+            claims["iss"] = json!(issuer);
+        }
+        if let Some(audience) = &rules.audience {
+            claims["aud"] = json!(audience);
+        }
+        if let Some(not_before) = not_before {
+            claims["nbf"] = json!(not_before.as_second());
+        }
+        if !template.abilities.is_empty() {
+            let default_place = ["abilities".to_owned()];
+            let steps = rules.abilities_claim.as_ref().map_or(&default_place[..], |place| place.steps());
+            let mut nested = json!(template.abilities);
+            for step in steps[1..].iter().rev() {
+                nested = json!({ step: nested });
+            }
+            claims[&steps[0]] = nested;
+        }
+        claims
+    }
+
+    /// Signs `claims` with a new id and times, and with `props` if there are any.
+    pub(super) fn mint(
+        &self,
+        template: &Token,
+        mut claims: Value,
+        props: Option<&Value>,
+        expires_at: Timestamp,
+        now: Timestamp,
+    ) -> Minted {
+        let jti = hex::encode(secret::random_bytes::<16>());
+        let expires_at = clock::whole_seconds(expires_at);
+        claims["jti"] = json!(jti);
+        claims["iat"] = json!(now.as_second());
+        claims["exp"] = json!(expires_at.as_second());
+        if let Some(props) = props {
+            claims["props"] = props.clone();
+        }
+        let signed = jsonwebtoken::encode(&Header::new(self.algorithm), &claims, &self.signing_key);
+        let record = template.relative(self.record_hash(&jti), kind::JWT, now, Some(expires_at));
+        Minted {
+            token: signed.expect("HMAC signs any JSON").into(),
+            record: Token { prune_at: Some(self.record_needed_until(expires_at)), ..record },
+        }
+    }
+
+    pub fn record_hash(&self, jti: &str) -> TokenHash {
+        claims::record_hash(&self.name, jti)
+    }
+
+    /// A record for a JWT that the store has none for, such as one that the API signed.
+    pub fn new_record(&self, claims: &Claims, now: Timestamp) -> Token {
+        Token {
+            family: Family::founded_by(&claims.record),
+            abilities: claims.abilities.clone(),
+            started_at: claims.issued_at.unwrap_or(now).min(now),
+            prune_at: Some(self.record_needed_until(claims.expires_at)),
+            ..Token::new(claims.record, &self.name, &claims.subject, kind::JWT, now, Some(claims.expires_at))
+        }
+    }
+
+    fn record_needed_until(&self, expires_at: Timestamp) -> Timestamp {
+        let rules = &self.config.claims;
+        clock::after(expires_at, rules.clock_skew + rules.grace_period + RECORD_MARGIN)
+    }
+}
+
+fn read_secret(reference: &SecretRef, encoding: SecretEncoding, source: &Source, key: &str) -> anyhow::Result<Vec<u8>> {
+    let secret = reference.resolve(source, key)?;
+    let text = secret.expose_secret();
+    let bytes = match encoding {
+        SecretEncoding::Text => text.as_bytes().to_vec(),
+        SecretEncoding::Base64 => {
+            let standard = text.trim_start_matches("base64:").replace('-', "+").replace('_', "/");
+            let decoded = decode_base64(standard.as_bytes());
+            decoded.ok_or_else(|| source.problem(key, "expected base64, as secret_encoding says"))?
+        }
+    };
+    check_strength(&bytes, source, key)?;
+    Ok(bytes)
 }

@@ -1,6 +1,6 @@
 //! Reads the API's own answer to a login, and adds tokens to it.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use serde_json::Value;
 
 use super::Order;
@@ -10,29 +10,40 @@ use crate::headers;
 use crate::params::json;
 use crate::store::Props;
 
-/// Who logged in and what to give them, if this 2xx answer is a success.
-pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<(String, Order)> {
-    let answer: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
-    if !login.when.iter().all(|(place, expected)| place.find(&answer) == Some(expected)) {
+/// Who logged in, and what to give them.
+pub struct LoggedIn {
+    pub subject: String,
+    pub order: Order,
+}
+
+/// `None` unless this 2xx response is a success.
+pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<LoggedIn> {
+    let response: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
+    if !login.when.iter().all(|(place, expected)| place.find(&response) == Some(expected)) {
         return None;
     }
-    let subject = match (&login.subject, &login.subject_header) {
-        (Some(place), _) => id_in(place.find(&answer)?),
-        (None, header) => id_in(&str::from_utf8(headers::single(headers, header.as_ref()?).ok()??).ok()?.into()),
+    let subject = match &login.subject {
+        Some(place) => id_in(place.find(&response)?)?,
+        None => id_in_header(headers, login.subject_header.as_ref()?)?,
     };
-    // Old APIs answer a failed login with the id 0 or -1.
-    let subject = subject.filter(|id| !id.parse::<i64>().is_ok_and(|number| number <= 0))?;
-    let props: Props = login
-        .props
-        .iter()
-        .map(|(name, place)| (name.clone(), place.find(&answer).cloned().unwrap_or_default()))
-        .collect();
-    let abilities =
-        login.abilities.as_ref().and_then(|place| place.find(&answer)).map(abilities_in).unwrap_or_default();
-    Some((
-        subject,
-        Order { abilities, pair: true, props: Some(props).filter(|props| !props.is_empty()), ..Order::default() },
-    ))
+    // Old APIs report a failed login with the id 0 or -1.
+    if subject.parse::<i64>().is_ok_and(|number| number <= 0) {
+        return None;
+    }
+    let mut order = Order { pair: true, ..Order::default() };
+    for (name, place) in &login.props {
+        let value = place.find(&response).cloned().unwrap_or_default();
+        order.props.get_or_insert_default().insert(name.clone(), value);
+    }
+    if let Some(abilities) = login.abilities.as_ref().and_then(|place| place.find(&response)) {
+        order.abilities = abilities_in(abilities);
+    }
+    Some(LoggedIn { subject, order })
+}
+
+fn id_in_header(headers: &HeaderMap, name: &HeaderName) -> Option<String> {
+    let value = headers::single(headers, name).ok()??;
+    id_in(&str::from_utf8(value).ok()?.into())
 }
 
 /// The answer with the tokens in it, if it is a JSON object. Its own values keep their exact text.

@@ -1,4 +1,4 @@
-//! Guards: a source, a resolver and a subject look-up.
+//! Guards authenticate users: each finds a credential in the request, verifies it, and looks up its subject.
 
 mod claims;
 mod endpoints;
@@ -14,15 +14,16 @@ mod verified;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use self::claims::{Claims, peek};
+pub use self::claims::{Claims, UnverifiedJwt};
 pub use self::endpoints::Endpoint;
-pub use self::issue::{Issued, Order};
-use self::jwt::Secrets;
+pub use self::issue::{IssueError, Issued, Order};
+pub use self::jwt::JwtGuard;
 use self::oidc::Provider;
 pub use self::renewal::Renewal;
+use self::source::{MALFORMED, malformed};
 use self::user::Credential;
 pub use self::user::User;
-use self::verified::Verified;
+use self::verified::VerifiedCache;
 use super::{Evidence, Judge, Policy, Request};
 use crate::config::{self, Config, GuardKind};
 use crate::rejection::{GuardFailure, Rejection, Stale};
@@ -31,40 +32,45 @@ use crate::telemetry::METRICS;
 
 pub type Guards = BTreeMap<String, Arc<Guard>>;
 
+/// One `[guards.*]` table, with its secrets or keys loaded. It belongs to one snapshot and never changes. It accepts
+/// only its own tokens, and keeps no verdict: expiry and revocation are checked on every request.
 pub struct Guard {
     pub name: String,
     pub config: config::Guard,
-    resolver: Resolver,
-    verified: Arc<Verified>,
+    verifier: Verifier,
+    verified: Arc<VerifiedCache>,
 }
 
-enum Resolver {
+enum Verifier {
     Token,
-    Jwt(Secrets),
+    Jwt(Box<JwtGuard>),
     Oidc(Arc<Provider>),
     Attribute(String),
 }
 
 impl Guard {
     /// `previous` is the guard that this one replaces in a reload. A provider's keys carry over from it, and so do
-    /// the JWTs that it verified, unless the rules for their claims have changed.
+    /// the JWTs that it verified, unless the configuration has changed.
     pub fn new(name: &str, file: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
-        let known = || file.guards.keys().map(String::as_str);
-        let config = file.guards.get(name).ok_or_else(|| anyhow::anyhow!(config::unknown("guard", name, known())))?;
-        let resolver = match config.kind {
-            GuardKind::Token => Resolver::Token,
-            GuardKind::Jwt => Resolver::Jwt(Secrets::new(name, config, &file.source)?),
-            GuardKind::Oidc => {
-                Resolver::Oidc(Provider::new(name, config, &file.source, previous.and_then(Self::provider))?)
-            }
-            GuardKind::Attribute => Resolver::Attribute(config.attribute.clone().unwrap_or_default()),
+        let Some(config) = file.guards.get(name) else {
+            anyhow::bail!(config::unknown("guard", name, file.guards.keys().map(String::as_str)));
         };
-        if config.kind.issues() {
+        let verified = match previous {
+            Some(old) if old.config == *config => old.verified.clone(),
+            _ => Arc::new(VerifiedCache::new()),
+        };
+        let verifier = match &config.kind {
+            GuardKind::Token(_) => Verifier::Token,
+            GuardKind::Jwt(jwt) => Verifier::Jwt(Box::new(JwtGuard::new(name, jwt, &file.source, verified.clone())?)),
+            GuardKind::Oidc(oidc) => {
+                Verifier::Oidc(Provider::new(name, oidc, &file.source, previous.and_then(Self::provider))?)
+            }
+            GuardKind::Attribute(attribute) => Verifier::Attribute(attribute.clone()),
+        };
+        if config.kind.issues_tokens() {
             METRICS.token_reuse.with_label_values(&[name]);
         }
-        let alike = previous.filter(|old| old.config == *config);
-        let verified = alike.map_or_else(|| Arc::new(Verified::new()), |old| old.verified.clone());
-        Ok(Self { name: name.to_owned(), config: config.clone(), resolver, verified })
+        Ok(Self { name: name.to_owned(), config: config.clone(), verifier, verified })
     }
 
     /// Starts fetching the identity provider's keys, if there is one.
@@ -74,14 +80,18 @@ impl Guard {
         }
     }
 
-    fn provider(&self) -> Option<&Arc<Provider>> {
-        if let Resolver::Oidc(provider) = &self.resolver { Some(provider) } else { None }
+    pub fn jwt(&self) -> Option<&JwtGuard> {
+        match &self.verifier {
+            Verifier::Jwt(jwt) => Some(jwt),
+            _ => None,
+        }
     }
 
-    /// The claims of a JWT that this guard's own secret signed, whether or not it is still valid.
-    pub fn verify_own(&self, token: &[u8]) -> Result<Arc<Claims>, GuardFailure> {
-        let Resolver::Jwt(secrets) = &self.resolver else { return Err(GuardFailure::JwtAlgorithm) };
-        self.verified.get_or_verify(token, secrets.fingerprint, || Claims::read(secrets.verify(token)?, token, self))
+    fn provider(&self) -> Option<&Arc<Provider>> {
+        match &self.verifier {
+            Verifier::Oidc(provider) => Some(provider),
+            _ => None,
+        }
     }
 }
 
@@ -94,13 +104,13 @@ impl Judge<'_> {
         evidence: &mut Evidence,
     ) -> Result<User, Rejection> {
         let presented = self.read_source(&guard.config.source, request).await?;
-        let mut user =
-            self.identify(guard, &presented, policy.route.token_type.as_deref().unwrap_or(kind::ACCESS)).await?;
+        let token_kind = policy.route.token_type.as_deref().unwrap_or(kind::ACCESS);
+        let mut user = self.identify(guard, &presented, token_kind).await?;
         if policy.route.abilities.as_ref().is_some_and(|required| !required.met_by(user.abilities())) {
             return Err(GuardFailure::AbilityMissing.into());
         }
         match &user.credential {
-            Credential::Jwt { claims, .. } if Renewal::of(&guard.config, claims, self.now) != Renewal::NotDue => {
+            Credential::Jwt { claims, .. } if user.renewal(self.now) != Renewal::NotDue => {
                 evidence.refreshed = Box::pin(self.renew(&user, &presented)).await?;
                 // The API's clock may allow no skew, so this starts at the expiry itself.
                 if self.now >= claims.expires_at {
@@ -118,32 +128,34 @@ impl Judge<'_> {
     /// Who presents this credential. A JWT in its grace period passes, and must then be renewed.
     pub async fn identify(&self, guard: &Arc<Guard>, presented: &[u8], token_kind: &str) -> Result<User, Rejection> {
         let store = &self.services.store;
-        let credential = match &guard.resolver {
-            Resolver::Token => {
-                let token = of_guard(store.token(opaque_hash(presented)?, self.now).await?, guard, token_kind)?;
+        let credential = match &guard.verifier {
+            Verifier::Token => {
+                let stored = store.token(opaque_hash(presented)?, self.now).await?;
+                let token = require_own_token(stored, guard, token_kind)?;
                 token.check_live(self.now).map_err(GuardFailure::Credential)?;
                 Credential::Opaque(token)
             }
-            Resolver::Jwt(_) => {
-                let claims = guard.verify_own(presented)?;
-                claims.check_time(self.now, &guard.config)?;
+            Verifier::Jwt(jwt) => {
+                let claims = jwt.verify(presented)?;
+                claims.check_time(self.now, &jwt.config.claims)?;
                 let record = store.jwt_record(claims.record).await?;
                 if record.as_ref().is_some_and(|record| record.revoked_at.is_some()) {
                     return Err(GuardFailure::Credential(Stale::Revoked).into());
                 }
                 Credential::Jwt { claims, record }
             }
-            Resolver::Oidc(provider) => {
-                let claims = Box::pin(provider.verify(presented, guard)).await?;
-                claims.check_time(self.now, &guard.config)?;
-                let linked = match guard.config.link_subjects {
-                    true => Some(self.subject_by(HandleKind::Link, &provider.issuer, &claims.subject).await?),
-                    false => None,
-                };
+            Verifier::Oidc(provider) => {
+                let config = &provider.config;
+                let claims = Box::pin(provider.verify(presented, &guard.verified)).await?;
+                claims.check_time(self.now, &config.claims)?;
+                let mut linked = None;
+                if config.link_subjects {
+                    linked = Some(self.subject_by(HandleKind::Link, &config.issuer, &claims.subject).await?);
+                }
                 Credential::Provided { claims, linked }
             }
-            Resolver::Attribute(name) => {
-                let value = str::from_utf8(presented).map_err(|_| GuardFailure::Credential(Stale::Malformed))?;
+            Verifier::Attribute(name) => {
+                let value = str::from_utf8(presented).map_err(malformed)?;
                 Credential::Attribute(self.subject_by(HandleKind::Attribute, name, value).await?)
             }
         };
@@ -177,12 +189,14 @@ pub fn opaque_hash(presented: &[u8]) -> Result<TokenHash, GuardFailure> {
         _ => presented,
     };
     if token.len() != issue::TOKEN_LENGTH || !token.iter().all(u8::is_ascii_alphanumeric) {
-        return Err(GuardFailure::Credential(Stale::Malformed));
+        return Err(MALFORMED);
     }
     Ok(TokenHash::of(token))
 }
 
-fn of_guard(token: Option<Arc<Token>>, guard: &Guard, kind: &str) -> Result<Arc<Token>, GuardFailure> {
-    let token = token.ok_or(Stale::Unknown).and_then(|token| token.check_is(&guard.name, None, kind).map(|()| token));
-    token.map_err(GuardFailure::Credential)
+/// The stored token, if there is one, and it is this guard's and of this kind.
+fn require_own_token(token: Option<Arc<Token>>, guard: &Guard, kind: &str) -> Result<Arc<Token>, GuardFailure> {
+    let token = token.ok_or(GuardFailure::Credential(Stale::Unknown))?;
+    token.check_is(&guard.name, None, kind).map_err(GuardFailure::Credential)?;
+    Ok(token)
 }

@@ -1,21 +1,19 @@
 //! An identity provider's public keys: fetched ahead of need, fetched again for an unknown `kid`, and kept through an
 //! outage.
 
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwapOption;
-use jsonwebtoken::{Algorithm, DecodingKey};
+use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::Guard;
 use super::claims::{self, Claims};
-use super::source::MALFORMED;
-use crate::config::{self, ProviderUrl, Source};
+use super::verified::VerifiedCache;
+use crate::config::{KeySource, OidcGuard, Source};
 use crate::rejection::{Fault, GuardFailure, Rejection};
 use crate::secret;
 use crate::telemetry::METRICS;
@@ -27,49 +25,41 @@ const USABLE_KEY: &str = "an RS256 key of at least 2048 bits, or an ES256 key";
 
 pub struct Provider {
     guard: String,
-    pub issuer: String,
-    place: Place,
+    pub config: OidcGuard,
     tls: tokio_rustls::TlsConnector,
-    ttl: Duration,
-    refetch_interval: Duration,
     keys: ArcSwapOption<KeySet>,
     /// When a request last caused a fetch. Held during one, so that requests share it.
     last_refetch: Mutex<Option<Instant>>,
     started: AtomicBool,
 }
 
-#[derive(PartialEq)]
-enum Place {
-    Discovery(ProviderUrl),
-    Url(ProviderUrl),
-    File(PathBuf),
-}
-
 struct KeySet {
     /// Differs from that of any set with other keys.
     fingerprint: i64,
-    keys: Vec<(Option<String>, Algorithm, DecodingKey)>,
+    keys: Vec<PublicKey>,
+}
+
+struct PublicKey {
+    id: Option<String>,
+    algorithm: Algorithm,
+    key: DecodingKey,
 }
 
 impl Provider {
     pub fn new(
         guard: &str,
-        config: &config::Guard,
+        config: &OidcGuard,
         source: &Source,
         previous: Option<&Arc<Self>>,
     ) -> anyhow::Result<Arc<Self>> {
         let key = |name: &str| format!("guards.{guard}.{name}");
-        let issuer = config.issuer.clone().unwrap_or_default();
-        let place = match (&config.jwks_file, &config.jwks_url) {
-            (Some(path), _) => Place::File(source.resolve(path)),
-            (None, Some(url)) => Place::Url(url.clone()),
-            (None, None) => {
-                Place::Discovery(config.discovery_url().map_err(|message| source.problem(&key("issuer"), message))?)
-            }
-        };
-        let previous = previous.filter(|old| old.issuer == issuer && old.place == place);
-        let keys = match &config.jwks_file {
-            Some(path) => {
+        let mut resolved = config.clone();
+        if let KeySource::File(path) = &mut resolved.keys {
+            *path = source.resolve(path);
+        }
+        let previous = previous.filter(|old| old.config.issuer == resolved.issuer && old.config.keys == resolved.keys);
+        let keys = match &config.keys {
+            KeySource::File(path) => {
                 let keys = KeySet::parse(&source.read_file(&key("jwks_file"), path)?);
                 let keys = keys.map_err(|error| source.problem(&key("jwks_file"), error))?;
                 // At first that is a mistake. In a reload it is a withdrawal, and failing would keep the old keys.
@@ -78,22 +68,19 @@ impl Provider {
                 }
                 Some(Arc::new(keys))
             }
-            None => previous.and_then(|old| old.keys.load_full()),
+            KeySource::Url(_) | KeySource::Discovery(_) => previous.and_then(|old| old.keys.load_full()),
         };
         Ok(Arc::new(Self {
             guard: guard.to_owned(),
-            issuer,
-            place,
             tls: Trust::load(source, &key("ca_file"), config.ca_file.as_deref())?.connector()?,
-            ttl: config.jwks_ttl,
-            refetch_interval: config.refetch_interval,
+            config: resolved,
             keys: ArcSwapOption::new(keys),
             last_refetch: Mutex::new(None),
             started: AtomicBool::new(false),
         }))
     }
 
-    /// Fetches now and every `ttl`, for as long as the provider is in use.
+    /// Fetches now and every `jwks_ttl`, for as long as the provider is in use.
     pub fn keep_fresh(self: &Arc<Self>) {
         if self.started.swap(true, Ordering::Relaxed) {
             return;
@@ -105,7 +92,8 @@ impl Provider {
         tokio::spawn(async move {
             while let Some(provider) = provider.upgrade() {
                 let fetching = provider.last_refetch.lock().await;
-                let pause = if provider.fetch().await { provider.ttl } else { provider.refetch_interval };
+                let pause =
+                    if provider.fetch().await { provider.config.jwks_ttl } else { provider.config.refetch_interval };
                 drop(fetching);
                 drop(provider);
                 tokio::time::sleep(pause).await;
@@ -113,31 +101,31 @@ impl Provider {
         });
     }
 
-    pub async fn verify(&self, token: &[u8], guard: &Guard) -> Result<Arc<Claims>, Rejection> {
-        let with = |set: &KeySet| {
-            guard.verified.get_or_verify(token, set.fingerprint, || Claims::read(set.verify(token)?, token, guard))
+    pub async fn verify(&self, token: &[u8], cache: &VerifiedCache) -> Result<Arc<Claims>, Rejection> {
+        let verify_with = |set: &KeySet| {
+            let verify = || Claims::read(set.verify(token)?, token, &self.guard, &self.config.claims);
+            cache.get_or_verify(token, set.fingerprint, verify)
         };
-        let tried = self.keys.load_full();
-        let verdict = tried.as_deref().map(with);
-        if let Some(Ok(claims)) = verdict {
-            return Ok(claims);
+        let current = self.keys.load_full();
+        match &current {
+            Some(set) => match verify_with(set) {
+                Err(GuardFailure::JwtSignature) if !set.has_key_named(read_header(token)?.kid.as_deref()) => {}
+                verdict => return Ok(verdict?),
+            },
+            // A token that no key could verify is no reason to fetch, or to answer 503.
+            None => drop(read_header(token)?),
         }
-        let (kid, _) = key_named_by(token)?;
-        let knows_kid = |set: &KeySet| kid.is_some() && set.keys.iter().any(|(id, ..)| *id == kid);
-        if let Some(Err(failure)) = verdict
-            && (failure != GuardFailure::JwtSignature || tried.as_deref().is_some_and(knows_kid))
-        {
-            return Err(failure.into());
-        }
-        self.refetch(tried.map(|set| set.fingerprint)).await;
-        Ok(with(&*self.keys.load_full().ok_or(Fault::ProviderUnavailable)?)?)
+        tracing::debug!(guard = self.guard, "no known key signed the JWT, so the keys may be fetched again");
+        self.refetch(current.map(|set| set.fingerprint)).await;
+        let fetched = self.keys.load_full().ok_or(Fault::ProviderUnavailable)?;
+        Ok(verify_with(&fetched)?)
     }
 
     /// Anyone can send an unknown `kid`, so this is rate-limited.
     async fn refetch(&self, tried: Option<i64>) {
         let mut last = self.last_refetch.lock().await;
         let is_unchanged = self.keys.load().as_ref().map(|set| set.fingerprint) == tried;
-        if is_unchanged && last.is_none_or(|last| last.elapsed() >= self.refetch_interval) {
+        if is_unchanged && last.is_none_or(|last| last.elapsed() >= self.config.refetch_interval) {
             self.fetch().await;
             *last = Some(Instant::now());
         }
@@ -163,15 +151,15 @@ impl Provider {
     }
 
     async fn download(&self) -> anyhow::Result<Vec<u8>> {
-        let url = match &self.place {
-            Place::File(path) => {
+        let url = match &self.config.keys {
+            KeySource::File(path) => {
                 let path = path.clone();
                 return Ok(tokio::task::spawn_blocking(|| std::fs::read(path)).await??);
             }
-            Place::Url(url) => url.clone(),
-            Place::Discovery(url) => {
+            KeySource::Url(url) => url.clone(),
+            KeySource::Discovery(url) => {
                 let document: Value = serde_json::from_slice(&client::download(url, &self.tls).await?)?;
-                ensure!(document["issuer"] == self.issuer, "the discovery document names another issuer");
+                ensure!(document["issuer"] == self.config.issuer, "the discovery document names another issuer");
                 document["jwks_uri"]
                     .as_str()
                     .unwrap_or_default()
@@ -183,12 +171,12 @@ impl Provider {
     }
 }
 
-fn key_named_by(token: &[u8]) -> Result<(Option<String>, Algorithm), GuardFailure> {
-    let header = jsonwebtoken::decode_header(token).map_err(|_| MALFORMED)?;
+fn read_header(token: &[u8]) -> Result<Header, GuardFailure> {
+    let header = jsonwebtoken::decode_header(token).map_err(claims::decoding_failure)?;
     if !matches!(header.alg, Algorithm::RS256 | Algorithm::ES256) {
         return Err(GuardFailure::JwtAlgorithm);
     }
-    Ok((header.kid, header.alg))
+    Ok(header)
 }
 
 impl KeySet {
@@ -200,15 +188,24 @@ impl KeySet {
         Ok(Self { fingerprint: secret::fingerprint(document), keys })
     }
 
+    fn has_key_named(&self, id: Option<&str>) -> bool {
+        id.is_some() && self.keys.iter().any(|key| key.id.as_deref() == id)
+    }
+
     fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
-        let (kid, algorithm) = key_named_by(token)?;
-        let candidates = self.keys.iter().filter(|(id, own, _)| *own == algorithm && (kid.is_none() || *id == kid));
-        let mut verdicts = candidates.map(|(_, _, key)| claims::verify(token, key, algorithm));
-        verdicts.find(Result::is_ok).unwrap_or(Err(GuardFailure::JwtSignature))
+        let header = read_header(token)?;
+        for candidate in &self.keys {
+            let may_have_signed =
+                candidate.algorithm == header.alg && (header.kid.is_none() || candidate.id == header.kid);
+            if may_have_signed && let Ok(claims) = claims::verify(token, &candidate.key, candidate.algorithm) {
+                return Ok(claims);
+            }
+        }
+        Err(GuardFailure::JwtSignature)
     }
 }
 
-fn signing_key(jwk: &Value) -> Option<(Option<String>, Algorithm, DecodingKey)> {
+fn signing_key(jwk: &Value) -> Option<PublicKey> {
     const BASE64_OF_2048_BITS: usize = 342;
     let text = |name: &str| jwk[name].as_str();
     let (name, algorithm, key) = match (text("kty")?, text("crv")) {
@@ -220,5 +217,5 @@ fn signing_key(jwk: &Value) -> Option<(Option<String>, Algorithm, DecodingKey)> 
         _ => return None,
     };
     let fits = text("use").is_none_or(|purpose| purpose == "sig") && text("alg").is_none_or(|own| own == name);
-    fits.then_some((text("kid").map(str::to_owned), algorithm, key.ok()?))
+    fits.then_some(PublicKey { id: text("kid").map(str::to_owned), algorithm, key: key.ok()? })
 }

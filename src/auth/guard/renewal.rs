@@ -1,11 +1,12 @@
-//! Auto-refresh: a JWT near its end is traded, once, for a new one.
+//! Auto-refresh: a JWT near its end is exchanged, once, for a new one.
 
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::issue::{self, Minted};
 use super::user::Credential;
-use super::{Claims, User};
+use super::{Claims, JwtGuard, User};
 use crate::auth::{Judge, successor_seal};
 use crate::clock;
 use crate::config;
@@ -23,9 +24,9 @@ pub enum Renewal {
 }
 
 impl Renewal {
-    pub fn of(config: &config::Guard, claims: &Claims, now: Timestamp) -> Self {
+    pub fn of(config: &config::JwtGuard, claims: &Claims, now: Timestamp) -> Self {
         match &config.auto_refresh {
-            Some(_) if now >= clock::after(claims.expires_at, config.clock_skew()) => Self::Required,
+            Some(_) if now >= clock::after(claims.expires_at, config.claims.clock_skew) => Self::Required,
             Some(auto) if now >= clock::before(claims.expires_at, auto.threshold) => Self::Due,
             _ => Self::NotDue,
         }
@@ -38,65 +39,80 @@ pub(super) fn open_jwt(seal: &Seal, sealed: &[u8]) -> Result<Secret, GuardFailur
     token.map(Secret::from).ok_or(GuardFailure::Credential(Stale::Spent))
 }
 
+/// The JWT that a user of a `jwt` guard has presented.
+pub(super) struct CurrentJwt<'a> {
+    pub guard: &'a JwtGuard,
+    pub claims: &'a Claims,
+    /// Its stored record, or a new one.
+    pub record: Arc<Token>,
+    props: Option<&'a serde_json::Value>,
+}
+
+impl CurrentJwt<'_> {
+    /// The same claims with the subject's current props.
+    pub fn successor(&self, expires_at: Timestamp, now: Timestamp) -> Minted {
+        self.guard.mint(&self.record, self.claims.all.clone(), self.props, expires_at, now)
+    }
+}
+
 impl User {
-    /// A JWT's claims, with its stored record or a new one.
-    pub(super) fn jwt(&self, now: Timestamp) -> Option<(&Claims, Arc<Token>)> {
-        let Credential::Jwt { claims, record } = &self.credential else { return None };
-        Some((claims, record.clone().unwrap_or_else(|| Arc::new(claims.new_record(&self.guard, now)))))
+    pub(super) fn renewal(&self, now: Timestamp) -> Renewal {
+        match (self.guard.jwt(), &self.credential) {
+            (Some(guard), Credential::Jwt { claims, .. }) => Renewal::of(&guard.config, claims, now),
+            _ => Renewal::NotDue,
+        }
     }
 
-    /// The same claims with the subject's current props.
-    pub(super) fn next_jwt(
-        &self,
-        claims: &Claims,
-        record: &Token,
-        expires_at: Timestamp,
-        now: Timestamp,
-    ) -> (Secret, Token) {
-        let props = self.subject.as_ref().and_then(|subject| subject.props.as_ref());
-        self.guard.mint_jwt(record, claims.all.clone(), props, expires_at, now)
+    pub(super) fn current_jwt(&self, now: Timestamp) -> Option<CurrentJwt<'_>> {
+        let guard = self.guard.jwt()?;
+        let Credential::Jwt { claims, record } = &self.credential else { return None };
+        let record = record.clone().unwrap_or_else(|| Arc::new(guard.new_record(claims, now)));
+        Some(CurrentJwt { guard, claims, record, props: self.stored_props() })
     }
 }
 
 impl Judge<'_> {
-    /// The JWT that replaces `presented`, if there is to be one. A dry run says so with an empty one.
+    /// The JWT that replaces `presented`, if there is to be one. A dry run makes one too, and does not store it.
     pub async fn renew(&self, user: &User, presented: &[u8]) -> Result<Option<Secret>, Rejection> {
-        let Some((claims, record)) = user.jwt(self.now) else { return Ok(None) };
-        match (Renewal::of(&user.guard.config, claims, self.now), self.trade_jwt(user, claims, record, presented)) {
-            (Renewal::NotDue, _) => Ok(None),
-            (Renewal::Required, trade) => trade.await.map(Some),
-            (Renewal::Due, trade) => match trade.await {
-                Err(revoked @ Rejection::Guard(GuardFailure::Credential(Stale::Revoked))) => Err(revoked),
-                traded => Ok(traded.ok()),
-            },
+        let renewal = user.renewal(self.now);
+        if renewal == Renewal::NotDue {
+            return Ok(None);
+        }
+        let Some(current) = user.current_jwt(self.now) else { return Ok(None) };
+        match self.exchange_jwt(current, presented).await {
+            Ok(token) => Ok(Some(token)),
+            Err(revoked @ Rejection::Guard(GuardFailure::Credential(Stale::Revoked))) => Err(revoked),
+            Err(rejection) if renewal == Renewal::Required => Err(rejection),
+            Err(rejection) => {
+                tracing::debug!(reason = rejection.label(), "the JWT is still valid, and is not renewed");
+                Ok(None)
+            }
         }
     }
 
-    async fn trade_jwt(
-        &self,
-        user: &User,
-        claims: &Claims,
-        record: Arc<Token>,
-        presented: &[u8],
-    ) -> Result<Secret, Rejection> {
-        let (config, seal) = (&user.guard.config, successor_seal(presented));
+    async fn exchange_jwt(&self, current: CurrentJwt<'_>, presented: &[u8]) -> Result<Secret, Rejection> {
+        let config = &current.guard.config;
+        let seal = successor_seal(presented);
         let leeway = config.auto_refresh.as_ref().map(|auto| auto.cache_ttl).unwrap_or_default();
-        if let Some(spent_at) = record.spent_at {
-            let successor = record.successor.as_deref().filter(|_| self.now < clock::after(spent_at, leeway));
-            return Ok(open_jwt(&seal, successor.ok_or(GuardFailure::Credential(Stale::Spent))?)?);
+        if let Some(spent_at) = current.record.spent_at {
+            return match &current.record.successor {
+                Some(sealed) if self.now < clock::after(spent_at, leeway) => Ok(open_jwt(&seal, sealed)?),
+                _ => Err(GuardFailure::Credential(Stale::Spent).into()),
+            };
         }
-        let expires_at = clock::whole_seconds(user.guard.expiry(&record, config.access_ttl, self.now));
-        if expires_at <= claims.expires_at.max(self.now) {
+        let expiry = issue::expiry(&config.lifetimes, &current.record, config.lifetimes.access_ttl, self.now);
+        let expires_at = clock::whole_seconds(expiry);
+        if expires_at <= current.claims.expires_at.max(self.now) {
             return Err(GuardFailure::SessionEnded.into());
         }
+        let Minted { token, record } = current.successor(expires_at, self.now);
         if self.dry_run {
-            return Ok(Secret::default());
+            return Ok(token);
         }
-        let (token, fresh) = user.next_jwt(claims, &record, expires_at, self.now);
         let spending = Spending { successor: seal.seal(token.expose_secret().as_bytes(), ""), earlier: Earlier::Stay };
         let exchange = Exchange {
-            presented: record,
-            fresh: vec![fresh],
+            presented: current.record,
+            fresh: vec![record],
             spending: Some(spending),
             leeway,
             reuse_revokes: false,

@@ -7,12 +7,22 @@ use serde_json::value::RawValue;
 
 use crate::auth::{Judge, Request, without_stalling};
 use crate::config::{CredentialSource, Pointer};
-use crate::headers;
+use crate::headers::{self, Repeated};
 use crate::params::{BodyKind, json};
 use crate::rejection::{GuardFailure, Rejection, Stale};
 
 pub(super) const MISSING: GuardFailure = GuardFailure::Credential(Stale::Missing);
 pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(Stale::Malformed);
+
+/// The client learns only that its credential is not valid. `cause` goes to the debug log, and must not quote it.
+pub(super) fn malformed(cause: impl std::fmt::Display) -> GuardFailure {
+    tracing::debug!(%cause, "the credential is malformed");
+    MALFORMED
+}
+
+fn malformed_json(error: serde_json::Error) -> Rejection {
+    Rejection::of_params(json::malformed(error), MALFORMED)
+}
 
 impl Judge<'_> {
     pub async fn read_source(
@@ -24,7 +34,7 @@ impl Judge<'_> {
         let found = match source {
             CredentialSource::Bearer => bearer(headers)?.map(<[u8]>::to_vec),
             CredentialSource::Header(name) => {
-                let value = headers::single(headers, name).map_err(|_| GuardFailure::CredentialRepeated)?;
+                let value = headers::single(headers, name).map_err(|Repeated| GuardFailure::CredentialRepeated)?;
                 value.map(|value| headers::bearer(value).unwrap_or(value).to_vec())
             }
             CredentialSource::Cookie(name) => cookie(headers, name)?,
@@ -34,7 +44,9 @@ impl Judge<'_> {
     }
 
     async fn read_json(&self, place: &Pointer, request: &mut impl Request) -> Result<Option<Vec<u8>>, Rejection> {
-        if BodyKind::of(request.headers()).map_err(|_| MALFORMED)? != Some(BodyKind::Json) {
+        if BodyKind::of(request.headers()).map_err(|error| Rejection::of_params(error, MALFORMED))?
+            != Some(BodyKind::Json)
+        {
             return Ok(None);
         }
         let (body, place) = (request.body(self.config.limits.max_signed_body).await?, place.clone());
@@ -45,7 +57,9 @@ impl Judge<'_> {
 }
 
 pub(super) fn bearer(headers: &HeaderMap) -> Result<Option<&[u8]>, GuardFailure> {
-    Ok(headers::single(headers, AUTHORIZATION).map_err(|_| GuardFailure::CredentialRepeated)?.and_then(headers::bearer))
+    Ok(headers::single(headers, AUTHORIZATION)
+        .map_err(|Repeated| GuardFailure::CredentialRepeated)?
+        .and_then(headers::bearer))
 }
 
 /// The value in `pair` if that is the cookie called `name`.
@@ -73,7 +87,7 @@ pub fn replace_in_json(document: &[u8], place: &Pointer, limit: usize, text: &st
 
 /// A name that comes twice on the way, in any case, is refused: the upstream's parser might take the other one.
 fn find_in_json<'a>(document: &'a [u8], place: &Pointer, limit: usize) -> Result<Option<&'a RawValue>, Rejection> {
-    let mut value: &RawValue = serde_json::from_slice(document).map_err(|_| MALFORMED)?;
+    let mut value: &RawValue = serde_json::from_slice(document).map_err(malformed_json)?;
     for step in place.steps() {
         let next = match value.get().as_bytes() {
             object @ [b'{', ..] => {
@@ -98,7 +112,7 @@ fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<V
     let Some(value) = find_in_json(document, place, limit)? else { return Ok(None) };
     match value.get().as_bytes() {
         b"null" => Ok(None),
-        [b'"', ..] => Ok(Some(serde_json::from_str::<String>(value.get()).map_err(|_| MALFORMED)?.into_bytes())),
+        [b'"', ..] => Ok(Some(serde_json::from_str::<String>(value.get()).map_err(malformed_json)?.into_bytes())),
         digits if digits.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'-')) => Ok(Some(digits.to_vec())),
         _ => Err(MALFORMED.into()),
     }

@@ -59,13 +59,17 @@ impl User {
                 Value::String(text) => header_value(text),
                 other => header_value(&other.to_string()),
             };
-            Some((header.0.clone(), value))
+            Some((header.to_bytes(), value))
         })
     }
 
-    /// A JWT speaks for itself. What is stored about a linked subject comes before the provider's word.
+    pub(super) fn stored_props(&self) -> Option<&Value> {
+        self.subject.as_ref()?.props.as_ref()
+    }
+
+    /// A `jwt` guard looks only in the token. For a linked subject, stored props come before the provider's claims.
     fn find(&self, place: &Pointer) -> Option<&Value> {
-        let stored = self.subject.as_ref().and_then(|subject| subject.props.as_ref());
+        let stored = self.stored_props();
         let documents = match &self.credential {
             Credential::Jwt { claims, .. } => [claims.all.get("props"), Some(&claims.all)],
             Credential::Provided { claims, .. } => [stored, Some(&claims.all)],

@@ -12,35 +12,49 @@ use crate::store::TokenHash;
 /// For each guard.
 const CAPACITY_BYTES: u64 = 64 << 20;
 
-pub struct Verified(Cache<(TokenHash, i64), (Arc<Claims>, u64), BySize>);
+pub struct VerifiedCache {
+    entries: Cache<Key, Entry, BySize>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Key {
+    token: TokenHash,
+    keys_fingerprint: i64,
+}
+
+#[derive(Clone)]
+struct Entry {
+    claims: Arc<Claims>,
+    estimated_bytes: u64,
+}
 
 #[derive(Clone)]
 struct BySize;
 
-impl<K> Weighter<K, (Arc<Claims>, u64)> for BySize {
-    fn weight(&self, _: &K, (_, bytes): &(Arc<Claims>, u64)) -> u64 {
-        *bytes
+impl Weighter<Key, Entry> for BySize {
+    fn weight(&self, _: &Key, entry: &Entry) -> u64 {
+        entry.estimated_bytes
     }
 }
 
-impl Verified {
+impl VerifiedCache {
     pub fn new() -> Self {
-        Self(Cache::with_weighter(40_000, CAPACITY_BYTES, BySize))
+        Self { entries: Cache::with_weighter(40_000, CAPACITY_BYTES, BySize) }
     }
 
-    /// `keys` is the fingerprint of the keys in force: what others verified is verified again.
+    /// A JWT that was verified under another `keys_fingerprint` is verified again.
     pub fn get_or_verify(
         &self,
         token: &[u8],
-        keys: i64,
+        keys_fingerprint: i64,
         verify: impl FnOnce() -> Result<Claims, GuardFailure>,
     ) -> Result<Arc<Claims>, GuardFailure> {
-        let key = (TokenHash::of(token), keys);
-        if let Some((claims, _)) = self.0.get(&key) {
-            return Ok(claims);
+        let key = Key { token: TokenHash::of(token), keys_fingerprint };
+        if let Some(entry) = self.entries.get(&key) {
+            return Ok(entry.claims);
         }
         let claims = Arc::new(verify()?);
-        self.0.insert(key, (claims.clone(), 600 + 4 * token.len() as u64));
+        self.entries.insert(key, Entry { claims: claims.clone(), estimated_bytes: 600 + 4 * token.len() as u64 });
         Ok(claims)
     }
 }

@@ -9,7 +9,7 @@ use super::Verified;
 use super::pass::{Pass, decode_base64};
 use super::signed::Signed;
 use crate::auth::{Evidence, Judge, Request, successor_seal};
-use crate::params::Params;
+use crate::params::{Conflicting, Params};
 use crate::rejection::{Rejection, Stale, TcxFailure};
 use crate::secret::{self, ExposeSecret, Seal, Secret};
 use crate::store::{App, Earlier, Exchange, Exchanged, Finding, Spending, TCX, Token, TokenHash, fold, kind};
@@ -55,7 +55,7 @@ impl Judge<'_> {
         let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::CredentialsRequired))?;
         let required = |name| match params.value(name) {
             Ok(value) => value.filter(|value| !value.is_empty()).ok_or(TcxFailure::CredentialsRequired),
-            Err(_) => Err(TcxFailure::ParameterConflict),
+            Err(Conflicting) => Err(TcxFailure::ParameterConflict),
         };
         let (app_id, secret) =
             (required("app_id")?, required(if endpoint == Endpoint::Authorize { "app_pass" } else { "token" })?);

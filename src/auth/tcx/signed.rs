@@ -28,7 +28,7 @@ impl Signed {
             Signature::Time => {
                 let value = params
                     .value(stamp::NAME)
-                    .map_err(|_| TcxFailure::ParameterConflict)?
+                    .map_err(|crate::params::Conflicting| TcxFailure::ParameterConflict)?
                     .ok_or(TcxFailure::DatetimeMissing)?;
                 let variant = Some([stamp::NAME.as_bytes(), b"=", value].concat());
                 Ok(Self { text: value.to_vec(), variant, ampersand: false, stamp: Some(Stamp::parse(value)?) })

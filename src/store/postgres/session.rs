@@ -138,7 +138,7 @@ impl Session {
         );
         match <dyn Connection>::one(self, &sql, &[], Row::take::<String>)? {
             None => Ok(()),
-            Some(schema) => Err(StoreError::Invalid(format!(
+            Some(schema) => Err(StoreError::Unusable(format!(
                 "this user's store is in the schema {schema}, which is not on the search_path: \
                  add options=-csearch_path%3D{schema} to store.url, or name another schema there for a new store"
             ))),

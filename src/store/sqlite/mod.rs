@@ -124,7 +124,7 @@ impl Sqlite {
 
     /// Writes a consistent copy to the empty file `target`, while others go on writing.
     pub fn backup(&self, target: &Path) -> Result<()> {
-        let target = target.to_str().ok_or_else(|| StoreError::Invalid("the backup's path is not UTF-8".into()))?;
+        let target = target.to_str().ok_or_else(|| StoreError::Unusable("the backup's path is not UTF-8".into()))?;
         self.open()?.execute("VACUUM INTO ?1", [target])?;
         Ok(())
     }
