@@ -3,13 +3,13 @@
 use std::net::Ipv4Addr;
 use std::path::Path;
 
+use crate::admission::{self, Facts};
 use crate::auth::tcx::pass::{self, Pass};
 use crate::auth::tcx::signed::Signed;
-use crate::auth::{Evidence, Request as _};
 use crate::config::{Config, Signature};
 use crate::explain::Captured;
-use crate::gateway::{Gateway, Head, Snapshot, Target};
-use crate::params::{BodyKind, Params};
+use crate::gateway::{Gateway, Snapshot};
+use crate::params::{BodyKind, ParameterBody, Params};
 use crate::routing::{Destination, Pattern, Table, path};
 use crate::store::Role;
 
@@ -31,11 +31,8 @@ impl Decider {
 
     pub async fn admits(&self, Request(request): &mut Request) -> bool {
         let snapshot = self.0.snapshot.load();
-        let head =
-            Head { method: &request.method, target: &request.target, host: request.host(), headers: request.headers() };
-        let Ok(Target::Route(index)) = snapshot.locate(head).map(|located| located.target) else { return false };
         let judge = self.0.judge(&snapshot, Ipv4Addr::LOCALHOST.into());
-        judge.admit(&snapshot.routes[index].policy, request, &mut Evidence::default()).await.is_ok()
+        admission::admit(&snapshot, judge, request, &mut Facts::default()).await.is_ok()
     }
 }
 
@@ -56,7 +53,8 @@ pub mod fuzz {
         let headers =
             http::HeaderValue::from_bytes(content_type).into_iter().map(|value| (http::header::CONTENT_TYPE, value));
         let kind = BodyKind::of(&headers.collect()).ok().flatten();
-        let Ok(params) = Params::parse(query, kind.as_ref().map(|kind| (kind, body)), 64) else { return };
+        let body = kind.map(|kind| ParameterBody { kind, bytes: body.to_vec().into() });
+        let Ok(params) = Params::parse(query, body.as_ref(), 64) else { return };
         for signed in [Signature::Time, Signature::Param].into_iter().flat_map(|mode| Signed::new(mode, &params, &[])) {
             let made = Pass::parse(pass::make(&signed.text(), "key", "nonce").as_bytes());
             assert!(made.is_ok_and(|pass| signed.is_signed_by(&pass, b"key")));

@@ -3,6 +3,7 @@
 //! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate.
 
 mod admin;
+mod admission;
 mod auth;
 mod cli;
 mod clock;

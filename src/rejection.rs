@@ -1,7 +1,4 @@
-//! Every reason not to forward a request, with its evidence.
-//!
-//! Logs, metrics, `report` and `explain` all name a reason by [`Rejection::label`]. A client is told only what
-//! `reply` makes of it.
+//! Every reason not to forward a request. docs/reasons.md gives each one's cause and remedy.
 
 use std::time::Duration;
 
@@ -11,6 +8,8 @@ use thiserror::Error;
 
 use crate::params::ParamError;
 
+/// Why a request is not forwarded. It holds no credential and none of the client's text, so it is safe to log. Logs,
+/// metrics, `report` and `explain` name it by [`Self::label`]; the client is usually told less.
 #[derive(Clone, Debug, PartialEq, Error)]
 pub enum Rejection {
     #[error(transparent)]
@@ -59,7 +58,16 @@ impl Rejection {
         }
     }
 
-    /// Whether the caller's credentials were judged, and found wanting.
+    /// Whether the request was not valid HTTP, so that its connection cannot be trusted with another.
+    pub fn is_invalid_http(&self) -> bool {
+        use Refusal::{AmbiguousFraming, BadHost, ConnectNotAllowed, MalformedRequest, ProtectedHeader};
+        matches!(
+            self,
+            Self::Request(AmbiguousFraming | BadHost | ConnectNotAllowed | MalformedRequest | ProtectedHeader)
+        )
+    }
+
+    /// Whether the caller's credentials were checked and are not valid.
     pub fn is_failed_authentication(&self) -> bool {
         matches!(self, Self::Tcx(_) | Self::Guard(_))
     }
@@ -75,6 +83,7 @@ impl Rejection {
 
 /// The request itself is unacceptable, whoever sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
 #[strum(serialize_all = "snake_case")]
 pub enum Refusal {
     #[error("no route matches this request")]
@@ -127,6 +136,7 @@ pub enum Refusal {
 
 /// The gateway or something behind it failed. Never the caller's doing.
 #[derive(Clone, Copy, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
 #[strum(serialize_all = "snake_case")]
 pub enum Fault {
     #[error("the credential store cannot answer")]
@@ -150,6 +160,7 @@ pub enum Fault {
 }
 
 #[derive(Clone, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
 #[strum(serialize_all = "snake_case")]
 pub enum TcxFailure {
     #[error("X-TCX-TYPE or X-TCX-APP-ID is absent")]
@@ -205,6 +216,7 @@ pub enum TcxFailure {
 }
 
 #[derive(Clone, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
 #[strum(serialize_all = "snake_case")]
 pub enum GuardFailure {
     #[error("the credential {0}")]
@@ -233,8 +245,9 @@ pub enum GuardFailure {
     AbilityMissing,
 }
 
-/// Why a token, of TCX or of a guard, is no good.
+/// Why a token, of TCX or of a guard, is not valid.
 #[derive(Clone, Copy, Debug, PartialEq, Error)]
+#[cfg_attr(test, derive(strum::EnumIter))]
 pub enum Stale {
     #[error("is absent")]
     Missing,
@@ -254,4 +267,40 @@ pub enum Stale {
     Spent,
     #[error("was spent and came again, so its family is revoked")]
     Reused,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use strum::{IntoEnumIterator, VariantNames};
+
+    use super::*;
+
+    fn every_label() -> BTreeSet<&'static str> {
+        let plain = [Refusal::VARIANTS, Fault::VARIANTS, TcxFailure::VARIANTS, GuardFailure::VARIANTS];
+        let mut labels = BTreeSet::from_iter(plain.concat());
+        labels.retain(|label| !["master_token", "access_token", "refresh_token", "credential"].contains(label));
+        for stale in Stale::iter() {
+            labels.insert(Rejection::Tcx(TcxFailure::MasterToken(stale)).label());
+            labels.insert(Rejection::Tcx(TcxFailure::AccessToken(stale)).label());
+            labels.insert(Rejection::Tcx(TcxFailure::RefreshToken(stale)).label());
+            labels.insert(Rejection::Guard(GuardFailure::Credential(stale)).label());
+        }
+        labels.insert(Rejection::RateLimited { retry_after: Duration::ZERO }.label());
+        labels.insert(Rejection::TooManyFailures { retry_after: Duration::ZERO }.label());
+        labels
+    }
+
+    #[test]
+    fn the_manual_gives_each_reason_a_cause_and_a_remedy() {
+        let manual = include_str!("../docs/reasons.md");
+        let mut documented = BTreeSet::new();
+        for row in manual.lines().filter(|line| line.starts_with("| `")) {
+            let cells: Vec<&str> = row.trim_matches('|').split('|').map(str::trim).collect();
+            assert!(cells.len() >= 3 && !cells.contains(&""), "{row}");
+            documented.extend(cells[0].split(", ").map(|label| label.trim_matches('`')));
+        }
+        assert_eq!(documented, every_label());
+    }
 }

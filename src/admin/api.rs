@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
+use crate::admission::rejection_reply;
 use crate::auth::Request;
 use crate::config::{self, Dialect};
 use crate::gateway::{Gateway, Snapshot};
@@ -47,7 +48,7 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
     let mut request = Incoming { session, limits: &config.limits };
     let body = match request.body(MAX_BODY).await {
         Ok(body) => body,
-        Err(rejection) => return Reply::rejecting(&rejection, Dialect::Documented, None),
+        Err(rejection) => return rejection_reply(&rejection, &snapshot, None, Dialect::Documented),
     };
     let segments: Vec<_> = path.split('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
     let segments: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
@@ -75,7 +76,7 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
         {
             Reply::error(StatusCode::INTERNAL_SERVER_ERROR, "outcome_unknown", &unknown.to_string())
         }
-        Err(ManageError::Store(fault)) => Reply::rejecting(&fault.into(), Dialect::Documented, None),
+        Err(ManageError::Store(fault)) => rejection_reply(&fault.into(), &snapshot, None, Dialect::Documented),
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderValue;
+use smallvec::SmallVec;
 
 use super::guard::User;
 use crate::config::TcxType;
@@ -13,51 +14,65 @@ use crate::text::header_value;
 
 /// Only the decision makes one, and forwarding needs one.
 pub struct Identity {
-    app: Option<(Arc<App>, TcxType)>,
+    app: Option<AuthenticatedApp>,
     user: Option<User>,
+}
+
+pub(super) struct AuthenticatedApp {
+    pub app: Arc<App>,
+    pub tcx_type: TcxType,
 }
 
 pub type IdentityHeader = (Bytes, HeaderValue);
 
 impl Identity {
-    pub(super) fn new(app: Option<(Arc<App>, TcxType)>, user: Option<User>) -> Self {
+    pub(super) fn new(app: Option<AuthenticatedApp>, user: Option<User>) -> Self {
         Self { app, user }
     }
 
     /// For a public route, or a shadow route whose check failed.
-    pub(super) fn anonymous() -> Self {
+    pub fn anonymous() -> Self {
         Self::new(None, None)
     }
 
     pub fn app(&self) -> Option<&App> {
-        self.app.as_ref().map(|(app, _)| &**app)
+        self.app.as_ref().map(|authenticated| &*authenticated.app)
     }
 
     pub fn user(&self) -> Option<&User> {
         self.user.as_ref()
     }
 
-    pub fn headers(&self, app_id_header: &Bytes) -> impl Iterator<Item = IdentityHeader> + use<'_> {
-        let (app, user) = (self.app(), self.user());
+    /// What the upstream is told about the caller.
+    pub fn headers(&self, app_id_header: &Bytes) -> SmallVec<[IdentityHeader; 4]> {
         let named = |name: &'static str, value| (Bytes::from_static(name.as_bytes()), value);
-        let abilities = user.map(User::abilities).filter(|abilities| !abilities.is_empty());
-        let usual = [
-            app.map(|app| (app_id_header.clone(), as_stored(&app.id))),
-            app.map(|app| named(APP_NAME, header_value(&app.name))),
-            app.and_then(|app| app.parent.as_deref()).map(|parent| named(PARENT_ID, as_stored(parent))),
-            self.method().map(|method| named(METHOD, method)),
-            user.map(|user| named(SUBJECT, header_value(user.id()))),
-            abilities.map(|abilities| named(ABILITIES, as_stored(&abilities.join(",")))),
-        ];
-        usual.into_iter().flatten().chain(user.into_iter().flat_map(User::forwarded))
+        let mut headers = SmallVec::new();
+        if let Some(app) = self.app() {
+            headers.push((app_id_header.clone(), as_stored(&app.id)));
+            headers.push(named(APP_NAME, header_value(&app.name)));
+            if let Some(parent) = &app.parent {
+                headers.push(named(PARENT_ID, as_stored(parent)));
+            }
+        }
+        if let Some(method) = self.method() {
+            headers.push(named(METHOD, method));
+        }
+        if let Some(user) = self.user() {
+            headers.push(named(SUBJECT, header_value(user.id())));
+            if !user.abilities().is_empty() {
+                headers.push(named(ABILITIES, as_stored(&user.abilities().join(","))));
+            }
+            headers.extend(user.forwarded());
+        }
+        headers
     }
 
     fn method(&self) -> Option<HeaderValue> {
         match (&self.app, &self.user) {
             (None, None) => None,
-            (Some((_, kind)), None) => Some(HeaderValue::from_static(kind.name())),
+            (Some(app), None) => Some(HeaderValue::from_static(app.tcx_type.name())),
             (None, Some(user)) => Some(header_value(&user.guard.name)),
-            (Some((_, kind)), Some(user)) => Some(header_value(&format!("{}+{}", kind.name(), user.guard.name))),
+            (Some(app), Some(user)) => Some(header_value(&format!("{}+{}", app.tcx_type.name(), user.guard.name))),
         }
     }
 }

@@ -43,7 +43,9 @@ impl Judge<'_> {
     /// Turns a failed authentication into a 429 once its address has failed too often. Only failures come here, so
     /// nobody can lock out a valid caller who shares their address.
     pub async fn limit_failures(&self, rejection: Rejection, rate: Option<Rate>) -> Rejection {
-        let Some(rate) = rate.filter(|_| rejection.is_failed_authentication()) else { return rejection };
+        let Some(rate) = rate.filter(|_| rejection.is_failed_authentication() && !self.dry_run) else {
+            return rejection;
+        };
         let network: &[u8] = match self.client {
             IpAddr::V4(address) => &address.octets(),
             // One subscriber has a whole /64.

@@ -1,9 +1,8 @@
-//! The decision: who is calling, and whether the route admits them. Knows neither Pingora nor SQL.
+//! Authentication: who is calling, and whether the route accepts them. It depends on neither Pingora nor SQL.
 
 pub mod guard;
 mod identity;
 mod limits;
-mod shadow;
 pub mod tcx;
 
 use std::net::IpAddr;
@@ -15,16 +14,17 @@ use http::HeaderMap;
 use jiff::Timestamp;
 
 use self::guard::{Guard, Guards};
+use self::identity::AuthenticatedApp;
 pub use self::identity::{Identity, IdentityHeader};
 use crate::config::{self, Config, Mode, Replay, Signature, TcxType};
 use crate::memory::{Memory, PassClaim};
-use crate::params::BodyKind;
+use crate::params::{BodyKind, ParameterBody};
 use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
 use crate::secret::{Seal, Secret};
-use crate::store::{App, Exchange, Exchanged, Store, StoreError};
+use crate::store::{App, Exchange, Exchanged, Finding, Sighting, Store, StoreError};
 use crate::telemetry::METRICS;
 
-/// What the decision may ask of a request.
+/// What authentication may ask of a request.
 pub trait Request: Send {
     fn headers(&self) -> &HeaderMap;
 
@@ -35,7 +35,7 @@ pub trait Request: Send {
     fn body(&mut self, limit: usize) -> impl Future<Output = Result<Bytes, Rejection>> + Send;
 }
 
-/// What outlives a reload.
+/// The state that authentication needs and that outlives a reload.
 pub struct Services {
     pub store: Store,
     pub memory: Memory,
@@ -84,7 +84,7 @@ impl Policy {
     }
 }
 
-/// What came to light on the way to a verdict, whichever it was.
+/// What authentication has learnt about a request, whether it succeeded or not.
 #[derive(Default)]
 pub struct Evidence {
     /// The stored app that the request named.
@@ -98,20 +98,21 @@ pub struct Evidence {
     pub refreshed: Option<Secret>,
 }
 
-/// Decides one request, at one instant.
+/// Authenticates one request, from one address, at one instant. Only it can make an [`Identity`] that names a caller,
+/// and a failure of the store or of a provider always gives a [`Rejection`].
 #[derive(Clone, Copy)]
 pub struct Judge<'a> {
     pub services: &'a Services,
     pub config: &'a Config,
     pub now: Timestamp,
     pub client: IpAddr,
-    /// Leaves no trace: nothing is spent, counted or noted.
+    /// For `explain`: nothing is spent, counted or recorded.
     pub dry_run: bool,
 }
 
 impl Judge<'_> {
     /// Tries the route's alternatives in order. A fault ends the search: it must not change who the caller is.
-    pub async fn decide(
+    pub async fn authenticate(
         &self,
         policy: &Policy,
         request: &mut impl Request,
@@ -122,37 +123,57 @@ impl Judge<'_> {
         }
         // A pass is checked once, however many alternatives want it: a second check would be a replay.
         let mut app_verdict = None;
-        let mut closest: Option<((bool, Progress), Rejection)> = None;
-        for Alternative { types, guard } in &policy.alternatives {
-            let mut app = None;
-            let attempt = async {
-                if let Some(types) = types {
-                    let kind = tcx::presented_type(request.headers(), types)?;
-                    let verdict = match &app_verdict {
-                        Some(verdict) => verdict,
-                        None => &*app_verdict.insert(self.check_app(kind, policy, request, evidence).await),
-                    };
-                    app = Some((verdict.clone()?, kind));
+        let mut closest: Option<FailedAlternative> = None;
+        for alternative in &policy.alternatives {
+            let rejection = match self.try_alternative(alternative, policy, request, &mut app_verdict, evidence).await {
+                Ok(identity) => {
+                    self.check_rate(policy, &identity).await?;
+                    return Ok(identity);
                 }
-                match guard {
-                    Some(guard) => self.check_user(guard, policy, request, evidence).await.map(Some),
-                    None if policy.route.abilities.is_some() => Err(GuardFailure::AbilityMissing.into()),
-                    None => Ok(None),
-                }
+                Err(rejection) if rejection.is_failed_authentication() => rejection,
+                Err(rejection) => return Err(rejection),
             };
-            match attempt.await {
-                Ok(user) => {
-                    let identity = Identity::new(app, user);
-                    return self.check_rate(policy, &identity).await.map(|()| identity);
-                }
-                Err(rejection) if !rejection.is_failed_authentication() => return Err(rejection),
-                Err(rejection) => {
-                    let progress = (app.is_some() && guard.is_some(), Progress::of(&rejection));
-                    closest = closest.filter(|(best, _)| *best >= progress).or(Some((progress, rejection)));
-                }
+            let guard = alternative.guard.as_ref().map(|guard| guard.name.as_str());
+            tracing::debug!(guard, reason = rejection.label(), "an entry of the route's auth failed");
+            let failed = FailedAlternative::new(alternative, rejection);
+            if closest.as_ref().is_none_or(|closest| failed.got_further_than(closest)) {
+                closest = Some(failed);
             }
         }
-        Err(closest.map_or(Fault::Internal.into(), |(_, rejection)| rejection))
+        Err(closest.map_or(Fault::Internal.into(), |failed| failed.rejection))
+    }
+
+    async fn try_alternative(
+        &self,
+        alternative: &Alternative,
+        policy: &Policy,
+        request: &mut impl Request,
+        app_verdict: &mut Option<Result<Arc<App>, Rejection>>,
+        evidence: &mut Evidence,
+    ) -> Result<Identity, Rejection> {
+        let mut app = None;
+        if let Some(types) = alternative.types {
+            let tcx_type = tcx::presented_type(request.headers(), types)?;
+            let verdict = match app_verdict {
+                Some(verdict) => verdict,
+                None => app_verdict.insert(self.check_app(tcx_type, policy, request, evidence).await),
+            };
+            app = Some(AuthenticatedApp { app: verdict.clone()?, tcx_type });
+        }
+        let user = match &alternative.guard {
+            Some(guard) => Some(self.check_user(guard, policy, request, evidence).await?),
+            None if policy.route.abilities.is_some() => return Err(GuardFailure::AbilityMissing.into()),
+            None => None,
+        };
+        Ok(Identity::new(app, user))
+    }
+
+    /// Adds to what `report` shows.
+    pub fn record_finding(&self, route: &str, evidence: &Evidence, finding: Finding, detail: String) {
+        if !self.dry_run {
+            let app = evidence.app.as_ref().map(|app| app.id.to_string()).unwrap_or_default();
+            self.services.store.note_sighting(Sighting { app, route: route.to_owned(), finding, detail });
+        }
     }
 
     /// A request that failed before it was forwarded did not happen, so the client may send its pass again.
@@ -170,15 +191,15 @@ impl Judge<'_> {
         request: &mut impl Request,
         limit: usize,
         malformed: impl Into<Rejection>,
-    ) -> Result<Option<(BodyKind, Bytes)>, Rejection> {
+    ) -> Result<Option<ParameterBody>, Rejection> {
         let Some(kind) = BodyKind::of(request.headers()).map_err(|error| Rejection::of_params(error, malformed))?
         else {
             return Ok(None);
         };
-        Ok(Some((kind, request.body(limit).await?)))
+        Ok(Some(ParameterBody { kind, bytes: request.body(limit).await? }))
     }
 
-    /// Trades a token in the store, and raises the alarm if that shows that it was stolen.
+    /// Exchanges a token in the store. Reuse of a spent one suggests theft, and is logged and counted.
     async fn exchange(&self, exchange: Exchange) -> Result<Exchanged, Rejection> {
         let token = exchange.presented.clone();
         let outcome = self.services.store.exchange(exchange).await?;
@@ -195,12 +216,30 @@ impl Judge<'_> {
     }
 }
 
-/// What a spent token gave is kept under a key that only its holder can derive.
+/// The key for the stored response to a refresh. Only the holder of the spent token can derive it.
 fn successor_seal(token: &[u8]) -> Seal {
     Seal::new(token, "successor")
 }
 
-/// How far a failed alternative got. The answer is for the credential that got furthest.
+/// When every alternative fails, the client is told about the one that got furthest.
+struct FailedAlternative {
+    /// Whether it needs an app and a user, and only the user failed.
+    has_valid_app: bool,
+    rejection: Rejection,
+}
+
+impl FailedAlternative {
+    fn new(alternative: &Alternative, rejection: Rejection) -> Self {
+        let needs_both = alternative.types.is_some() && alternative.guard.is_some();
+        Self { has_valid_app: needs_both && matches!(rejection, Rejection::Guard(_)), rejection }
+    }
+
+    fn got_further_than(&self, other: &Self) -> bool {
+        (self.has_valid_app, Progress::of(&self.rejection)) > (other.has_valid_app, Progress::of(&other.rejection))
+    }
+}
+
+/// How far a credential got, from least to most.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Progress {
     NothingPresented,

@@ -36,14 +36,13 @@ impl Explain {
         let gateway = Gateway::open(Snapshot::new(config, None)?, Role::Command).await?;
         let snapshot = gateway.snapshot.load_full();
         let judge = gateway.judge(&snapshot, self.from);
-        let story =
+        let explanation =
             explain(&snapshot, Judge { now: self.at.unwrap_or(judge.now), dry_run: true, ..judge }, request).await;
         if output.json {
-            let steps: Vec<_> = story.steps.iter().map(|(step, text)| json!({ "step": step, "text": text })).collect();
             return output
-                .record(&json!({ "admitted": story.reason.is_none(), "reason": story.reason, "steps": steps }));
+                .record(&json!({ "admitted": explanation.reason.is_none(), "reason": explanation.reason, "steps": explanation.steps }));
         }
-        table(&story.steps.into_iter().map(|(step, text)| vec![step.to_owned(), text]).collect::<Vec<_>>())
+        table(&explanation.steps.into_iter().map(|step| vec![step.step.to_owned(), step.text]).collect::<Vec<_>>())
     }
 
     fn input(&self) -> anyhow::Result<Vec<u8>> {

@@ -29,7 +29,7 @@ use self::guard_table::GuardTable;
 pub use self::header_rules::{HeaderRules, is_header_value};
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
 pub use self::secret_ref::{SecretRef, check_strength};
-pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, Server, Store, Tls};
+pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store, Tls};
 pub use self::source::{Source, unknown};
 pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
 pub use self::upstream::{HealthCheck, HostHeader, Origin, ServerEntry, Upstream};

@@ -87,6 +87,17 @@ pub struct ForwardAuth {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Log {
     pub access: AccessLog,
+    pub level: LogLevel,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -4,11 +4,15 @@ use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use pingora::http::RequestHeader;
+use pingora::protocols::http::authority::validate_request_authority;
 
 use super::curl;
+use crate::admission::{Candidate, Forwarder, Head};
 use crate::auth::Request;
 use crate::rejection::{Refusal, Rejection};
 use crate::routing::path;
+use crate::session::MAX_HEADER_COUNT;
 use crate::text;
 
 #[derive(Default)]
@@ -17,6 +21,10 @@ pub struct Captured {
     pub target: Vec<u8>,
     pub headers: HeaderMap,
     pub body: Bytes,
+    is_http_10: bool,
+    /// Of a raw request. For a curl command it is not known.
+    head_length: usize,
+    max_body: Option<usize>,
 }
 
 impl Captured {
@@ -32,6 +40,30 @@ impl Captured {
         self.headers.get(HOST).map_or(b"", HeaderValue::as_bytes)
     }
 
+    /// What the listener and its parser refuse.
+    pub(super) fn check_head(&self, max_header_size: usize) -> Result<(), Refusal> {
+        if self.head_length > max_header_size || self.headers.len() > MAX_HEADER_COUNT {
+            return Err(Refusal::HeadersTooLarge);
+        }
+        let (mut parts, ()) = http::Request::new(()).into_parts();
+        parts.method = self.method.clone();
+        parts.headers = self.headers.clone();
+        let mut request = RequestHeader::from(parts);
+        let has_valid_target = self.target.starts_with(b"/") || request.set_raw_path(&self.target).is_ok();
+        if !has_valid_target || validate_request_authority(&request).is_err() {
+            return Err(Refusal::MalformedRequest);
+        }
+        Ok(())
+    }
+
+    /// A chunked body is found to be too long only as it is read.
+    pub(super) fn check_body_length(&self) -> Result<(), Refusal> {
+        match self.max_body {
+            Some(max_body) if self.body.len() > max_body => Err(Refusal::BodyTooLarge),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn add_header(&mut self, name: &[u8], value: &[u8]) -> anyhow::Result<()> {
         let header =
             HeaderName::from_bytes(name.trim_ascii()).ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok());
@@ -44,12 +76,13 @@ impl Captured {
         let mut lines = input.split_inclusive(|&byte| byte == b'\n');
         let first = lines.next().unwrap_or_default();
         let words: Vec<_> = first.trim_ascii().split(|&byte| byte == b' ').collect();
-        let [method, target, [b'H', b'T', b'T', b'P', ..]] = words[..] else {
+        let [method, target, version @ [b'H', b'T', b'T', b'P', ..]] = words[..] else {
             bail!("expected a curl command, or raw HTTP that begins like `GET /path HTTP/1.1`");
         };
         let mut request = Self {
             method: Method::from_bytes(method).context("the method is not valid")?,
-            target: target.into(),
+            target: target[..memchr::memchr(b'#', target).unwrap_or(target.len())].into(),
+            is_http_10: version == b"HTTP/1.0",
             ..Self::default()
         };
         let mut rest = &input[first.len()..];
@@ -62,6 +95,7 @@ impl Captured {
                 .with_context(|| format!("line {number}: expected a header or an empty line"))?;
             request.add_header(&line[..colon], &line[colon + 1..])?;
         }
+        request.head_length = input.len() - rest.len();
         request.body = request.unframe(rest)?.into();
         Ok(request)
     }
@@ -93,6 +127,26 @@ impl Captured {
     }
 }
 
+impl Candidate for Captured {
+    const FORWARDER: Forwarder = Forwarder::Gateway;
+
+    fn head(&self) -> Head<'_> {
+        Head {
+            method: &self.method,
+            target: &self.target,
+            host: self.headers.get(HOST).map(HeaderValue::as_bytes),
+            headers: &self.headers,
+            is_http_10: self.is_http_10,
+            has_two_framings: false,
+        }
+    }
+
+    fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
+        self.max_body = Some(max_length);
+        if self.headers.contains_key(TRANSFER_ENCODING) { Ok(()) } else { self.check_body_length() }
+    }
+}
+
 impl Request for Captured {
     fn headers(&self) -> &HeaderMap {
         &self.headers
@@ -103,6 +157,7 @@ impl Request for Captured {
     }
 
     async fn body(&mut self, limit: usize) -> Result<Bytes, Rejection> {
+        self.check_body_length()?;
         if self.body.len() > limit { Err(Refusal::BodyTooLarge.into()) } else { Ok(self.body.clone()) }
     }
 }

@@ -1,6 +1,7 @@
 //! Finds what a client did wrong, by trying the usual mistakes until one gives the pass that it sent.
 
-use bytes::Bytes;
+use std::sync::Arc;
+
 use http::header::AUTHORIZATION;
 
 use super::Captured;
@@ -11,7 +12,7 @@ use crate::auth::tcx::stamp::zone_that_fits;
 use crate::auth::{Judge, Policy, Request};
 use crate::config::{Signature, TcxType};
 use crate::headers::{self, TCX_APP_PASS, TCX_TOKEN};
-use crate::params::{BodyKind, Params};
+use crate::params::{BodyKind, ParameterBody, Params};
 use crate::rejection::{GuardFailure, Rejection, Stale, TcxFailure};
 use crate::secret::ExposeSecret;
 use crate::store::{App, Token, TokenHash, kind};
@@ -19,24 +20,27 @@ use crate::store::{App, Token, TokenHash, kind};
 /// A request that names a stored app.
 pub struct Attempt<'a> {
     judge: Judge<'a>,
-    app: &'a App,
+    app: Arc<App>,
     pub signature: Signature,
     /// At `/tcx/authorize`, where the credentials are parameters themselves.
     at_endpoint: bool,
     query: Vec<u8>,
     /// Whether or not `signature` reads it.
-    body: Option<(BodyKind, Bytes)>,
+    body: Option<ParameterBody>,
     body_is_signed: bool,
     sent_pass: Option<Vec<u8>>,
     sent_token: Option<Vec<u8>>,
 }
 
 impl<'a> Attempt<'a> {
-    pub async fn read(judge: Judge<'a>, app: &'a App, policy: Option<&Policy>, request: &mut Captured) -> Self {
-        let (signature, at_endpoint) = (judge.signature(app, policy), policy.is_none());
+    pub async fn read(judge: Judge<'a>, app: Arc<App>, policy: Option<&Policy>, request: &mut Captured) -> Self {
+        let (signature, at_endpoint) = (judge.signature(&app, policy), policy.is_none());
         let header = |name| request.headers.get(name).map(|value| value.as_bytes().to_vec());
         let (sent_pass, sent_token) = (header(TCX_APP_PASS), header(TCX_TOKEN));
-        let body = BodyKind::of(&request.headers).ok().flatten().map(|kind| (kind, request.body.clone()));
+        let body = BodyKind::of(&request.headers)
+            .ok()
+            .flatten()
+            .map(|kind| ParameterBody { kind, bytes: request.body.clone() });
         let body_is_signed = at_endpoint || judge.signed_body(signature, request).await != Ok(None);
         let mut attempt = Self {
             judge,
@@ -155,7 +159,7 @@ impl<'a> Attempt<'a> {
             Some("only the body was signed: the query's parameters count too".into()),
         );
 
-        let form = self.body.as_ref().filter(|(kind, _)| *kind == BodyKind::Form).map_or(&[][..], |(_, body)| body);
+        let form = self.body.as_ref().filter(|body| body.kind == BodyKind::Form).map_or(&[][..], |body| &body.bytes);
         let encoded: Vec<Vec<u8>> = [&self.query[..], form]
             .into_iter()
             .flat_map(|text| text.split(|&byte| byte == b'&'))
@@ -213,7 +217,7 @@ impl<'a> Attempt<'a> {
     }
 
     fn params(&self, query: bool, body: bool) -> Option<Params<'_>> {
-        let body = self.body.as_ref().filter(|_| body).map(|(kind, body)| (kind, &body[..]));
+        let body = self.body.as_ref().filter(|_| body);
         Params::parse(if query { &self.query } else { &[] }, body, self.judge.config.limits.max_parameters.get()).ok()
     }
 }
@@ -248,7 +252,7 @@ pub async fn of_request(
     }
 }
 
-async fn guard_token(judge: Judge<'_>, policy: &Policy, request: &mut Captured) -> Option<std::sync::Arc<Token>> {
+async fn guard_token(judge: Judge<'_>, policy: &Policy, request: &mut Captured) -> Option<Arc<Token>> {
     for guard in policy.guards() {
         if let Ok(Ok(hash)) =
             judge.read_source(&guard.config.source, request).await.map(|credential| opaque_hash(&credential))

@@ -5,124 +5,152 @@ mod curl;
 mod mistakes;
 mod shell;
 
-use http::Method;
-
 pub use self::captured::Captured;
 use self::mistakes::Attempt;
+use crate::admission::{self, Admission, Facts, Permit, rejection_reply};
 use crate::auth::guard::{Guard, UnverifiedJwt};
-use crate::auth::{Evidence, Judge, Policy, Request, tcx};
-use crate::config::{Auth, Mode};
-use crate::gateway::{EndpointKind, Head, Snapshot, Target};
-use crate::rejection::{Refusal, Rejection};
+use crate::auth::{Judge, Policy, tcx};
+use crate::config::Auth;
+use crate::gateway::{EndpointKind, Snapshot, Target};
+use crate::rejection::Rejection;
 use crate::routing::path;
 
 #[derive(Default)]
-pub struct Story {
-    pub steps: Vec<(&'static str, String)>,
+pub struct Explanation {
+    pub steps: Vec<Step>,
     /// The label of the rejection, if there is one.
     pub reason: Option<&'static str>,
 }
 
-impl Story {
-    fn tell(&mut self, step: &'static str, text: impl Into<String>) {
-        self.steps.push((step, text.into()));
+#[derive(serde::Serialize)]
+pub struct Step {
+    pub step: &'static str,
+    pub text: String,
+}
+
+impl Explanation {
+    fn add(&mut self, step: &'static str, text: impl Into<String>) {
+        self.steps.push(Step { step, text: text.into() });
     }
 }
 
-pub async fn explain(snapshot: &Snapshot, judge: Judge<'_>, mut request: Captured) -> Story {
-    let (mut story, mut evidence, mut target) = (Story::default(), Evidence::default(), None);
-    let shown_path = path::split_target(&request.target).map_or(&request.target[..], |(path, _)| path);
-    story.tell("request", format!("{} {}{}", request.method, request.host().escape_ascii(), shown_path.escape_ascii()));
-    let verdict = decide(snapshot, judge, &mut request, &mut story, &mut evidence, &mut target).await;
-
-    let policy = target
-        .and_then(|target| if let Target::Route(index) = target { Some(&snapshot.routes[index].policy) } else { None });
-    let endpoint = target.and_then(|target| {
-        if let Target::Endpoint(index) = target { Some(&snapshot.endpoints[index].kind) } else { None }
-    });
-    let mut mistakes = Vec::new();
-    if let Some(app) = &evidence.app {
-        story.tell("app", format!("{} ({}) is {}", app.id, app.name, app.state()));
-        if !matches!(endpoint, Some(EndpointKind::Tcx(tcx::Endpoint::Reauthorize))) {
-            let attempt = Attempt::read(judge, app, policy, &mut request).await;
-            story.tell("signature", attempt.signature.to_string());
-            story.tell("signed text", attempt.expected_text());
-            if let Err(Rejection::Tcx(failure)) = &verdict {
-                mistakes = attempt.mistakes(failure).await;
-            }
-        }
-    }
-    for guard in policy.into_iter().flat_map(Policy::guards) {
-        story.tell("guard", describe_credential(judge, guard, &mut request).await);
-    }
-
+/// `judge` must be set to a dry run.
+pub async fn explain(snapshot: &Snapshot, judge: Judge<'_>, mut request: Captured) -> Explanation {
+    let mut facts = Facts::default();
+    let verdict = run_admission(snapshot, judge, &mut request, &mut facts).await;
+    let mut explainer = Explainer { snapshot, judge, request, facts, explanation: Explanation::default() };
+    explainer.describe_request().await;
     match verdict {
-        Ok(facts) => {
-            story.tell("verdict", "admitted");
-            facts.into_iter().for_each(|(step, text)| story.tell(step, text));
+        Ok(Admission::Forward(Permit { overruled: Some(rejection), .. })) => {
+            let client_sees = "the upstream's answer, since the route is in shadow mode";
+            explainer.describe_rejection(&rejection, client_sees).await;
         }
+        Ok(Admission::Forward(permit)) => explainer.describe_permit(&permit),
+        Ok(Admission::Respond(_)) => explainer.explanation.add("verdict", "admitted"),
         Err(rejection) => {
-            let reply = snapshot.reply_to(&rejection, target, snapshot.config.tcx.dialect);
-            story.tell("verdict", format!("rejected, {}: {rejection}", rejection.label()));
-            match policy.filter(|policy| policy.route.mode == Mode::Shadow) {
-                Some(_) => story.tell("client sees", "the upstream's answer, since the route is in shadow mode"),
-                None => story
-                    .tell("client sees", format!("{} {}", reply.status.as_u16(), String::from_utf8_lossy(&reply.body))),
-            }
-            mistakes.extend(mistakes::of_request(judge, &rejection, policy, &mut request).await);
-            story.reason = Some(rejection.label());
+            let reply = rejection_reply(&rejection, snapshot, explainer.facts.target, snapshot.config.tcx.dialect);
+            let client_sees = format!("{} {}", reply.status.as_u16(), String::from_utf8_lossy(&reply.body));
+            explainer.describe_rejection(&rejection, &client_sees).await;
         }
     }
-    mistakes.into_iter().for_each(|mistake| story.tell("likely mistake", mistake));
-    story
+    explainer.explanation
 }
 
-/// Returns the steps that follow an admission.
-async fn decide(
-    snapshot: &Snapshot,
+/// Admission, with the two limits that the listener applies before it and the relay after it.
+async fn run_admission<'a>(
+    snapshot: &'a Snapshot,
     judge: Judge<'_>,
     request: &mut Captured,
-    story: &mut Story,
-    evidence: &mut Evidence,
-    target: &mut Option<Target>,
-) -> Result<Vec<(&'static str, String)>, Rejection> {
-    let located = snapshot.locate(Head {
-        method: &request.method,
-        target: &request.target,
-        host: request.host(),
-        headers: request.headers(),
-    })?;
-    let name = snapshot.metrics(Some(*target.insert(located.target))).name();
-    let index = match located.target {
-        Target::Route(index) => index,
-        Target::Endpoint(index) => {
-            story.tell("route", format!("{name}, the gateway's own endpoint"));
-            return match &snapshot.endpoints[index].kind {
-                _ if request.method != Method::POST => Err(Refusal::MethodNotAllowed.into()),
-                EndpointKind::Tcx(endpoint) => judge.serve_tcx(*endpoint, request, evidence).await.map(|_| Vec::new()),
-                EndpointKind::Guard(guard, endpoint) => {
-                    judge.serve_guard(guard, *endpoint, request).await.map(|_| Vec::new())
-                }
-            };
-        }
-    };
-    let policy = &snapshot.routes[index].policy;
-    story.tell(
-        "route",
-        format!("{name} admits {}, and leads to {}", admitted_by(&policy.route.auth), policy.route.upstream),
-    );
-    let identity = judge.decide(policy, request, evidence).await?;
-    snapshot.settle(&located, judge, request).await?;
+    facts: &mut Facts,
+) -> Result<Admission<'a>, Rejection> {
+    request.check_head(snapshot.config.limits.max_header_size)?;
+    let admission = admission::admit(snapshot, judge, request, facts).await?;
+    request.check_body_length()?;
+    Ok(admission)
+}
 
-    let headers = identity.headers(&snapshot.app_id_header);
-    let mut facts: Vec<_> = headers
-        .map(|(name, value)| {
-            ("upstream gets", format!("{}: {}", name.escape_ascii(), String::from_utf8_lossy(value.as_bytes())))
-        })
-        .collect();
-    facts.extend(evidence.refreshed.is_some().then(|| ("client gets", "a new JWT in X-Refreshed-Token".into())));
-    facts.push(("not judged", "replay and rate limits, which depend on earlier requests".into()));
-    Ok(facts)
+struct Explainer<'a> {
+    snapshot: &'a Snapshot,
+    judge: Judge<'a>,
+    request: Captured,
+    facts: Facts,
+    explanation: Explanation,
+}
+
+impl<'a> Explainer<'a> {
+    fn policy(&self) -> Option<&'a Policy> {
+        match self.facts.target? {
+            Target::Route(index) => Some(&self.snapshot.routes[index].policy),
+            Target::Endpoint(_) => None,
+        }
+    }
+
+    /// The request as a signed one, if it names a stored app and should carry a pass.
+    async fn attempt(&mut self) -> Option<Attempt<'a>> {
+        if let Some(Target::Endpoint(index)) = self.facts.target
+            && let EndpointKind::Tcx(tcx::Endpoint::Reauthorize) = self.snapshot.endpoints[index].kind
+        {
+            return None;
+        }
+        let app = self.facts.evidence.app.clone()?;
+        Some(Attempt::read(self.judge, app, self.policy(), &mut self.request).await)
+    }
+
+    async fn describe_request(&mut self) {
+        let request = &self.request;
+        let path = path::split_target(&request.target).map_or(&request.target[..], |(path, _query)| path);
+        let line = format!("{} {}{}", request.method, request.host().escape_ascii(), path.escape_ascii());
+        self.explanation.add("request", line);
+
+        let name = self.snapshot.metrics(self.facts.target).name();
+        if let Some(Policy { route, .. }) = self.policy() {
+            let text = format!("{name} admits {}, and leads to {}", admitted_by(&route.auth), route.upstream);
+            self.explanation.add("route", text);
+        } else if self.facts.target.is_some() {
+            self.explanation.add("route", format!("{name}, the gateway's own endpoint"));
+        }
+        if let Some(app) = &self.facts.evidence.app {
+            self.explanation.add("app", format!("{} ({}) is {}", app.id, app.name, app.state()));
+        }
+        if let Some(attempt) = self.attempt().await {
+            self.explanation.add("signature", attempt.signature.to_string());
+            self.explanation.add("signed text", attempt.expected_text());
+        }
+        if let Some(policy) = self.policy() {
+            for guard in policy.guards() {
+                self.explanation.add("guard", describe_credential(self.judge, guard, &mut self.request).await);
+            }
+        }
+    }
+
+    fn describe_permit(&mut self, permit: &Permit<'_>) {
+        let explanation = &mut self.explanation;
+        explanation.add("verdict", "admitted");
+        for (name, value) in permit.identity.headers(&self.snapshot.app_id_header) {
+            let line = format!("{}: {}", name.escape_ascii(), String::from_utf8_lossy(value.as_bytes()));
+            explanation.add("upstream gets", line);
+        }
+        if self.facts.evidence.refreshed.is_some() {
+            explanation.add("client gets", "a new JWT in X-Refreshed-Token");
+        }
+        explanation.add("not judged", "replay and rate limits, which depend on earlier requests");
+    }
+
+    async fn describe_rejection(&mut self, rejection: &Rejection, client_sees: &str) {
+        self.explanation.reason = Some(rejection.label());
+        self.explanation.add("verdict", format!("rejected, {}: {rejection}", rejection.label()));
+        self.explanation.add("client sees", client_sees);
+        if let Rejection::Tcx(failure) = rejection
+            && let Some(attempt) = self.attempt().await
+        {
+            for mistake in attempt.mistakes(failure).await {
+                self.explanation.add("likely mistake", mistake);
+            }
+        }
+        if let Some(mistake) = mistakes::of_request(self.judge, rejection, self.policy(), &mut self.request).await {
+            self.explanation.add("likely mistake", mistake);
+        }
+    }
 }
 
 fn admitted_by(auth: &Auth) -> String {

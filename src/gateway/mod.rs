@@ -1,6 +1,4 @@
-//! A running gateway's state: what lasts, and the snapshot that a reload swaps.
-
-mod locate;
+//! A running gateway's state: its store, and the current version of its configuration.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,21 +11,21 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use jiff::Timestamp;
 
-pub use self::locate::{Head, Located};
 use crate::auth::guard::{self, Guard, Guards};
 use crate::auth::{Judge, Policy, Services, tcx};
-use crate::config::{Auth, Config, Dialect, Endpoints, Mode};
+use crate::config::{Auth, Config, Endpoints, Mode};
 use crate::cors::Cors;
 use crate::headers;
 use crate::memory::Memory;
 use crate::rejection::Rejection;
-use crate::reply::Reply;
 use crate::routing::{PrefixRestorer, Table};
 use crate::secret::Secret;
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::upstream::Upstream;
 
+/// What every listener shares. `services` last as long as the process. `snapshot` is replaced whole by a reload, so a
+/// request never sees half of one.
 pub struct Gateway {
     pub services: Services,
     pub snapshot: ArcSwap<Snapshot>,
@@ -54,7 +52,7 @@ impl Gateway {
 /// One version of the configuration, with every file and secret that it names. A request keeps the one it began with.
 pub struct Snapshot {
     pub config: Config,
-    table: Table,
+    pub table: Table,
     /// In the table's order.
     pub routes: Vec<Route>,
     /// By their paths.
@@ -89,7 +87,7 @@ pub enum EndpointKind {
     Guard(Arc<Guard>, guard::Endpoint),
 }
 
-/// An index into a snapshot.
+/// Where a request leads, as an index into one snapshot.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     Route(usize),
@@ -178,15 +176,9 @@ impl Snapshot {
         }
     }
 
-    /// The answer that `target` gives for `rejection`.
-    pub fn reply_to(&self, rejection: &Rejection, target: Option<Target>, dialect: Dialect) -> Reply {
-        match target {
-            Some(Target::Route(index)) => Reply::rejecting(rejection, dialect, Some(&self.routes[index].policy)),
-            Some(Target::Endpoint(index)) if let EndpointKind::Tcx(endpoint) = self.endpoints[index].kind => {
-                Reply::denying(endpoint, rejection, dialect)
-            }
-            _ => Reply::rejecting(rejection, dialect, None),
-        }
+    /// The index of the endpoint at a normalised path, with or without a final slash.
+    pub fn endpoint_at(&self, path: &[u8]) -> Option<usize> {
+        self.endpoint_paths.get(path.strip_suffix(b"/").unwrap_or(path)).copied()
     }
 
     /// The policies that may let a site call `target`. With none, CORS is the upstream's business.
@@ -199,15 +191,19 @@ impl Snapshot {
 }
 
 fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
-    let tcx = [("authorize", tcx::Endpoint::Authorize), ("reauthorize", tcx::Endpoint::Reauthorize)];
-    let tcx = tcx.into_iter().filter(|_| config.tcx.endpoints == Endpoints::Gateway);
-    let tcx =
-        tcx.map(|(name, endpoint)| (config.tcx.endpoint_prefix.join(name).to_string(), EndpointKind::Tcx(endpoint)));
-    let guards = guards.values().flat_map(|guard| {
-        let own = guard::Endpoint::of(&guard.config.kind).iter();
-        own.map(|&endpoint| {
-            (format!("/auth/{}/{}", guard.name, <&str>::from(endpoint)), EndpointKind::Guard(guard.clone(), endpoint))
-        })
-    });
-    tcx.chain(guards).map(|(path, kind)| Endpoint { kind, metrics: RouteMetrics::new(path) }).collect()
+    let mut endpoints = Vec::new();
+    if config.tcx.endpoints == Endpoints::Gateway {
+        for (name, endpoint) in [("authorize", tcx::Endpoint::Authorize), ("reauthorize", tcx::Endpoint::Reauthorize)] {
+            let path = config.tcx.endpoint_prefix.join(name).to_string();
+            endpoints.push(Endpoint { kind: EndpointKind::Tcx(endpoint), metrics: RouteMetrics::new(path) });
+        }
+    }
+    for guard in guards.values() {
+        for &endpoint in guard::Endpoint::of(&guard.config.kind) {
+            let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
+            let kind = EndpointKind::Guard(guard.clone(), endpoint);
+            endpoints.push(Endpoint { kind, metrics: RouteMetrics::new(path) });
+        }
+    }
+    endpoints
 }

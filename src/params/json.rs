@@ -142,7 +142,8 @@ mod tests {
             ("9007199254740993", "9007199254740993"),
         ] {
             let body = format!(r#"{{"n":{written}}}"#);
-            let params = Params::parse(b"", Some((&BodyKind::Json, body.as_bytes())), 1).unwrap();
+            let params =
+                Params::parse(b"", Some(crate::params::leaked_body(BodyKind::Json, body.as_bytes())), 1).unwrap();
             assert_eq!(params.iter().next().unwrap().php_value(), printed.as_bytes(), "{written}");
         }
     }
@@ -150,8 +151,14 @@ mod tests {
     #[test]
     fn only_an_object_has_members() {
         for bad in ["[1]", "1", r#"{"a":1} x"#, r#"{"a":1e999}"#, r#"{"a":"\ud800"}"#] {
-            assert!(Params::parse(b"", Some((&BodyKind::Json, bad.as_bytes())), 9).is_err(), "{bad}");
+            assert!(
+                Params::parse(b"", Some(crate::params::leaked_body(BodyKind::Json, bad.as_bytes())), 9).is_err(),
+                "{bad}"
+            );
         }
-        assert_eq!(Params::parse(b"", Some((&BodyKind::Json, b"[ ]")), 9).unwrap().iter().count(), 0);
+        assert_eq!(
+            Params::parse(b"", Some(crate::params::leaked_body(BodyKind::Json, b"[ ]")), 9).unwrap().iter().count(),
+            0
+        );
     }
 }

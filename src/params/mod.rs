@@ -69,6 +69,13 @@ impl BodyKind {
     }
 }
 
+/// A whole body of a type that holds parameters.
+#[derive(Clone, PartialEq)]
+pub struct ParameterBody {
+    pub kind: BodyKind,
+    pub bytes: bytes::Bytes,
+}
+
 /// Parameters in the order they were sent, repeats included.
 #[derive(Debug)]
 pub struct Params<'a> {
@@ -78,14 +85,15 @@ pub struct Params<'a> {
 
 impl<'a> Params<'a> {
     /// Reads `query` (without its `?`), then the body. More than `limit` parameters are an error.
-    pub fn parse(query: &'a [u8], body: Option<(&BodyKind, &'a [u8])>, limit: usize) -> Result<Self, ParamError> {
+    pub fn parse(query: &'a [u8], body: Option<&'a ParameterBody>, limit: usize) -> Result<Self, ParamError> {
         let mut params = Self { list: Vec::new(), limit };
         params.add_form(query)?;
-        match body {
-            None | Some((_, [])) => {}
-            Some((BodyKind::Form, body)) => params.add_form(body)?,
-            Some((BodyKind::Json, body)) => json::add(&mut params, body)?,
-            Some((BodyKind::Multipart(content_type), body)) => multipart::add(&mut params, content_type, body)?,
+        if let Some(body) = body.filter(|body| !body.bytes.is_empty()) {
+            match &body.kind {
+                BodyKind::Form => params.add_form(&body.bytes)?,
+                BodyKind::Json => json::add(&mut params, &body.bytes)?,
+                BodyKind::Multipart(content_type) => multipart::add(&mut params, content_type, &body.bytes)?,
+            }
         }
         Ok(params)
     }
@@ -177,6 +185,12 @@ fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(decoded)
 }
 
+/// Lets a test keep the parameters, which borrow from their body.
+#[cfg(test)]
+fn leaked_body(kind: BodyKind, bytes: &[u8]) -> &'static ParameterBody {
+    Box::leak(Box::new(ParameterBody { kind, bytes: bytes.to_vec().into() }))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -190,8 +204,8 @@ mod tests {
 
     #[test]
     fn the_limit_counts_query_and_body_together() {
-        assert!(Params::parse(b"a&b", Some((&BodyKind::Json, br#"{"c":1}"#)), 3).is_ok());
-        let error = Params::parse(b"a&b", Some((&BodyKind::Json, br#"{"c":1,"d":2}"#)), 3).unwrap_err();
+        assert!(Params::parse(b"a&b", Some(leaked_body(BodyKind::Json, br#"{"c":1}"#)), 3).is_ok());
+        let error = Params::parse(b"a&b", Some(leaked_body(BodyKind::Json, br#"{"c":1,"d":2}"#)), 3).unwrap_err();
         assert_eq!(error, ParamError::TooMany);
     }
 

@@ -92,7 +92,7 @@ mod tests {
 
     fn names(content_type: &str, body: &str) -> Result<Vec<String>, ParamError> {
         let kind = BodyKind::Multipart(content_type.into());
-        let params = Params::parse(b"", Some((&kind, body.as_bytes())), 10)?;
+        let params = Params::parse(b"", Some(crate::params::leaked_body(kind, body.as_bytes())), 10)?;
         Ok(params.iter().map(|param| String::from_utf8_lossy(&param.name).into_owned()).collect())
     }
 

@@ -1,20 +1,21 @@
 //! What is known about one request, from its first header to its log line.
 
 use std::borrow::Cow;
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use jiff::Timestamp;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use tracing::Span;
 
-use crate::auth::{Evidence, Identity};
+use crate::admission::{Facts, Permit, rejection_reply};
 use crate::gateway::{Snapshot, Target};
 use crate::headers::{REFRESHED_TOKEN, REQUEST_ID};
 use crate::rejection::Rejection;
 use crate::reply::Reply;
 use crate::routing::path;
 use crate::secret::ExposeSecret;
+use crate::session::client::Client;
 use crate::session::{Responder, ResponseHead, Session};
 use crate::telemetry::{Entry, METRICS, Outcome};
 
@@ -23,15 +24,14 @@ const CLIENT_LEFT: u16 = 499;
 const ESCAPED_IN_LOG: &AsciiSet = &CONTROLS.add(b' ');
 const MAX_LOGGED_PATH: usize = 2048;
 
+/// Follows one request under one snapshot. It adds the gateway's headers to whichever response is sent, and at the end
+/// counts and logs the request, exactly once.
 pub struct Context<'a> {
     pub snapshot: &'a Snapshot,
     started: Instant,
     pub id: HeaderValue,
-    pub client: IpAddr,
-    pub target: Option<Target>,
-    /// Set where the gateway speaks for the route about CORS; empty if this origin gets nothing.
-    pub cors: Option<Vec<(&'static str, HeaderValue)>>,
-    pub evidence: Evidence,
+    pub client: Client,
+    pub facts: Facts,
     /// Kept only for the access log.
     subject: Option<String>,
     outcome: Outcome,
@@ -41,15 +41,13 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub fn new(snapshot: &'a Snapshot, id: HeaderValue, client: IpAddr) -> Self {
+    pub fn new(snapshot: &'a Snapshot, id: HeaderValue, client: Client) -> Self {
         Self {
             snapshot,
             started: Instant::now(),
             id,
             client,
-            target: None,
-            cors: None,
-            evidence: Evidence::default(),
+            facts: Facts::default(),
             subject: None,
             outcome: Outcome::Answered,
             reason: None,
@@ -63,22 +61,33 @@ impl<'a> Context<'a> {
         *self.decided_at.get_or_insert_with(Instant::now)
     }
 
-    /// Notes how the decision went. `overruled` is the rejection that shadow mode set aside.
-    pub fn admit(&mut self, identity: &Identity, overruled: Option<&Rejection>) {
-        self.outcome = match overruled {
+    /// Gives the request's id to each event in the debug log. Below that level it does nothing.
+    pub fn span(&self) -> Span {
+        tracing::debug_span!("request", request_id = self.id.to_str().unwrap_or_default(), client = %self.client.address)
+    }
+
+    pub fn note_permit(&mut self, permit: &Permit<'_>) {
+        let identity = &permit.identity;
+        self.outcome = match permit.overruled {
             Some(_) => Outcome::Shadowed,
             None if identity.app().is_none() && identity.user().is_none() => Outcome::Public,
             None => Outcome::Admitted,
         };
-        self.reason = overruled.map(Rejection::label);
-        self.subject = identity.user().filter(|_| self.snapshot.access_log.is_some()).map(|user| user.id().to_owned());
+        self.reason = permit.overruled.as_ref().map(Rejection::label);
+        if self.snapshot.access_log.is_some() {
+            self.subject = identity.user().map(|user| user.id().to_owned());
+        }
+    }
+
+    pub fn note_rejection(&mut self, rejection: &Rejection) {
+        self.outcome = if matches!(rejection, Rejection::Fault(_)) { Outcome::Failed } else { Outcome::Rejected };
+        self.reason = Some(rejection.label());
     }
 
     /// Notes the rejection, and returns its response.
     pub fn reject(&mut self, rejection: Rejection) -> Reply {
-        self.outcome = if matches!(rejection, Rejection::Fault(_)) { Outcome::Failed } else { Outcome::Rejected };
-        self.reason = Some(rejection.label());
-        self.snapshot.reply_to(&rejection, self.target, self.snapshot.config.tcx.dialect)
+        self.note_rejection(&rejection);
+        rejection_reply(&rejection, self.snapshot, self.facts.target, self.snapshot.config.tcx.dialect)
     }
 
     /// Like [`Self::reject`], for a request that was never read. That counts as rejected even if the gateway is at fault.
@@ -95,7 +104,7 @@ impl<'a> Context<'a> {
 
     pub fn head_of<'h>(&'h self, reply: &'h Reply) -> ResponseHead<'h> {
         let mut head = ResponseHead::of(reply);
-        if let Some(Target::Route(index)) = self.target
+        if let Some(Target::Route(index)) = self.facts.target
             && let Some(rules) = &self.snapshot.routes[index].policy.route.response_headers
         {
             // The gateway's own Content-Type and Cache-Control stay.
@@ -114,15 +123,15 @@ impl<'a> Context<'a> {
         head.set(REQUEST_ID, self.id.as_bytes());
         // On a 401 the API may have logged the old JWT out, and a new one would revive the session.
         let is_refused_by_api = head.status == StatusCode::UNAUTHORIZED && self.upstream_took.is_some();
-        if let Some(token) = self.evidence.refreshed.as_ref().filter(|_| !is_refused_by_api) {
+        if let Some(token) = self.facts.evidence.refreshed.as_ref().filter(|_| !is_refused_by_api) {
             head.set(REFRESHED_TOKEN, token.expose_secret().as_bytes());
             head.set("Cache-Control", "no-store".as_bytes());
             // For a route whose upstream does its own CORS.
-            if self.cors.is_none() {
+            if self.facts.cors_headers.is_none() {
                 head.append("Access-Control-Expose-Headers", REFRESHED_TOKEN.as_bytes());
             }
         }
-        if let Some(granted) = &self.cors {
+        if let Some(granted) = &self.facts.cors_headers {
             head.remove("Access-Control-Allow-Origin");
             head.remove("Access-Control-Allow-Credentials");
             head.append("Vary", "Origin".as_bytes());
@@ -136,7 +145,7 @@ impl<'a> Context<'a> {
     pub fn record(&self, method: &str, target: &[u8], response: &Responder) {
         let took = self.started.elapsed();
         let decision_took = self.decided_at.map_or(took, |decided_at| decided_at - self.started);
-        let metrics = self.snapshot.metrics(self.target);
+        let metrics = self.snapshot.metrics(self.facts.target);
         metrics.record(self.outcome, self.reason, took);
         METRICS.decision_duration.observe(decision_took.as_secs_f64());
 
@@ -146,12 +155,12 @@ impl<'a> Context<'a> {
         log.write(&Entry {
             time: Timestamp::now(),
             request_id: self.id.to_str().unwrap_or_default(),
-            client: self.client,
+            client: self.client.address,
             method,
             path: &path[..path.len().min(MAX_LOGGED_PATH)],
             status: response.status().map_or(CLIENT_LEFT, u16::from),
-            route: self.target.map(|_| metrics.name()),
-            app: self.evidence.app.as_ref().map(|app| app.id.as_str()),
+            route: self.facts.target.map(|_| metrics.name()),
+            app: self.facts.evidence.app.as_ref().map(|app| app.id.as_str()),
             subject: self.subject.as_deref(),
             outcome: self.outcome,
             reason: self.reason,

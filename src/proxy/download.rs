@@ -5,18 +5,19 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::sync::SetOnce;
 
-use super::admit::Admitted;
 use super::login::{self, LoginResponse};
 use super::relay::Failure;
 use super::{Context, response_head, tunnel};
+use crate::admission::Permit;
 use crate::net::{Socket, TimedOut, within};
+use crate::rejection::Fault;
 use crate::session::{Buffer, Responder};
 use crate::upstream::{RequestKind, ResponseReader, Server, UpstreamError};
 
 const MAX_INFORMATIONAL: usize = 1000;
 
 pub struct Download<'d, 'a> {
-    pub admitted: &'d Admitted<'a>,
+    pub permit: &'d Permit<'a>,
     pub context: &'d mut Context<'a>,
     pub server: &'d Server,
     pub socket: &'d Socket,
@@ -51,7 +52,7 @@ impl Download<'_, '_> {
             Box::pin(self.tunnel(reader)).await?;
             return Ok(Downloaded::Sent);
         }
-        if self.admitted.login.is_some() && status.is_success() {
+        if self.permit.login.is_some() && status.is_success() {
             if let Some(response) = Box::pin(self.hold_login(reader)).await? {
                 return Ok(Downloaded::Login(response));
             }
@@ -60,7 +61,7 @@ impl Download<'_, '_> {
         }
         while !reader.is_body_done() {
             let Some(piece) = self.wait_for(reader.read_body()).await? else { break };
-            self.client.write(piece).await.or(Err(Failure::ClientGone))?;
+            self.client.write(piece).await.map_err(Failure::ClientGone)?;
         }
         Ok(Downloaded::Sent)
     }
@@ -68,7 +69,7 @@ impl Download<'_, '_> {
     /// Whether the upload should go on after a response that came early. An API may acknowledge first and read then,
     /// and NTLM's challenge needs the connection kept.
     pub fn wants_rest_of_body(&self, status: StatusCode) -> bool {
-        let is_login = self.admitted.login.is_some();
+        let is_login = self.permit.login.is_some();
         !self.upload_succeeded.initialized() && !is_login && (status.is_success() || self.is_pinned)
     }
 
@@ -81,7 +82,7 @@ impl Download<'_, '_> {
             // The gateway has sent its own 100 Continue, if the client asked for one.
             if status != StatusCode::CONTINUE {
                 let head = response_head::end_to_end(reader.head()?);
-                Box::pin(self.client.inform(&head)).await.or(Err(Failure::ClientGone))?;
+                Box::pin(self.client.inform(&head)).await.map_err(Failure::ClientGone)?;
             }
         }
         Err(UpstreamError::Invalid("it has too many 1xx responses").into())
@@ -90,14 +91,14 @@ impl Download<'_, '_> {
     fn record(&mut self, status: StatusCode) {
         let took = self.context.decided().elapsed();
         self.context.upstream_took = Some(took);
-        self.admitted.route.upstream.metrics.record(status.as_u16(), took);
+        self.permit.route.upstream.metrics.record(status.as_u16(), took);
         self.server.set_reachable(true);
     }
 
     fn start_response(&mut self, reader: &ResponseReader) -> Result<(), Failure> {
-        let mut head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
+        let mut head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
         self.context.add_headers(&mut head);
-        self.client.start(&head, reader.length()).or(Err(Failure::ClientGone))
+        self.client.start(&head, reader.length()).map_err(Failure::ClientGone)
     }
 
     /// Reads the whole response. If it turns out too long for a login's, starts to send it and returns `None`.
@@ -108,11 +109,11 @@ impl Download<'_, '_> {
             body.push(piece, login::MAX_RESPONSE, budget)?;
             if body.as_ref().len() > login::MAX_RESPONSE {
                 self.start_response(reader)?;
-                self.client.write(body.as_ref()).await.or(Err(Failure::ClientGone))?;
+                self.client.write(body.as_ref()).await.map_err(Failure::ClientGone)?;
                 return Ok(None);
             }
         }
-        let head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
+        let head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
         Ok(Some(Box::new(LoginResponse {
             head: head.into_owned(),
             headers: reader.head()?.headers.clone(),
@@ -125,10 +126,10 @@ impl Download<'_, '_> {
             return Err(UpstreamError::Invalid("it switches protocols before the request's end").into());
         }
         let idle_timeout = self.timeout();
-        let mut head = response_head::for_client(reader.head()?, self.admitted.route, self.server, self.public_host);
+        let mut head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
         head.append("Upgrade", "websocket".as_bytes());
         self.context.add_headers(&mut head);
-        let to_client = self.client.switch_protocols(&head).ok_or(Failure::ClientGone)?;
+        let to_client = self.client.switch_protocols(&head).ok_or(Fault::Internal)?;
         let from_client = to_client.socket().clone();
         tunnel::run(&from_client, self.client, self.socket, reader, idle_timeout).await;
         Ok(())
@@ -139,12 +140,12 @@ impl Download<'_, '_> {
     async fn wait_for<T>(&mut self, read: impl Future<Output = Result<T, UpstreamError>>) -> Result<T, Failure> {
         let timeout = self.timeout();
         let interrupted = async {
-            if self.client.flush().await.is_err() {
-                return Failure::ClientGone;
+            if let Err(error) = self.client.flush().await {
+                return Failure::ClientGone(error);
             }
             self.upload_succeeded.wait().await;
             match within(timeout, self.client.client_gone()).await {
-                Ok(()) => Failure::ClientGone,
+                Ok(()) => Failure::ClientGone(std::io::ErrorKind::ConnectionAborted.into()),
                 Err(TimedOut) => UpstreamError::Timeout.into(),
             }
         };
@@ -158,7 +159,7 @@ impl Download<'_, '_> {
     fn timeout(&self) -> Duration {
         match self.kind {
             RequestKind::WebSocket => self.context.snapshot.config.limits.websocket_idle_timeout,
-            _ => self.admitted.route.policy.upstream_timeout,
+            _ => self.permit.route.policy.upstream_timeout,
         }
     }
 }

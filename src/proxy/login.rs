@@ -8,7 +8,7 @@ use http::header::CONTENT_ENCODING;
 use jiff::Timestamp;
 
 use super::Context;
-use super::admit::Admitted;
+use crate::admission::Permit;
 use crate::auth::guard::{IssueError, Issued, login};
 use crate::auth::without_stalling;
 use crate::config::Login;
@@ -40,12 +40,12 @@ struct Success {
 pub async fn complete(
     response: LoginResponse,
     store: &Store,
-    admitted: &Admitted<'_>,
+    permit: &Permit<'_>,
     session: &mut Session,
     context: &Context<'_>,
 ) -> Result<(), Rejection> {
     let LoginResponse { mut head, headers, body } = response;
-    let config = admitted.login.ok_or(Fault::Internal)?;
+    let config = permit.login.ok_or(Fault::Internal)?;
     let success = issue_if_successful(store, config, context, headers, body.clone()).await?;
     context.add_headers(&mut head);
     let mut body = &body[..];

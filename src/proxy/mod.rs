@@ -1,6 +1,5 @@
-//! The proxy. A request moves one way: route, decide, forward or reject, record.
+//! The proxy. A request moves one way: admit it, forward or reject it, record it.
 
-mod admit;
 mod context;
 mod download;
 mod login;
@@ -8,19 +7,20 @@ mod relay;
 mod renewed;
 mod request_head;
 mod response_head;
-mod screen;
 mod spool;
 mod tunnel;
 mod upload;
 
 use std::sync::Arc;
 
-use self::admit::Decision;
+use tracing::Instrument;
+
 pub use self::context::{Context, request_id};
+use crate::admission::{self, Admission};
 use crate::gateway::Gateway;
 use crate::rejection::Rejection;
 use crate::session::client::Client;
-use crate::session::{Connection, Responder, Service, Session};
+use crate::session::{Connection, Incoming, Responder, Service, Session};
 
 pub struct Proxy {
     pub gateway: Arc<Gateway>,
@@ -30,28 +30,40 @@ impl Service for Proxy {
     async fn serve(&self, session: &mut Session) {
         let snapshot = self.gateway.snapshot.load_full();
         let client = Client::of(session, &snapshot.config.server.trusted_proxies);
-        let mut context = Context::new(&snapshot, request_id(&session.request.headers), client.address);
-        let judge = self.gateway.judge(&snapshot, client.address);
+        let mut context = Context::new(&snapshot, request_id(&session.request.headers), client);
+        let span = context.span();
+        self.respond(session, &mut context).instrument(span).await;
+        context.record(session.request.method.as_str(), session.target(), &session.response);
+    }
+}
 
-        match admit::decide(judge, client, session, &mut context).await {
-            Ok(Decision::Forward(admitted)) => {
-                relay::forward(&admitted, &self.gateway.services.store, session, &mut context).await;
+impl Proxy {
+    async fn respond(&self, session: &mut Session, context: &mut Context<'_>) {
+        let snapshot = context.snapshot;
+        let judge = self.gateway.judge(snapshot, context.client.address);
+        let mut request = Incoming { session, limits: &snapshot.config.limits };
+        match admission::admit(snapshot, judge, &mut request, &mut context.facts).await {
+            Ok(Admission::Forward(permit)) => {
+                context.note_permit(&permit);
+                relay::forward(&permit, &self.gateway.services.store, session, context).await;
             }
-            Ok(Decision::Reply(reply)) => context.send(session, &reply).await,
+            Ok(Admission::Respond(reply)) => context.send(session, &reply).await,
             Err(rejection) => {
-                judge.release_pass_after(&rejection, &mut context.evidence).await;
+                if rejection.is_invalid_http() {
+                    session.response.close_after();
+                }
                 let reply = context.reject(rejection);
                 context.send(session, &reply).await;
             }
         }
-        context.record(session.request.method.as_str(), session.target(), &session.response);
     }
 }
 
 /// Rejects and records what came on an HTTP/1 connection where no request could be read, and closes the connection.
 pub async fn refuse(gateway: &Gateway, connection: &Arc<Connection>, rejection: Rejection) {
     let snapshot = gateway.snapshot.load_full();
-    let mut context = Context::new(&snapshot, context::new_request_id(), connection.peer.address);
+    let mut context = Context::new(&snapshot, context::new_request_id(), Client::untrusted(connection.peer.address));
+    tracing::debug!(client = %connection.peer.address, reason = rejection.label(), "refused a request unread");
     let reply = context.refuse(rejection);
     let mut response = Responder::without_request(connection);
     response.send(&context.head_of(&reply), &reply.body).await;

@@ -3,17 +3,18 @@
 //! A response must never reach the wrong client. So a connection goes back to the pool in one place only,
 //! [`Relay::release`], and only after [`Relay::exchange`] has seen both messages end cleanly.
 
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use tokio::sync::SetOnce;
 
-use super::admit::Admitted;
 use super::download::{Download, Downloaded};
 use super::request_head::RequestHead;
 use super::upload::Upload;
-use super::{Context, login};
+use super::{Context, login, renewed};
+use crate::admission::Permit;
 use crate::net::Writer;
 use crate::rejection::{Fault, Rejection};
 use crate::session::{BodyError, BodyLength, Session, host_of};
@@ -22,7 +23,7 @@ use crate::upstream::{Connection, Pinned, RequestKind, ResponseReader, Server, U
 
 /// Why a request was not relayed to its end.
 pub enum Failure {
-    ClientGone,
+    ClientGone(io::Error),
     Rejected(Rejection),
     Upstream(UpstreamError),
 }
@@ -36,7 +37,7 @@ impl From<UpstreamError> for Failure {
 impl From<BodyError> for Failure {
     fn from(error: BodyError) -> Self {
         match error {
-            BodyError::Closed => Self::ClientGone,
+            BodyError::Closed => Self::ClientGone(io::ErrorKind::UnexpectedEof.into()),
             BodyError::Refused(refusal) => Self::Rejected(refusal.into()),
         }
     }
@@ -49,7 +50,7 @@ impl From<Fault> for Failure {
 }
 
 struct Relay<'r, 'a> {
-    admitted: &'r Admitted<'a>,
+    permit: &'r Permit<'a>,
     session: &'r mut Session,
     context: &'r mut Context<'a>,
     upload: Upload,
@@ -65,10 +66,14 @@ struct Exchanged {
     is_reusable: bool,
 }
 
-pub async fn forward<'a>(admitted: &Admitted<'a>, store: &Store, session: &mut Session, context: &mut Context<'a>) {
+pub async fn forward<'a>(permit: &Permit<'a>, store: &Store, session: &mut Session, context: &mut Context<'a>) {
     context.decided();
+    if let Err(fault) = renewed::replace_expired_credential(permit, session, &context.snapshot.config.limits).await {
+        let reply = context.reject(fault.into());
+        return context.send(session, &reply).await;
+    }
     let mut relay = Relay {
-        admitted,
+        permit,
         upload: Upload::new(&mut session.body, session.request.method.is_idempotent()),
         server: None,
         is_pinned: signs_in_connection(&session.request.headers),
@@ -82,8 +87,8 @@ pub async fn forward<'a>(admitted: &Admitted<'a>, store: &Store, session: &mut S
 
 impl Relay<'_, '_> {
     async fn run(&mut self, store: &Store) -> Result<(), Failure> {
-        self.session.send_continue().await.or(Err(Failure::ClientGone))?;
-        if self.admitted.route.upstream.config.buffer_requests && self.upload.length() == BodyLength::Unknown {
+        self.session.send_continue().await.map_err(Failure::ClientGone)?;
+        if self.permit.route.upstream.config.buffer_requests && self.upload.length() == BodyLength::Unknown {
             Box::pin(self.upload.read_to_end(&mut self.session.body, &self.context.snapshot.config.limits)).await?;
         }
 
@@ -94,21 +99,22 @@ impl Relay<'_, '_> {
         let exchanged = loop {
             match self.exchange(&connection).await {
                 Err(Failure::Upstream(error)) if connection.is_reused && self.can_retry_after(&error) => {
+                    tracing::debug!(cause = %error, "a pooled connection was closed, so the request is sent again");
                     connection = Box::pin(self.connect()).await?;
                 }
                 result => break result?,
             }
         };
-        if exchanged.is_reusable && self.admitted.route.upstream.config.keepalive {
+        if exchanged.is_reusable && self.permit.route.upstream.config.keepalive {
             self.release(connection);
         } else {
             drop(connection);
         }
 
         match exchanged.downloaded {
-            Downloaded::Sent => self.session.response.finish().await.or(Err(Failure::ClientGone)),
+            Downloaded::Sent => self.session.response.finish().await.map_err(Failure::ClientGone),
             Downloaded::Login(response) => {
-                let completed = login::complete(*response, store, self.admitted, self.session, self.context);
+                let completed = login::complete(*response, store, self.permit, self.session, self.context);
                 Box::pin(completed).await.map_err(Failure::Rejected)
             }
         }
@@ -116,8 +122,8 @@ impl Relay<'_, '_> {
 
     /// Chooses the server, and takes the client's own connection to it or one from its pool.
     fn take_idle_connection(&mut self) -> Option<Connection> {
-        let upstream = &self.admitted.route.upstream;
-        if let Some(pinned) = self.session.connection.pinned.take(upstream, self.admitted.client.address) {
+        let upstream = &self.permit.route.upstream;
+        if let Some(pinned) = self.session.connection.pinned.take(upstream, self.context.client.address) {
             self.is_pinned = true;
             self.server = Some(pinned.server);
             return Some(pinned.connection);
@@ -128,7 +134,7 @@ impl Relay<'_, '_> {
 
     /// Tries the chosen server and then the others. Nothing has been sent, so even a POST may move on.
     async fn connect(&mut self) -> Result<Connection, UpstreamError> {
-        let upstream = &self.admitted.route.upstream;
+        let upstream = &self.permit.route.upstream;
         let mut unreachable = Vec::new();
         loop {
             let server = self.server.as_ref().ok_or(UpstreamError::NoAddress)?;
@@ -136,6 +142,7 @@ impl Relay<'_, '_> {
                 Ok(connection) => return Ok(connection),
                 Err(error) => error,
             };
+            tracing::debug!(upstream = upstream.name, address = %server.address, cause = %error, "cannot connect");
             upstream.metrics.connect_failures.inc();
             server.set_reachable(false);
             unreachable.push(server.clone());
@@ -146,11 +153,18 @@ impl Relay<'_, '_> {
     /// Sends the request and reads the response at the same time, since an API may respond while it reads.
     async fn exchange(&mut self, connection: &Connection) -> Result<Exchanged, Failure> {
         let server = self.server.as_deref().ok_or(UpstreamError::NoAddress)?;
+        tracing::debug!(
+            upstream = self.permit.route.upstream.name,
+            address = %server.address,
+            is_reused = connection.is_reused,
+            is_pinned = self.is_pinned,
+            "forwarding",
+        );
         let kind = request_kind(self.session);
-        let mut writer = Writer::new(connection.socket.clone(), self.admitted.route.upstream.config.timeout);
+        let mut writer = Writer::new(connection.socket.clone(), self.permit.route.upstream.config.timeout);
         let head = RequestHead {
             session: self.session,
-            admitted: self.admitted,
+            permit: self.permit,
             context: self.context,
             server,
             kind,
@@ -163,7 +177,7 @@ impl Relay<'_, '_> {
         let mut reader = ResponseReader::new(&connection.socket, kind).await;
         let mut uploading = pin!(self.upload.send(&mut self.session.body, &mut writer, &upload_succeeded));
         let mut download = Download {
-            admitted: self.admitted,
+            permit: self.permit,
             context: self.context,
             server,
             socket: &connection.socket,
@@ -183,7 +197,7 @@ impl Relay<'_, '_> {
         let status = reader.head()?.status;
         let began_early = download.began_early;
         if download.wants_rest_of_body(status) {
-            self.session.response.finish().await.or(Err(Failure::ClientGone))?;
+            self.session.response.finish().await.map_err(Failure::ClientGone)?;
             // The client has its whole response, so a failure now only ends the connections.
             drop(uploading.await);
         }
@@ -192,6 +206,7 @@ impl Relay<'_, '_> {
         let may_have_unread_body = began_early || (has_body && is_error(status));
         let is_in_doubt = may_have_unread_body || reader.announces_unsent_body();
         let is_reusable = is_request_whole && (self.is_pinned || !is_in_doubt) && reader.ended_cleanly().await;
+        tracing::debug!(status = status.as_u16(), began_early, is_reusable, "the upstream has responded");
         Ok(Exchanged { downloaded, is_reusable })
     }
 
@@ -205,8 +220,8 @@ impl Relay<'_, '_> {
         connection.is_reused = true;
         if self.is_pinned {
             self.session.connection.pinned.put(Pinned {
-                upstream: self.admitted.route.upstream.clone(),
-                client: self.admitted.client.address,
+                upstream: self.permit.route.upstream.clone(),
+                client: self.context.client.address,
                 server: server.clone(),
                 connection,
             });
@@ -217,13 +232,17 @@ impl Relay<'_, '_> {
 
     async fn fail(&mut self, failure: Failure) {
         let rejection = match failure {
-            Failure::ClientGone => return self.session.response.abort().await,
+            Failure::ClientGone(error) => {
+                tracing::debug!(%error, "the client has gone");
+                return self.session.response.abort().await;
+            }
             Failure::Rejected(rejection) => rejection,
             Failure::Upstream(error) => {
                 self.log(&error);
                 if error.is_timeout() { Fault::UpstreamTimeout.into() } else { Fault::UpstreamUnavailable.into() }
             }
         };
+        tracing::debug!(reason = rejection.label(), cause = %rejection, "the relay failed");
         let reply = self.context.reject(rejection);
         if self.session.response.status().is_some() {
             self.session.response.abort().await;
@@ -233,10 +252,11 @@ impl Relay<'_, '_> {
     }
 
     fn log(&self, error: &UpstreamError) {
-        let upstream = &self.admitted.route.upstream;
-        if upstream.failure_log.allows() {
+        let upstream = &self.permit.route.upstream;
+        // At debug level every failure is wanted.
+        if upstream.failure_log.allows() || tracing::enabled!(tracing::Level::DEBUG) {
             tracing::error!(
-                route = self.context.snapshot.metrics(self.context.target).name(),
+                route = self.context.snapshot.metrics(self.context.facts.target).name(),
                 upstream = upstream.name,
                 address = self.server.as_ref().map(|server| server.address.to_string()),
                 request_id = self.context.id.to_str().unwrap_or_default(),

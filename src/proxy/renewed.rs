@@ -4,6 +4,7 @@ use http::HeaderName;
 use http::header::{AUTHORIZATION, COOKIE};
 use pingora::http::RequestHeader;
 
+use crate::admission::Permit;
 use crate::auth::guard::source::{cookie_value, replace_in_json};
 use crate::auth::without_stalling;
 use crate::config::{CredentialSource, Limits};
@@ -12,7 +13,21 @@ use crate::rejection::Fault;
 use crate::secret::{ExposeSecret, Secret};
 use crate::session::Session;
 
-pub async fn replace_credential(
+pub async fn replace_expired_credential(
+    permit: &Permit<'_>,
+    session: &mut Session,
+    limits: &Limits,
+) -> Result<(), Fault> {
+    if let Some(user) = permit.identity.user()
+        && let Some(token) = &user.replacement
+        && permit.route.policy.route.forward_credentials
+    {
+        Box::pin(replace_credential(session, &user.guard.config.source, token, limits)).await?;
+    }
+    Ok(())
+}
+
+async fn replace_credential(
     session: &mut Session,
     source: &CredentialSource,
     token: &Secret,
@@ -34,7 +49,10 @@ pub async fn replace_credential(
             Ok(())
         }
     };
-    replaced.map_err(|_| Fault::Internal)
+    replaced.map_err(|error| {
+        tracing::error!(cause = error.etype().as_str(), "cannot put the renewed JWT in the request");
+        Fault::Internal
+    })
 }
 
 fn in_header(request: &mut RequestHeader, name: &HeaderName, token: &str) -> pingora::Result<()> {

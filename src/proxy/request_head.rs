@@ -7,7 +7,7 @@ use percent_encoding::percent_encode_byte;
 use pingora::http::HeaderNameVariant;
 
 use super::Context;
-use super::admit::Admitted;
+use crate::admission::Permit;
 use crate::auth::guard::source::cookie_value;
 use crate::config::{CredentialSource, HeaderRules};
 use crate::headers::{
@@ -20,7 +20,7 @@ use crate::upstream::{RequestKind, Server};
 
 pub struct RequestHead<'h> {
     pub session: &'h Session,
-    pub admitted: &'h Admitted<'h>,
+    pub permit: &'h Permit<'h>,
     pub context: &'h Context<'h>,
     pub server: &'h Server,
     pub kind: RequestKind,
@@ -31,11 +31,11 @@ impl RequestHead<'_> {
     pub fn write(&self, writer: &mut Writer) {
         writer.put(self.session.request.method.as_str());
         writer.put(" ");
-        put_target(writer, self.admitted.rewritten_target.as_deref().unwrap_or(self.session.target()));
+        put_target(writer, self.permit.rewritten_target.as_deref().unwrap_or(self.session.target()));
         writer.put(" HTTP/1.1\r\n");
 
         self.put_client_headers(writer);
-        for (name, value) in self.admitted.identity.headers(&self.context.snapshot.app_id_header) {
+        for (name, value) in self.permit.identity.headers(&self.context.snapshot.app_id_header) {
             writer.put_header(name, value);
         }
         self.put_forwarding_headers(writer);
@@ -95,22 +95,22 @@ impl RequestHead<'_> {
         if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
             let is_rewritten = matches!(name, "x-forwarded-for" | "forwarded")
                 || (name == "x-forwarded-prefix" && self.stripped_prefix().is_some());
-            return self.admitted.client.peer_is_trusted && !is_disguised(name) && !is_rewritten;
+            return self.context.client.peer_is_trusted && !is_disguised(name) && !is_rewritten;
         }
         if name == "accept-encoding" {
             // The gateway must be able to read the response to a login.
-            return self.admitted.login.is_none();
+            return self.permit.login.is_none();
         }
         !misleads(name, self.context.snapshot.config.tcx.app_id_header.as_str()) && !spells(name, REQUEST_ID)
     }
 
     fn rules(&self) -> Option<&HeaderRules> {
-        self.admitted.route.policy.route.request_headers.as_deref()
+        self.permit.route.policy.route.request_headers.as_deref()
     }
 
     /// Whether the route or the upstream removes or replaces this header.
     fn is_overridden(&self, name: &str) -> bool {
-        self.rules().is_some_and(|rules| rules.covers(name)) || self.admitted.route.upstream.headers.replaces(name)
+        self.rules().is_some_and(|rules| rules.covers(name)) || self.permit.route.upstream.headers.replaces(name)
     }
 
     fn put_unless_overridden(&self, writer: &mut Writer, name: &str, value: impl AsRef<[u8]>) {
@@ -121,7 +121,7 @@ impl RequestHead<'_> {
 
     /// Where both set a header, the route wins.
     fn put_configured_headers(&self, writer: &mut Writer) {
-        for (name, value) in self.admitted.route.upstream.headers.iter() {
+        for (name, value) in self.permit.route.upstream.headers.iter() {
             if !self.rules().is_some_and(|rules| rules.sets(name)) {
                 writer.put_header(name, value);
             }
@@ -134,11 +134,11 @@ impl RequestHead<'_> {
     }
 
     fn sources(&self) -> impl Iterator<Item = &CredentialSource> {
-        self.admitted.route.policy.guards().map(|guard| &guard.config.source)
+        self.permit.route.policy.guards().map(|guard| &guard.config.source)
     }
 
     fn keeps_credentials(&self) -> bool {
-        self.admitted.route.policy.forwards_credentials
+        self.permit.route.policy.forwards_credentials
     }
 
     /// The cookies on one line and without credentials, unless the client's own line will do. HTTP/2 splits them over
@@ -166,7 +166,7 @@ impl RequestHead<'_> {
     fn put_forwarding_headers(&self, writer: &mut Writer) {
         let connection = &self.session.connection;
         let peer = &connection.peer.text;
-        let is_sent = |name| self.admitted.client.peer_is_trusted && self.headers().contains_key(name);
+        let is_sent = |name| self.context.client.peer_is_trusted && self.headers().contains_key(name);
         if is_sent(FORWARDED_FOR) {
             self.put_unless_overridden(writer, FORWARDED_FOR, self.continued(FORWARDED_FOR, peer));
         } else {
@@ -189,7 +189,7 @@ impl RequestHead<'_> {
     }
 
     fn stripped_prefix(&self) -> Option<&str> {
-        let restorer = self.admitted.route.prefix_restorer.as_ref()?;
+        let restorer = self.permit.route.prefix_restorer.as_ref()?;
         Some(restorer.stripped.as_str()).filter(|prefix| !prefix.is_empty())
     }
 
@@ -213,7 +213,7 @@ impl RequestHead<'_> {
         if self.kind == RequestKind::WebSocket {
             writer.put_header("Upgrade", "websocket");
             writer.put_header("Connection", "Upgrade");
-        } else if !self.admitted.route.upstream.config.keepalive {
+        } else if !self.permit.route.upstream.config.keepalive {
             writer.put_header("Connection", "close");
         }
     }

@@ -144,7 +144,13 @@ impl<S: Service> Acceptor<S> {
         let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
         let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
         tokio::select! {
-            shaken = within(timeout, acceptor.accept(stream)) => shaken.ok()?.ok().map(Box::new),
+            result = within(timeout, acceptor.accept(stream)) => match result.map_err(io::Error::from).flatten() {
+                Ok(stream) => Some(Box::new(stream)),
+                Err(error) => {
+                    tracing::debug!(%error, "a client's TLS handshake failed");
+                    None
+                }
+            },
             () = self.drain.idle_time_is_up() => None,
         }
     }

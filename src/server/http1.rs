@@ -15,10 +15,7 @@ use crate::gateway::Gateway;
 use crate::net::{Socket, within};
 use crate::proxy;
 use crate::rejection::Refusal;
-use crate::session::{Connection, Service, Session};
-
-/// Pingora's own limit.
-const MAX_HEADER_COUNT: usize = 256;
+use crate::session::{Connection, MAX_HEADER_COUNT, Service, Session};
 
 #[derive(Clone, Copy)]
 struct Limits {

@@ -88,7 +88,7 @@ impl Server {
         };
         let snapshot = Snapshot::new(config, None)?;
         let listeners = listeners::bind_all(&snapshot.config, handover::inherited()?)?;
-        telemetry::start_logging()?;
+        telemetry::start_logging(snapshot.config.log.level)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         // Before the upstreams start, since their pools have a part for each thread.
         let workers = Workers::start(snapshot.config.server.threads.map_or(cores, |threads| threads.get().into()))?;
@@ -214,6 +214,7 @@ impl Server {
         match load.await {
             Ok(snapshot) => {
                 let waiting = snapshot.config.needs_restart(&self.first.config);
+                telemetry::set_log_level(snapshot.config.log.level);
                 self.gateway.snapshot.store(Arc::new(snapshot));
                 METRICS.config_current.set(waiting.is_empty().into());
                 METRICS.reloads.with_label_values(&["success"]).inc();

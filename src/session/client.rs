@@ -19,6 +19,10 @@ pub struct Client {
 }
 
 impl Client {
+    pub fn untrusted(address: IpAddr) -> Self {
+        Self { address, peer_is_trusted: false }
+    }
+
     pub fn of(session: &Session, trusted: &[Network]) -> Self {
         let peer = &session.connection.peer;
         let peer_is_trusted = peer.may_be_trusted && Network::any_holds(trusted, peer.address);

@@ -1,9 +1,10 @@
-//! A live request, as authentication sees it.
+//! A live request, as admission sees it.
 
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::Session;
+use super::{Session, host_of};
+use crate::admission::{Candidate, Forwarder, Head};
 use crate::auth::Request;
 use crate::config::Limits;
 use crate::rejection::{Refusal, Rejection};
@@ -17,10 +18,31 @@ pub struct Incoming<'a> {
 impl Incoming<'_> {
     async fn read_body(&mut self, limit: usize) -> Result<Bytes, Rejection> {
         self.session.body.check_declared_length(limit)?;
-        if self.session.send_continue().await.is_err() {
+        if let Err(error) = self.session.send_continue().await {
+            tracing::debug!(%error, "cannot send 100 Continue");
             return Err(Refusal::BodyUnreadable.into());
         }
         self.session.body.hold_all(limit, self.limits.max_buffered).await
+    }
+}
+
+impl Candidate for Incoming<'_> {
+    const FORWARDER: Forwarder = Forwarder::Gateway;
+
+    fn head(&self) -> Head<'_> {
+        let request = &self.session.request;
+        Head {
+            method: &request.method,
+            target: self.session.target(),
+            host: host_of(request),
+            headers: &request.headers,
+            is_http_10: request.version == http::Version::HTTP_10,
+            has_two_framings: self.session.has_two_framings,
+        }
+    }
+
+    fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
+        self.session.body.limit_to(max_length)
     }
 }
 

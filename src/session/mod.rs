@@ -28,6 +28,8 @@ use crate::net::{Drain, Socket, within};
 use crate::reply::Reply;
 use crate::upstream::PinnedConnections;
 
+/// Pingora's limit for HTTP/1.
+pub const MAX_HEADER_COUNT: usize = 256;
 /// Closing a socket with unread data resets it, and the client may never see the response. So reading goes on this long.
 const LINGER: Duration = Duration::from_secs(2);
 /// An unread body up to this size is skipped, and the connection kept.
@@ -80,12 +82,13 @@ impl Connection {
     }
 }
 
+/// One request and its response. On HTTP/1, the next request is read only if both have ended where their framing says.
 pub struct Session {
     pub request: RequestHeader,
     /// The target as it was sent, where `request` could hold only an escaped form.
     unescaped_target: Option<Vec<u8>>,
     /// Whether Content-Length came beside Transfer-Encoding. Pingora has then removed it from `request`.
-    pub has_two_framings: bool,
+    has_two_framings: bool,
     /// Whether the client waits for 100 Continue before it sends the body.
     awaits_continue: bool,
     pub body: RequestBody,

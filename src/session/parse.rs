@@ -31,9 +31,15 @@ impl Session {
         let mut parser = v1::server::HttpSession::new(connection.socket.as_read_only_stream());
         parser.set_read_timeout(None);
         parser.set_pipelined_prefix(head);
-        // Pingora's error is dropped, since it quotes the request and so its credentials.
-        if !matches!(parser.read_request().await, Ok(Some(_))) {
-            return Err(Refusal::MalformedRequest);
+        match parser.read_request().await {
+            Ok(Some(_)) => {}
+            Ok(None) => return Err(Refusal::MalformedRequest),
+            Err(error) => {
+                // Only the parser's own cause: Pingora's text quotes the request, and so its credentials.
+                let cause = error.cause.as_deref().and_then(|cause| cause.downcast_ref::<httparse::Error>());
+                tracing::debug!(cause = cause.map(tracing::field::display), "the request does not parse");
+                return Err(Refusal::MalformedRequest);
+            }
         }
 
         let has_two_framings = parser.get_header(TRANSFER_ENCODING).is_some()

@@ -1,41 +1,47 @@
 //! The probe that Pingora's balancer runs. Its own probes know one TLS name for all servers, and no private CA.
 
+use anyhow::Context;
 use async_trait::async_trait;
 use pingora::lb::Backend;
 use pingora::lb::health_check::HealthCheck;
 use pingora::{Error, ErrorType};
 
-use super::{OwnHeaders, Server, UpstreamError, client};
+use super::{OwnHeaders, Server, client};
 use crate::config;
-use crate::net::within;
+use crate::telemetry::Throttle;
 
 pub struct Check {
     upstream: String,
     config: config::HealthCheck,
     headers: OwnHeaders,
+    failure_log: Throttle,
 }
 
 impl Check {
     pub fn new(upstream: &str, config: config::HealthCheck, headers: OwnHeaders) -> Self {
-        Self { upstream: upstream.to_owned(), config, headers }
+        Self { upstream: upstream.to_owned(), config, headers, failure_log: Throttle::every(60) }
     }
 
-    async fn is_healthy(&self, server: &Server) -> Result<bool, UpstreamError> {
+    async fn probe(&self, server: &Server) -> anyhow::Result<()> {
         let connection = server.connect().await?;
-        let Some(path) = &self.config.path else { return Ok(true) };
+        let Some(path) = &self.config.path else { return Ok(()) };
         let response = client::get(&connection.socket, server.default_host(), path, &self.headers).await?;
         let status = response.head()?.status;
-        Ok(status.is_success() || status.is_redirection())
+        anyhow::ensure!(status.is_success() || status.is_redirection(), "the status is {status}");
+        Ok(())
     }
 }
 
 #[async_trait]
 impl HealthCheck for Check {
     async fn check(&self, backend: &Backend) -> pingora::Result<()> {
-        match within(self.config.timeout, self.is_healthy(Server::of(backend))).await {
-            Ok(Ok(true)) => Ok(()),
-            _ => Error::err(ErrorType::new("Unhealthy")),
+        let probed = tokio::time::timeout(self.config.timeout, self.probe(Server::of(backend))).await;
+        let Err(error) = probed.context("no response in time").flatten() else { return Ok(()) };
+        if self.failure_log.allows() {
+            let cause = format!("{error:#}");
+            tracing::warn!(upstream = self.upstream, address = %backend.addr, cause, "a health probe failed");
         }
+        Error::err(ErrorType::new("Unhealthy"))
     }
 
     async fn health_status_change(&self, backend: &Backend, healthy: bool) {

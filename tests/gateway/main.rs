@@ -3,12 +3,14 @@
 mod support;
 
 mod admin_api;
+mod admission;
 mod attributes;
 mod bearer;
 mod bodies;
 mod commands;
 mod configuration;
 mod cors;
+mod debug_log;
 mod explain;
 mod faults;
 mod fleet;

@@ -6,7 +6,7 @@ use crate::support::*;
 const MASTER: &str = "c0ffee00c0ffee00c0ffee00c0ffee00c0ffee0";
 
 /// The records that the cases were recorded against.
-fn seed(gateway: &Gateway) {
+pub fn seed(gateway: &Gateway) {
     gateway.add_app("shop-web");
     gateway.cli("app create --name Kiosk --app-id Kiosk-7F3A --key Zk93LmQpXv27RtYb5HsNc8WdEj41UaGo");
     for (app, key, change) in [
@@ -41,11 +41,26 @@ fn status_body(code: &str) -> Value {
     json!({ "status": 0, "status_number": number, "status_code": code, "status_message": message })
 }
 
-fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
-    let (name, target, body) = (text(case, "name"), text(case, "target"), case["body"].as_str().unwrap_or_default());
-    let mut request = Request { body: body.into(), ..Request::new(&text(case, "method"), &target) }
+pub fn recorded_cases() -> Vec<Value> {
+    include_str!("../fixtures/cases.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+pub fn recorded_routes() -> String {
+    let routes = [("/all", "all"), ("/owtc", "owtc"), ("/twtc", "twtc"), ("/open", "public")];
+    routes.map(|(path, auth)| route(path, auth, "")).concat()
+}
+
+pub fn request_of(case: &Value) -> Request {
+    let body = case["body"].as_str().unwrap_or_default();
+    let mut request = Request { body: body.into(), ..Request::new(&text(case, "method"), &text(case, "target")) }
         .header("Content-Length", body.len());
     request.headers.extend(serde_json::from_value::<Vec<_>>(case["headers"].clone()).unwrap());
+    request
+}
+
+fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
+    let (name, target, body) = (text(case, "name"), text(case, "target"), case["body"].as_str().unwrap_or_default());
+    let request = request_of(case);
     let sent =
         request.headers.iter().find(|(name, _)| name == "X-TCX-APP-ID").map(|(_, id)| id.clone()).unwrap_or_default();
     let (hits, answer) = (gateway.origin.hits(), gateway.send(request));
@@ -66,11 +81,8 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
 
 #[test]
 fn answers_the_recorded_cases_in_both_dialects() {
-    let cases: Vec<Value> =
-        include_str!("../fixtures/cases.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    let routes = [("/all", "all"), ("/owtc", "owtc"), ("/twtc", "twtc"), ("/open", "public")]
-        .map(|(path, auth)| route(path, auth, ""))
-        .concat();
+    let cases = recorded_cases();
+    let routes = recorded_routes();
     let (gateway, mut checked) = (Gateway::start(""), 0);
     seed(&gateway);
     for (dialect, status) in [("documented", 401), ("laravel", 200)] {

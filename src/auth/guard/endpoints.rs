@@ -80,11 +80,7 @@ impl Judge<'_> {
     ) -> Result<Option<Props>, Rejection> {
         // The query is not read: URLs end up in logs.
         let body = self.parameter_body(request, Self::ENDPOINT_BODY, MALFORMED).await?;
-        let params = Params::parse(
-            b"",
-            body.as_ref().map(|(kind, body)| (kind, &body[..])),
-            self.config.limits.max_parameters.get(),
-        );
+        let params = Params::parse(b"", body.as_ref(), self.config.limits.max_parameters.get());
         let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
 
         let in_body = params.value("refresh_token").map_err(|Conflicting| GuardFailure::CredentialRepeated)?;

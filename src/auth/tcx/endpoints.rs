@@ -29,10 +29,21 @@ pub struct Grant {
     pub expires_at: Timestamp,
 }
 
-/// A presented refresh token's record, and the key for what it is traded for.
+/// A presented refresh token's record, and the key for the stored response to it.
 struct Refresh {
     token: Arc<Token>,
     seal: Seal,
+}
+
+struct AccessLifetime {
+    expires_at: Timestamp,
+    /// Later than its expiry, since its refresh token can make it valid again.
+    prune_at: Timestamp,
+}
+
+struct NewRefresh {
+    refresh: Secret,
+    record: Token,
 }
 
 impl Judge<'_> {
@@ -47,11 +58,7 @@ impl Judge<'_> {
         evidence: &mut Evidence,
     ) -> Result<Option<Grant>, Rejection> {
         let body = self.parameter_body(request, Self::ENDPOINT_BODY, TcxFailure::CredentialsRequired).await?;
-        let params = Params::parse(
-            request.query(),
-            body.as_ref().map(|(kind, body)| (kind, &body[..])),
-            self.config.limits.max_parameters.get(),
-        );
+        let params = Params::parse(request.query(), body.as_ref(), self.config.limits.max_parameters.get());
         let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::CredentialsRequired))?;
         let required = |name| match params.value(name) {
             Ok(value) => value.filter(|value| !value.is_empty()).ok_or(TcxFailure::CredentialsRequired),
@@ -79,20 +86,22 @@ impl Judge<'_> {
         self.check_clock(&verified, evidence)?;
         let used = self.use_pass(&verified, app, None, evidence).await;
         if evidence.replayed {
-            self.note(
+            self.record_finding(
                 &self.config.tcx.endpoint_prefix.join("authorize").to_string(),
                 evidence,
                 Finding::ReusedPass,
                 String::new(),
             );
         }
-        if used.map(|()| self.dry_run)? {
+        used?;
+        if self.dry_run {
             return Ok(None);
         }
 
-        let (token, (expires_at, prune_at)) = (secret::random(TOKEN_LENGTH), self.access_lifetime());
+        let token = secret::random(TOKEN_LENGTH);
+        let AccessLifetime { expires_at, prune_at } = self.access_lifetime();
         let access = Token::new(hash_of(&token), TCX, &fold(&app.id), kind::ACCESS, self.now, Some(expires_at));
-        let (refresh, record) = self.new_refresh(&access);
+        let NewRefresh { refresh, record } = self.new_refresh(&access);
         self.services.store.issue_random(vec![Token { prune_at: Some(prune_at), ..access }, record]).await?;
         Ok(Some(Grant { token: Some(token), refresh, expires_at }))
     }
@@ -101,10 +110,11 @@ impl Judge<'_> {
         let Refresh { token: presented, seal } = self.find_refresh(sent).await?;
         presented.check_is(TCX, Some(&fold(&app.id)), kind::REFRESH).map_err(TcxFailure::RefreshToken)?;
         if self.dry_run {
-            return Ok(presented.check_live(self.now).map(|()| None).map_err(TcxFailure::RefreshToken)?);
+            presented.check_live(self.now).map_err(TcxFailure::RefreshToken)?;
+            return Ok(None);
         }
-        let (expires_at, prune_at) = self.access_lifetime();
-        let (refresh, record) = self.new_refresh(&presented);
+        let AccessLifetime { expires_at, prune_at } = self.access_lifetime();
+        let NewRefresh { refresh, record } = self.new_refresh(&presented);
         let successor = seal.seal(json!([refresh.expose_secret(), expires_at]).to_string().as_bytes(), "");
         let exchange = Exchange {
             presented,
@@ -140,13 +150,15 @@ impl Judge<'_> {
         Err(TcxFailure::RefreshToken(Stale::Unknown).into())
     }
 
-    /// When an access token expires, and until when it is kept: its refresh token can revive it.
-    fn access_lifetime(&self) -> (Timestamp, Timestamp) {
+    fn access_lifetime(&self) -> AccessLifetime {
         let tcx = &self.config.tcx;
-        (self.later(tcx.token_ttl), self.later(tcx.token_ttl.max(tcx.refresh_ttl)))
+        AccessLifetime {
+            expires_at: self.later(tcx.token_ttl),
+            prune_at: self.later(tcx.token_ttl.max(tcx.refresh_ttl)),
+        }
     }
 
-    fn new_refresh(&self, relative: &Token) -> (Secret, Token) {
+    fn new_refresh(&self, relative: &Token) -> NewRefresh {
         let refresh = secret::random(TOKEN_LENGTH);
         let record = relative.relative(
             hash_of(&refresh),
@@ -154,7 +166,7 @@ impl Judge<'_> {
             self.now,
             Some(self.later(self.config.tcx.refresh_ttl)),
         );
-        (refresh, record)
+        NewRefresh { refresh, record }
     }
 }
 

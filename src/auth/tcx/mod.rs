@@ -8,7 +8,6 @@ pub mod stamp;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderName};
 use jiff::Timestamp;
 
@@ -21,7 +20,7 @@ use super::{Evidence, Judge, Policy, Request, without_stalling};
 use crate::config::{Mode, Network, Replay, Signature, TcxType};
 use crate::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
 use crate::memory::{Key, PassClaim};
-use crate::params::{BodyKind, Params};
+use crate::params::{ParameterBody, Params};
 use crate::rejection::{Rejection, Stale, TcxFailure};
 use crate::secret::{ExposeSecret, Secret};
 use crate::store::{App, AppState, TCX, TokenHash, fold, kind};
@@ -37,7 +36,7 @@ pub(super) fn presented_type(headers: &HeaderMap, admitted: &[TcxType]) -> Resul
 }
 
 fn header(headers: &HeaderMap, name: HeaderName) -> Result<Option<&[u8]>, TcxFailure> {
-    headers::single(headers, name).map_err(|_| TcxFailure::HeaderRepeated)
+    headers::single(headers, name).map_err(|headers::Repeated| TcxFailure::HeaderRepeated)
 }
 
 /// A pass that one of the app's keys made.
@@ -101,7 +100,7 @@ impl Judge<'_> {
         &self,
         signature: Signature,
         request: &mut impl Request,
-    ) -> Result<Option<(BodyKind, Bytes)>, Rejection> {
+    ) -> Result<Option<ParameterBody>, Rejection> {
         let limits = &self.config.limits;
         let query_has_stamp = || {
             Params::parse(request.query(), None, limits.max_parameters.get())
@@ -114,7 +113,7 @@ impl Judge<'_> {
     }
 
     async fn usable_app(&self, id: &[u8], evidence: &mut Evidence) -> Result<Arc<App>, Rejection> {
-        let id = str::from_utf8(id).map_err(|_| TcxFailure::AppUnknown)?;
+        let Ok(id) = str::from_utf8(id) else { return Err(TcxFailure::AppUnknown.into()) };
         let app = self.services.store.app(id).await?.ok_or(TcxFailure::AppUnknown)?;
         evidence.app = Some(app.clone());
         let addresses = &app.policy.addresses;
@@ -137,8 +136,8 @@ impl Judge<'_> {
         let body = self.signed_body(signature, request).await?;
         let (query, app, now, limit) =
             (request.query().to_vec(), app.clone(), self.now, self.config.limits.max_parameters.get());
-        without_stalling(body.as_ref().map_or(0, |(_, body)| body.len()), move || {
-            let params = Params::parse(&query, body.as_ref().map(|(kind, body)| (kind, &body[..])), limit);
+        without_stalling(body.as_ref().map_or(0, |body| body.bytes.len()), move || {
+            let params = Params::parse(&query, body.as_ref(), limit);
             let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;
             Ok(Verified::check(&Signed::new(signature, &params, &[])?, &pass, &app, now)?)
         })

@@ -1,37 +1,47 @@
-//! Refuses HTTP that two servers could read in two ways.
+//! Refuses requests that two servers could read in two ways.
 
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, Method, Version};
+use http::{HeaderMap, HeaderName, Method};
 
+use super::Head;
 use crate::config::CredentialSource;
-use crate::gateway::{Head, Snapshot};
+use crate::gateway::Snapshot;
 use crate::headers::{self, spells, starts_like};
 use crate::rejection::Refusal;
-use crate::session::{Session, host_of};
+use crate::routing::path;
 
 const MAX_CONNECTION_OPTIONS: usize = 9;
 
-pub fn head<'a>(session: &'a Session, snapshot: &Snapshot) -> Result<Head<'a>, Refusal> {
-    let request = &session.request;
-    if request.method == Method::CONNECT {
+pub fn http(head: Head<'_>, snapshot: &Snapshot) -> Result<(), Refusal> {
+    if head.method == Method::CONNECT {
         return Err(Refusal::ConnectNotAllowed);
     }
-    check_framing(session)?;
-    check_connection_options(&request.headers, snapshot)?;
-    let host = match host_of(request) {
-        Some(host) => host,
-        None if request.version == Version::HTTP_10 && session.target().starts_with(b"/") => b"",
-        None => return Err(Refusal::BadHost),
-    };
-    Ok(Head { method: &request.method, target: session.target(), host, headers: &request.headers })
+    check_framing(head)?;
+    check_connection_options(head.headers, snapshot)?;
+    let needs_host = !head.is_http_10 || !head.target.starts_with(b"/");
+    if needs_host && head.host.is_none() {
+        return Err(Refusal::BadHost);
+    }
+    Ok(())
+}
+
+/// Refuses a request that is safe only once the gateway has normalised its path or removed a header.
+pub fn needs_no_rewriting(head: Head<'_>, snapshot: &Snapshot, route: usize) -> Result<(), Refusal> {
+    let is_plain_path = head.target.starts_with(b"/")
+        && path::split_target(head.target).is_some_and(|(path, _query)| snapshot.table.is_plainly_spelt(route, path));
+    let app_id_header = snapshot.config.tcx.app_id_header.as_str();
+    if !is_plain_path || head.headers.keys().any(|name| headers::misleads(name.as_str(), app_id_header)) {
+        return Err(Refusal::NeedsRewriting);
+    }
+    Ok(())
 }
 
 /// Pingora repairs these. A proxy in front may have read them another way, so they are refused.
-fn check_framing(session: &Session) -> Result<(), Refusal> {
-    let headers = &session.request.headers;
+fn check_framing(head: Head<'_>) -> Result<(), Refusal> {
+    let headers = head.headers;
     let is_plain = match (headers::single(headers, TRANSFER_ENCODING), headers::single(headers, CONTENT_LENGTH)) {
         (Ok(None), Ok(length)) => length.unwrap_or_default().iter().all(u8::is_ascii_digit),
-        (Ok(Some(coding)), Ok(None)) => coding.eq_ignore_ascii_case(b"chunked") && !session.has_two_framings,
+        (Ok(Some(coding)), Ok(None)) => coding.eq_ignore_ascii_case(b"chunked") && !head.has_two_framings,
         _ => false,
     };
     if is_plain { Ok(()) } else { Err(Refusal::AmbiguousFraming) }
@@ -49,7 +59,7 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
         if is_relied_on(&String::from_utf8_lossy(option), snapshot) {
             return Err(Refusal::ProtectedHeader);
         }
-        let name = HeaderName::from_bytes(option).or(Err(Refusal::MalformedRequest))?;
+        let Ok(name) = HeaderName::from_bytes(option) else { return Err(Refusal::MalformedRequest) };
         if matches!(name.as_str(), "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto") {
             return Err(Refusal::MalformedRequest);
         }

@@ -1,0 +1,205 @@
+//! Decides what happens to a request. The proxy, forward-auth and `explain` all call [`admit`], and nothing else
+//! sequences these checks.
+
+mod endpoints;
+mod locate;
+mod response;
+mod shadow;
+mod validate;
+
+use http::header::ORIGIN;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use self::locate::Located;
+pub use self::response::rejection_reply;
+use crate::auth::{Evidence, Identity, Judge, Request};
+use crate::gateway::{Route, Snapshot, Target};
+use crate::rejection::{Refusal, Rejection};
+use crate::reply::Reply;
+use crate::{config, cors};
+
+/// A request, in whichever way it reached the gateway.
+pub trait Candidate: Request {
+    const FORWARDER: Forwarder;
+
+    fn head(&self) -> Head<'_>;
+
+    /// Refuses a body that is declared longer than `max_length`. Reading past that length must fail later.
+    fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal>;
+}
+
+/// Who sends an admitted request to the upstream.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Forwarder {
+    Gateway,
+    /// Under forward-auth. That proxy has validated the HTTP, and it answers for CORS, body limits and endpoints. It
+    /// forwards the request unchanged, so whatever the gateway would have corrected is refused.
+    OtherProxy,
+}
+
+#[derive(Clone, Copy)]
+pub struct Head<'a> {
+    pub method: &'a Method,
+    /// As it was sent.
+    pub target: &'a [u8],
+    pub host: Option<&'a [u8]>,
+    pub headers: &'a HeaderMap,
+    pub is_http_10: bool,
+    /// Whether a Content-Length came beside Transfer-Encoding, and is no longer in `headers`.
+    pub has_two_framings: bool,
+}
+
+pub enum Admission<'a> {
+    /// The gateway itself responds: to a preflight, or at a token endpoint.
+    Respond(Reply),
+    Forward(Permit<'a>),
+}
+
+/// The permission to forward a request. Only [`admit`] makes one, and nothing reaches an upstream without it.
+pub struct Permit<'a> {
+    pub route: &'a Route,
+    pub identity: Identity,
+    /// The rejection that shadow mode recorded and did not enforce.
+    pub overruled: Option<Rejection>,
+    /// The target for the upstream, where it is not the one that was sent.
+    pub rewritten_target: Option<Vec<u8>>,
+    /// Set where a successful response gets tokens.
+    pub login: Option<&'a config::Login>,
+}
+
+/// What admission has learnt about a request, whatever the verdict. The response and the log need it.
+#[derive(Default)]
+pub struct Facts {
+    pub target: Option<Target>,
+    /// Set where the gateway handles CORS for the target. Empty if this origin is not allowed.
+    pub cors_headers: Option<Vec<(&'static str, HeaderValue)>>,
+    pub evidence: Evidence,
+}
+
+/// Validates the request, routes it, and authenticates it as its route requires.
+pub async fn admit<'a>(
+    snapshot: &'a Snapshot,
+    judge: Judge<'_>,
+    request: &mut impl Candidate,
+    facts: &mut Facts,
+) -> Result<Admission<'a>, Rejection> {
+    let verdict = run_checks(snapshot, judge, request, facts).await;
+    if let Err(rejection) = &verdict {
+        tracing::debug!(reason = rejection.label(), cause = %rejection, "rejected");
+        judge.release_pass_after(rejection, &mut facts.evidence).await;
+    }
+    verdict
+}
+
+async fn run_checks<'a, R: Candidate>(
+    snapshot: &'a Snapshot,
+    judge: Judge<'_>,
+    request: &mut R,
+    facts: &mut Facts,
+) -> Result<Admission<'a>, Rejection> {
+    let is_relayed = R::FORWARDER == Forwarder::Gateway;
+    let head = request.head();
+    if is_relayed {
+        validate::http(head, snapshot)?;
+        if let Some(reply) = answer_preflight(snapshot, head, facts)? {
+            return Ok(Admission::Respond(reply));
+        }
+    }
+
+    let located = locate::target_of(snapshot, head)?;
+    tracing::debug!(route = snapshot.metrics(Some(located.target)).name(), "routed");
+    facts.target = Some(located.target);
+    if is_relayed {
+        facts.cors_headers = cors_headers(snapshot, located.target, head.headers);
+    }
+
+    match located.target {
+        Target::Endpoint(_) if !is_relayed => Err(Refusal::NoRoute.into()),
+        Target::Endpoint(_) if head.method != Method::POST => Err(Refusal::MethodNotAllowed.into()),
+        Target::Endpoint(index) => {
+            let endpoint = &snapshot.endpoints[index].kind;
+            let reply = Box::pin(endpoints::serve(endpoint, judge, request, &mut facts.evidence)).await?;
+            Ok(Admission::Respond(reply))
+        }
+        Target::Route(index) => {
+            if !is_relayed {
+                validate::needs_no_rewriting(head, snapshot, index)?;
+            }
+            let route = &snapshot.routes[index];
+            let permit = check_route(snapshot, route, located, judge, request, &mut facts.evidence).await?;
+            Ok(Admission::Forward(permit))
+        }
+    }
+}
+
+async fn check_route<'a, R: Candidate>(
+    snapshot: &Snapshot,
+    route: &'a Route,
+    located: Located,
+    judge: Judge<'_>,
+    request: &mut R,
+    evidence: &mut Evidence,
+) -> Result<Permit<'a>, Rejection> {
+    let policy = &route.policy;
+    if let Some(max_body) = policy.max_body {
+        request.limit_body(max_body)?;
+    }
+
+    let verdict = judge.authenticate(policy, request, evidence).await;
+    shadow::record(judge, policy, &verdict, evidence);
+    let mut permit =
+        Permit { route, identity: Identity::anonymous(), overruled: None, rewritten_target: None, login: None };
+    match verdict {
+        Ok(identity) => permit.identity = identity,
+        Err(rejection) if shadow::overrules(policy, &rejection) => {
+            tracing::debug!(reason = rejection.label(), "shadow mode does not enforce the rejection");
+            permit.overruled = Some(rejection);
+        }
+        Err(rejection) => return Err(judge.limit_failures(rejection, policy.route.failed_auth_limit).await),
+    }
+
+    locate::check_method_in_body(snapshot, &located, judge, request).await?;
+    permit.rewritten_target = located.rewritten;
+    if R::FORWARDER == Forwarder::Gateway
+        && permit.overruled.is_none()
+        && let Some(login) = &policy.route.login
+    {
+        permit.login = Some(login);
+        request.body(snapshot.config.limits.max_signed_body).await?;
+    }
+    tracing::debug!(
+        app = permit.identity.app().map(|app| app.id.as_str()),
+        subject = permit.identity.user().map(|user| user.id()),
+        "admitted",
+    );
+    Ok(permit)
+}
+
+/// Answers a browser's preflight, if the request that it asks about has a CORS policy.
+fn answer_preflight(snapshot: &Snapshot, head: Head<'_>, facts: &mut Facts) -> Result<Option<Reply>, Refusal> {
+    let Some(method) = cors::preflight_method(head.method, head.headers) else { return Ok(None) };
+    let Ok(Located { target, .. }) = locate::target_of(snapshot, Head { method: &method, ..head }) else {
+        return Ok(None);
+    };
+    let policies = snapshot.cors(target);
+    if policies.is_empty() {
+        return Ok(None);
+    }
+    facts.target = Some(target);
+    facts.cors_headers = cors_headers(snapshot, target, head.headers);
+    let origin = &head.headers[ORIGIN];
+    let policy = policies.iter().find(|cors| cors.grant(origin).is_some()).ok_or(Refusal::OriginNotAllowed)?;
+    tracing::debug!(%method, "allowed a preflight");
+    let mut reply = Reply::empty(StatusCode::NO_CONTENT);
+    reply.headers.extend(policy.preflight(&method));
+    Ok(Some(reply))
+}
+
+fn cors_headers(snapshot: &Snapshot, target: Target, headers: &HeaderMap) -> Option<Vec<(&'static str, HeaderValue)>> {
+    let policies = snapshot.cors(target);
+    if policies.is_empty() {
+        return None;
+    }
+    let Some(origin) = headers.get(ORIGIN) else { return Some(Vec::new()) };
+    Some(policies.iter().find_map(|cors| cors.grant(origin)).unwrap_or_default())
+}
