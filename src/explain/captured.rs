@@ -4,8 +4,8 @@ use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use pingora::http::RequestHeader;
-use pingora::protocols::http::authority::validate_request_authority;
+use pingora_core::protocols::http::authority::validate_request_authority;
+use pingora_http::RequestHeader;
 
 use super::curl;
 use crate::admission::{Candidate, Forwarder, Head};

@@ -2,7 +2,7 @@
 
 use http::HeaderName;
 use http::header::{AUTHORIZATION, COOKIE};
-use pingora::http::RequestHeader;
+use pingora_http::RequestHeader;
 
 use crate::admission::Permit;
 use crate::auth::guard::source::{cookie_value, replace_in_json};
@@ -55,13 +55,13 @@ async fn replace_credential(
     })
 }
 
-fn in_header(request: &mut RequestHeader, name: &HeaderName, token: &str) -> pingora::Result<()> {
+fn in_header(request: &mut RequestHeader, name: &HeaderName, token: &str) -> pingora_core::Result<()> {
     let has_scheme = request.headers.get(name).is_some_and(|value| headers::bearer(value.as_bytes()).is_some());
     let scheme = if has_scheme { "Bearer " } else { "" };
     request.insert_header(name, format!("{scheme}{token}"))
 }
 
-fn in_cookie(request: &mut RequestHeader, name: &str, token: &str) -> pingora::Result<()> {
+fn in_cookie(request: &mut RequestHeader, name: &str, token: &str) -> pingora_core::Result<()> {
     let renewed = format!("{name}={token}");
     let mut pairs = Vec::new();
     for pair in headers::items(&request.headers, COOKIE, b';') {

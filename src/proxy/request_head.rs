@@ -4,7 +4,7 @@
 use http::header::{CONNECTION, COOKIE, HOST};
 use http::{HeaderMap, Method, Version};
 use percent_encoding::percent_encode_byte;
-use pingora::http::HeaderNameVariant;
+use pingora_http::HeaderNameVariant;
 
 use super::Context;
 use crate::admission::Permit;

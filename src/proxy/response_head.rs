@@ -1,7 +1,7 @@
 //! The upstream's response head, as the client gets it.
 
 use http::header::CONNECTION;
-use pingora::http::ResponseHeader;
+use pingora_http::ResponseHeader;
 
 use crate::gateway::Route;
 use crate::headers;

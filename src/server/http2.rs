@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::future::FusedFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use pingora::protocols::Digest;
-use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
+use pingora_core::protocols::Digest;
+use pingora_core::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
 use tokio::time::{Instant, sleep};
 
 use super::LAST_CHANCE;

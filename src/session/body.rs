@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
 use parking_lot::Mutex;
-use pingora::ErrorType;
-use pingora::http::RequestHeader;
-use pingora::protocols::http::{v1, v2};
+use pingora_core::ErrorType;
+use pingora_core::protocols::http::{v1, v2};
+use pingora_http::RequestHeader;
 
 use super::Buffer;
 use crate::net::{Socket, TimedOut, within};

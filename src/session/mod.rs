@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use http::HeaderValue;
 use http::header::HOST;
-use pingora::http::RequestHeader;
+use pingora_http::RequestHeader;
 
 pub use self::body::{BodyError, BodyLength, RequestBody};
 pub use self::buffer::{Buffer, buffered_bytes};

@@ -9,9 +9,9 @@ use http::Method;
 use http::header::TRANSFER_ENCODING;
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-use pingora::http::RequestHeader;
-use pingora::protocols::http::v1::common::is_expect_continue_req;
-use pingora::protocols::http::{v1, v2};
+use pingora_core::protocols::http::v1::common::is_expect_continue_req;
+use pingora_core::protocols::http::{v1, v2};
+use pingora_http::RequestHeader;
 
 use super::{Connection, RequestBody, Responder, Session};
 use crate::headers;

@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::Context;
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use pingora::lb::Backend;
-use pingora::lb::discovery::ServiceDiscovery;
-use pingora::protocols::l4::socket::SocketAddr;
+use pingora_core::protocols::l4::socket::SocketAddr;
+use pingora_load_balancing::Backend;
+use pingora_load_balancing::discovery::ServiceDiscovery;
 use tokio_rustls::TlsConnector;
 
 use super::Server;
@@ -68,7 +68,7 @@ impl Discovery {
 
 #[async_trait]
 impl ServiceDiscovery for Discovery {
-    async fn discover(&self) -> pingora::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
+    async fn discover(&self) -> pingora_core::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
         let lookups = self
             .config
             .servers

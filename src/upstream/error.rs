@@ -2,7 +2,7 @@
 
 use std::io;
 
-use pingora::ErrorType;
+use pingora_core::ErrorType;
 use rustls::AlertDescription;
 
 /// Never quotes the request or the response, which may hold credentials.
@@ -43,7 +43,7 @@ impl UpstreamError {
     }
 
     /// Takes only the kind and the cause from Pingora's error, since its text quotes the response.
-    pub(super) fn reading(error: &pingora::Error) -> Self {
+    pub(super) fn reading(error: &pingora_core::Error) -> Self {
         let cause = error.cause.as_deref();
         match error.etype() {
             ErrorType::ConnectionClosed => Self::Closed,

@@ -2,9 +2,9 @@
 
 use anyhow::Context;
 use async_trait::async_trait;
-use pingora::lb::Backend;
-use pingora::lb::health_check::HealthCheck;
-use pingora::{Error, ErrorType};
+use pingora_core::{Error, ErrorType};
+use pingora_load_balancing::Backend;
+use pingora_load_balancing::health_check::HealthCheck;
 
 use super::{OwnHeaders, Server, client};
 use crate::config;
@@ -34,7 +34,7 @@ impl Check {
 
 #[async_trait]
 impl HealthCheck for Check {
-    async fn check(&self, backend: &Backend) -> pingora::Result<()> {
+    async fn check(&self, backend: &Backend) -> pingora_core::Result<()> {
         let probed = tokio::time::timeout(self.config.timeout, self.probe(Server::of(backend))).await;
         let Err(error) = probed.context("no response in time").flatten() else { return Ok(()) };
         if self.failure_log.allows() {

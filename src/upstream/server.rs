@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use pingora::lb::Backend;
-use pingora::protocols::l4::socket::SocketAddr;
+use pingora_core::protocols::l4::socket::SocketAddr;
+use pingora_load_balancing::Backend;
 use rustls::pki_types::ServerName;
 use tokio::net::UnixStream;
 use tokio_rustls::TlsConnector;

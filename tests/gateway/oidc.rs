@@ -2,7 +2,8 @@
 
 use ring::rand::SystemRandom;
 use ring::signature::{self, EcdsaKeyPair, KeyPair, RsaKeyPair};
-use rsa::pkcs8::EncodePrivateKey;
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::pki_types::pem::PemObject;
 
 use crate::support::certificates::{Authority, Pair};
 use crate::support::jwt::{assemble, claims, now, url64, with_hmac};
@@ -15,8 +16,9 @@ enum Key {
 
 impl Key {
     fn rsa() -> Self {
-        let key = rsa::RsaPrivateKey::new(&mut rsa::rand_core::OsRng, 2048).unwrap();
-        Self::Rsa(RsaKeyPair::from_pkcs8(key.to_pkcs8_der().unwrap().as_bytes()).unwrap())
+        // ring cannot generate RSA keys. This one was made for the tests, and protects nothing.
+        let key = PrivatePkcs8KeyDer::from_pem_slice(include_bytes!("../fixtures/test-only-rsa.pem")).unwrap();
+        Self::Rsa(RsaKeyPair::from_pkcs8(key.secret_pkcs8_der()).unwrap())
     }
 
     fn ec() -> Self {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::Version;
-use pingora::protocols::http::date::get_cached_date;
+use pingora_core::protocols::http::date::get_cached_date;
 
 use crate::net::{Writer, within};
 use crate::session::{Connection, LINGER, ResponseHead};

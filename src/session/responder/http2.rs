@@ -11,7 +11,7 @@ use h2::SendStream;
 use http::header::CONTENT_LENGTH;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
-use pingora::protocols::http::v2;
+use pingora_core::protocols::http::v2;
 
 use crate::net::within;
 use crate::session::ResponseHead;

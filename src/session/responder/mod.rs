@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
-use pingora::http::RequestHeader;
-use pingora::protocols::http::v2;
+use pingora_core::protocols::http::v2;
+use pingora_http::RequestHeader;
 
 use self::http1::Http1;
 use self::http2::Http2;

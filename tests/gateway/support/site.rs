@@ -65,7 +65,8 @@ pub async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> 
     let head = head_of(&request);
     let (answer, mut body) = sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
     if !request.body.is_empty() {
-        body.send_data(request.body.into(), ends).unwrap();
+        // This fails if the gateway has rejected the request by its head already.
+        drop(body.send_data(request.body.into(), ends));
     }
     let (head, mut stream) = tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().into_parts();
     let headers = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
