@@ -48,8 +48,9 @@ impl Cors {
             ("Access-Control-Allow-Origin", allowed),
             ("Access-Control-Expose-Headers", self.exposed_headers.clone()),
         ];
-        headers
-            .extend(self.credentials.then(|| ("Access-Control-Allow-Credentials", HeaderValue::from_static("true"))));
+        if self.credentials {
+            headers.push(("Access-Control-Allow-Credentials", HeaderValue::from_static("true")));
+        }
         Some(headers)
     }
 

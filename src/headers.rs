@@ -45,7 +45,7 @@ pub const HOP_BY_HOP: [&str; 11] = [
     "upgrade",
 ];
 
-/// Whether CGI would merge `name` with `canonical`: it turns `-` into `_`, and PHP does so to `.`.
+/// Whether a CGI program would see both names as one variable. CGI turns `-` into `_`, and PHP does so to `.`.
 pub fn spells(name: &str, canonical: &str) -> bool {
     name.len() == canonical.len() && starts_like(name, canonical)
 }
@@ -60,7 +60,7 @@ pub fn is_disguised(name: &str) -> bool {
     name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
 }
 
-/// Whether an upstream could take it for another caller, path or body than the one that was judged.
+/// Whether this header could make an upstream see another caller, path or body than the gateway checked.
 pub fn misleads(name: &str, app_id_header: &str) -> bool {
     starts_like(name, IDENTITY_PREFIX)
         || [app_id_header, "x-original-url", "x-rewrite-url"].iter().any(|known| spells(name, known))

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustls::client::WantsClientCert;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
@@ -25,9 +25,23 @@ pub fn cryptography() -> Arc<CryptoProvider> {
 /// The certificates in the PEM file that `key` names. There is at least one.
 pub fn certificates(source: &Source, key: &str, path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let pem = source.read_file(key, path)?;
-    let certificates = CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>().ok();
-    let certificates = certificates.filter(|list| !list.is_empty() && list.iter().all(is_well_formed));
-    certificates.ok_or_else(|| source.problem(key, format!("expected PEM certificates in {}", path.display())))
+    let cause = match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
+        Ok(list) if list.is_empty() => "the file has none",
+        Ok(list) if list.iter().all(is_well_formed) => return Ok(list),
+        Ok(_) => "one is not valid X.509",
+        Err(_) => "the file is damaged",
+    };
+    Err(source.problem(key, format!("expected PEM certificates in {} ({cause})", path.display())))
+}
+
+/// The library's own message is not used, since it may quote a line of the key.
+pub fn why_no_private_key(error: &pem::Error) -> String {
+    let cause = match error {
+        pem::Error::NoItemsFound => "the file has none",
+        pem::Error::MissingSectionEnd { .. } => "its END line is missing",
+        _ => "the file is damaged",
+    };
+    format!("expected an unencrypted PEM private key ({cause})")
 }
 
 /// The authorities in `ca_file` alone, or else the system's.

@@ -33,7 +33,8 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
     let snapshot = gateway.snapshot.load_full();
     let Some(token) = &snapshot.admin_token else { return not_found() };
     let request = &session.request;
-    let (method, path) = (request.method.clone(), request.uri.path()[PREFIX.len()..].to_owned());
+    let method = request.method.clone();
+    let path = request.uri.path()[PREFIX.len()..].to_owned();
     if method == "GET" && path == "openapi.json" {
         return Reply::new(StatusCode::OK, "application/json", include_str!("openapi.json"));
     }
@@ -152,7 +153,8 @@ struct ListQuery {
 
 fn parse_query(query: &[u8]) -> Result<ListQuery> {
     let invalid = |message: &str| ManageError::Invalid(message.into());
-    let (mut cursor, mut filter) = (Cursor { after: String::new(), limit: 100 }, Map::new());
+    let mut cursor = Cursor { after: String::new(), limit: 100 };
+    let mut filter = Map::new();
     // Nothing else can be wrong with a query.
     let Ok(params) = Params::parse(query, None, 16) else { return Err(invalid("the query has too many parameters")) };
     for param in params.iter() {

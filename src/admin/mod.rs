@@ -53,7 +53,9 @@ impl Admin {
             static SCRAPING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
             let _alone = SCRAPING.lock();
             METRICS.upstream_healthy.reset();
-            snapshot.upstreams.values().for_each(|upstream| upstream.report_health());
+            for upstream in snapshot.upstreams.values() {
+                upstream.report_health();
+            }
             METRICS.render()
         });
         match rendered.await {

@@ -205,7 +205,9 @@ impl Judge<'_> {
         let outcome = self.services.store.exchange(exchange).await?;
         if outcome == Exchanged::Refused(Stale::Reused) {
             METRICS.token_reuse.with_label_values(&[&token.guard]).inc();
-            let (guard, owner, family) = (token.guard.as_str(), token.owner.as_str(), token.family);
+            let guard = token.guard.as_str();
+            let owner = token.owner.as_str();
+            let family = token.family;
             tracing::warn!(guard, owner, %family, client = %self.client, "refresh token reuse: its family is revoked");
         }
         Ok(outcome)

@@ -23,7 +23,8 @@ use crate::{clock, params};
 
 pub async fn run() -> anyhow::Result<()> {
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    let (folder, api) = (tempfile::Builder::new().prefix("tcx-gateway-demo-").tempdir()?, bind(loopback(0), false)?);
+    let folder = tempfile::Builder::new().prefix("tcx-gateway-demo-").tempdir()?;
+    let api = bind(loopback(0), false)?;
     let listen = bind(loopback(8080), false).map_or(loopback(0), |_| loopback(8080));
     let settings = [
         ("{listen}", listen.to_string()),
@@ -60,7 +61,8 @@ async fn tour(store: &Store, url: &str, password: &str) -> anyhow::Result<String
     let shop = store.create_app(new("shop", "Shop")).await?;
     let inactive = store.create_app(App { active: false, ..new("kiosk", "Kiosk") }).await?;
     let suspended = store.create_app(App { suspended: true, ..new("partner", "Partner") }).await?;
-    let (access, master) = (secret::random(40), secret::random(40));
+    let access = secret::random(40);
+    let master = secret::random(40);
     for (token, kind) in [(&access, kind::ACCESS), (&master, kind::MASTER)] {
         let hash = TokenHash::of_tcx(token.expose_secret().as_bytes());
         store

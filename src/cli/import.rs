@@ -49,7 +49,9 @@ impl Import {
         if output.json {
             return output.record(&record);
         }
-        summary.warnings.iter().for_each(|warning| remark(&format!("warning: {warning}")));
+        for warning in summary.warnings.iter() {
+            remark(&format!("warning: {warning}"));
+        }
         let counted = ["apps", "access_tokens", "master_tokens"].map(|name| {
             record[name]["records"] = name.replace('_', " ").into();
             record[name].take()

@@ -106,7 +106,8 @@ impl Examined {
             Ok(_) | Err(Rejection::Guard(_)) => Some(true),
             Err(_) => None,
         });
-        (record["header"], record["claims"]) = (header, claims);
+        record["header"] = header;
+        record["claims"] = claims;
         Ok(record)
     }
 
@@ -123,7 +124,8 @@ impl Examined {
             Ok(Renewal::Required) => "past its expiry",
         };
         let mut record = summary(&verdict, &claims);
-        (record["would_refresh"], record["phase"]) = (json!(matches!(verdict, Ok(Some(_)))), json!(phase));
+        record["would_refresh"] = json!(matches!(verdict, Ok(Some(_))));
+        record["phase"] = json!(phase);
         Ok(record)
     }
 
@@ -135,7 +137,8 @@ impl Examined {
 
     async fn verdict(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
         let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
-        let (token, now) = (self.token.expose_secret().as_bytes(), self.at.unwrap_or(manager.now));
+        let token = self.token.expose_secret().as_bytes();
+        let now = self.at.unwrap_or(manager.now);
         let client = Ipv4Addr::LOCALHOST.into();
         let judge = Judge { services: &services, config: manager.config, now, client, dry_run: true };
         Ok(match judge.identify(guard, token, kind::ACCESS).await {

@@ -122,7 +122,8 @@ fn is_broken_pipe(error: &anyhow::Error) -> bool {
 }
 
 async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyhow::Result<()> {
-    let (output, config) = (Output { json }, || Config::load(&path));
+    let output = Output { json };
+    let config = || Config::load(&path);
     match command {
         Command::Run => {
             Server::start(config()?).await?.run().await;

@@ -37,7 +37,8 @@ impl Output {
 
     /// Every page that `fetch` gives, one at a time. A table shows only `columns`.
     pub async fn list(self, columns: &[&str], fetch: impl AsyncFn(Cursor) -> Result<Vec<Value>>) -> anyhow::Result<()> {
-        let (mut next, mut count) = (Some(Cursor::first()), 0);
+        let mut next = Some(Cursor::first());
+        let mut count = 0;
         while let Some(cursor) = next {
             let page = fetch(cursor.clone()).await?;
             if self.json {
@@ -47,7 +48,8 @@ impl Output {
             } else if !page.is_empty() {
                 rows(columns, &page)?;
             }
-            (next, count) = (cursor.next(&page), count + page.len());
+            next = cursor.next(&page);
+            count += page.len();
         }
         match (self.json, count) {
             (true, 0) => writeln!(io::stdout(), "[]")?,

@@ -55,7 +55,8 @@ fn summarise(observations: &[Observation], manager: &Manager<'_>) -> BTreeMap<&'
     for group in
         observations.chunk_by(|a, b| (&a.sighting.app, &a.sighting.route) == (&b.sighting.app, &b.sighting.route))
     {
-        let (app, route) = (Some(&group[0].sighting.app).filter(|app| !app.is_empty()), &group[0].sighting.route);
+        let app = Some(&group[0].sighting.app).filter(|app| !app.is_empty());
+        let route = &group[0].sighting.route;
         let total =
             |finding| group.iter().filter(|seen| seen.sighting.finding == finding).map(|seen| seen.times).sum::<i64>();
         if total(Finding::Passed) + total(Finding::Failed) > 0 {

@@ -53,13 +53,17 @@ pub fn check(config: Config, output: Output) -> anyhow::Result<()> {
     Store::check_settings(&config)?;
     Memory::new(&config)?;
     let Snapshot { config, .. } = Snapshot::new(config, None)?;
-    let (routes, upstreams, guards, warnings) =
-        (config.routes.len(), config.upstreams.len(), config.guards.len(), config.warnings());
+    let routes = config.routes.len();
+    let upstreams = config.upstreams.len();
+    let guards = config.guards.len();
+    let warnings = config.warnings();
     if output.json {
         return output
             .record(&json!({ "routes": routes, "upstreams": upstreams, "guards": guards, "warnings": warnings }));
     }
-    warnings.iter().for_each(|warning| remark(&format!("warning: {warning}")));
+    for warning in warnings.iter() {
+        remark(&format!("warning: {warning}"));
+    }
     line(&format!(
         "{} is valid (routes: {routes}, upstreams: {upstreams}, guards: {guards})",
         config.source.path().display()

@@ -33,10 +33,13 @@ pub struct Sign {
 
 impl Sign {
     pub async fn run(mut self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
-        self.token.iter_mut().try_for_each(read_if_dash)?;
+        if let Some(token) = &mut self.token {
+            read_if_dash(token)?;
+        }
         let kind = self.kind.unwrap_or(if self.token.is_some() { TcxType::Twtc } else { TcxType::Owtc });
         ensure!(kind == TcxType::Owtc || self.token.is_some(), "the type {} needs --token", kind.name());
-        let (app, tcx) = (manager.app(&self.app).await?, &manager.config.tcx);
+        let app = manager.app(&self.app).await?;
+        let tcx = &manager.config.tcx;
         let signature = self.signature.or(app.policy.signature).unwrap_or(tcx.signature);
         let token = self.token.as_ref().map(Secret::expose_secret);
         let signed = sign(&app, signature, (kind, token), &self.param, (manager.now, &tcx.timezone))?;
@@ -48,6 +51,9 @@ impl Sign {
         if signature != Signature::None && !signed.query.is_empty() {
             remark(&format!("Send these as the query or the form: {}", signed.query));
         }
-        signed.headers.iter().try_for_each(|(name, value)| line(&format!("{name}: {value}")))
+        for (name, value) in &signed.headers {
+            line(&format!("{name}: {value}"))?;
+        }
+        Ok(())
     }
 }

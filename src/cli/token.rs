@@ -25,7 +25,9 @@ impl MasterCommand {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Create(mut new) => {
-                new.value.iter_mut().try_for_each(read_if_dash)?;
+                if let Some(value) = &mut new.value {
+                    read_if_dash(value)?;
+                }
                 if new.expires_at.is_some_and(|at| at <= manager.now) {
                     remark("warning: --expires-at is in the past, so this token admits nothing");
                 }

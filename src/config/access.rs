@@ -50,7 +50,7 @@ impl TryFrom<toml::Value> for Auth {
         let expected = || r#"expected a list such as ["twtc", "users"], or ["public"]"#.to_owned();
         let entries: Vec<String> = match value {
             toml::Value::String(entry) => vec![entry],
-            other => other.try_into().map_err(|_| expected())?,
+            other => other.try_into().map_err(|error| format!("{} ({})", expected(), error.message()))?,
         };
         let entries: Vec<String> =
             entries.iter().flat_map(|entry| entry.split('|')).map(|e| e.trim().to_lowercase()).collect();

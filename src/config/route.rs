@@ -160,7 +160,7 @@ impl FromStr for MethodName {
         text.to_ascii_uppercase()
             .parse()
             .map(Self)
-            .map_err(|_| format!("expected a method such as \"GET\", found {text:?}"))
+            .map_err(|error| format!("expected a method such as \"GET\", found {text:?} ({error})"))
     }
 }
 

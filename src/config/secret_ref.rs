@@ -32,12 +32,13 @@ impl SecretRef {
     pub fn resolve(&self, source: &Source, key: &str) -> anyhow::Result<Secret> {
         match self {
             Self::Literal(secret) => Ok(secret.clone()),
-            Self::Elsewhere(Place::Env(name)) => std::env::var(name)
-                .map(Secret::from)
-                .map_err(|_| source.problem(key, format!("the environment variable {name} is not set"))),
+            Self::Elsewhere(Place::Env(name)) => std::env::var(name).map(Secret::from).map_err(|error| {
+                let cause = if error == std::env::VarError::NotPresent { "is not set" } else { "is not UTF-8" };
+                source.problem(key, format!("the environment variable {name} {cause}"))
+            }),
             Self::Elsewhere(Place::File(path)) => text::decode(&source.read_file(key, path)?)
                 .map(|text| text.trim_end_matches(['\r', '\n']).into())
-                .map_err(|_| source.problem(key, format!("{} is not text", path.display()))),
+                .map_err(|line| source.problem(key, format!("{} is not text, from line {line}", path.display()))),
         }
     }
 

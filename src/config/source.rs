@@ -81,10 +81,12 @@ impl Source {
     fn line_of(&self, key: &str) -> usize {
         let Ok(root) = DeTable::parse(&self.text) else { return 1 };
         let root = DeValue::Table(root.into_inner());
-        let (mut value, mut offset) = (&root, 0);
+        let mut value = &root;
+        let mut offset = 0;
         for step in steps(key) {
             let Some(next) = child(value, step) else { break };
-            (value, offset) = (next.get_ref(), next.span().start);
+            value = next.get_ref();
+            offset = next.span().start;
         }
         text::line_at(&self.text, offset)
     }

@@ -189,7 +189,9 @@ impl FromStr for Network {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| format!("expected an address or a range such as \"10.0.0.0/8\", found {text:?}"))
+        network
+            .map(Self)
+            .map_err(|error| format!("expected an address or a range such as \"10.0.0.0/8\", found {text:?} ({error})"))
     }
 }
 
@@ -202,9 +204,9 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
-        address
-            .map(Self)
-            .map_err(|_| format!("expected an address such as \"127.0.0.1:8080\" or \"[::]:443\", found {text:?}"))
+        address.map(Self).map_err(|error| {
+            format!("expected an address such as \"127.0.0.1:8080\" or \"[::]:443\", found {text:?} ({error})")
+        })
     }
 }
 
@@ -232,7 +234,7 @@ impl FromStr for Header {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse().map(Self).map_err(|_| format!("expected a header's name, found {text:?}"))
+        text.parse().map(Self).map_err(|error| format!("expected a header's name, found {text:?} ({error})"))
     }
 }
 

@@ -42,7 +42,11 @@ impl Config {
                 "the admin API listens beyond loopback without TLS: keep it on a private network",
             ),
         ];
-        warnings.extend(conditions.into_iter().filter(|(holds, _)| *holds).map(|(_, warning)| warning.to_owned()));
+        for (applies, warning) in conditions {
+            if applies {
+                warnings.push(warning.to_owned());
+            }
+        }
         warnings
     }
 

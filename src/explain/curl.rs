@@ -62,14 +62,18 @@ fn options(mut words: impl Iterator<Item = Vec<u8>>) -> anyhow::Result<Vec<(Stri
                 } else {
                     attached.into()
                 };
-                options.extend(is_in(SHAPING, &name).then_some((name, value)));
+                if is_in(SHAPING, &name) {
+                    options.push((name, value));
+                }
                 break;
             }
             ensure!(
                 is_in(IDLE, &name) || is_in("get head", &name),
                 "curl's option `{name}` is not one that explain knows: leave it out"
             );
-            options.extend((!is_in(IDLE, &name)).then_some((name, Vec::new())));
+            if !is_in(IDLE, &name) {
+                options.push((name, Vec::new()));
+            }
         }
     }
     Ok(options)
@@ -162,9 +166,10 @@ impl Draft {
             request.target.extend(pair);
         }
         request.method = self.method.unwrap_or(if self.content_type.is_some() { Method::POST } else { Method::GET });
-        request.body = match self.parts.is_empty() {
-            true => self.data.join(&b'&').into(),
-            false => [&self.parts, &b"--"[..], BOUNDARY.as_bytes(), b"--\r\n"].concat().into(),
+        request.body = if self.parts.is_empty() {
+            self.data.join(&b'&').into()
+        } else {
+            [&self.parts, &b"--"[..], BOUNDARY.as_bytes(), b"--\r\n"].concat().into()
         };
         for (name, value) in [("host", Some(host)), ("content-type", self.content_type.as_ref().map(String::as_bytes))]
         {

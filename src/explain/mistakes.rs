@@ -32,11 +32,20 @@ pub struct Attempt<'a> {
     sent_token: Option<Vec<u8>>,
 }
 
+/// A text that the client may have signed.
+struct CandidateText {
+    text: Signed,
+    /// `None` for the right one.
+    mistake: Option<String>,
+}
+
 impl<'a> Attempt<'a> {
     pub async fn read(judge: Judge<'a>, app: Arc<App>, policy: Option<&Policy>, request: &mut Captured) -> Self {
-        let (signature, at_endpoint) = (judge.signature(&app, policy), policy.is_none());
+        let signature = judge.signature(&app, policy);
+        let at_endpoint = policy.is_none();
         let header = |name| request.headers.get(name).map(|value| value.as_bytes().to_vec());
-        let (sent_pass, sent_token) = (header(TCX_APP_PASS), header(TCX_TOKEN));
+        let sent_pass = header(TCX_APP_PASS);
+        let sent_token = header(TCX_TOKEN);
         let body = BodyKind::of(&request.headers)
             .ok()
             .flatten()
@@ -117,8 +126,13 @@ impl<'a> Attempt<'a> {
         for (key, key_mistake) in
             keys.into_iter().filter_map(|(key, mistake)| Some((key?.expose_secret().as_bytes(), mistake)))
         {
-            if let Some((_, text_mistake)) = texts.iter().find(|(text, _)| text.is_signed_by(&pass, key)) {
-                mistakes.extend(key_mistake.map(str::to_owned).into_iter().chain(text_mistake.clone()));
+            if let Some(signed) = texts.iter().find(|candidate| candidate.text.is_signed_by(&pass, key)) {
+                if let Some(mistake) = key_mistake {
+                    mistakes.push(mistake.to_owned());
+                }
+                if let Some(mistake) = &signed.mistake {
+                    mistakes.push(mistake.clone());
+                }
                 return mistakes;
             }
         }
@@ -129,11 +143,14 @@ impl<'a> Attempt<'a> {
         mistakes
     }
 
-    /// The right text first, then each wrong one with what is wrong about it.
-    fn texts(&self) -> Vec<(Signed, Option<String>)> {
+    /// The right text comes first.
+    fn texts(&self) -> Vec<CandidateText> {
         let mut texts = Vec::new();
-        let mut add =
-            |signed: Result<Signed, TcxFailure>, mistake| texts.extend(signed.map(|signed| (signed, mistake)));
+        let mut add = |signed: Result<Signed, TcxFailure>, mistake| {
+            if let Ok(text) = signed {
+                texts.push(CandidateText { text, mistake });
+            }
+        };
         add(self.signed(self.signature, true, self.body_is_signed), None);
         for mode in
             [Signature::None, Signature::Time, Signature::Param].into_iter().filter(|&mode| mode != self.signature)
@@ -171,19 +188,22 @@ impl<'a> Attempt<'a> {
         let name = |pair: &Vec<u8>| pair.split(|&byte| byte == b'=').next().unwrap_or_default().to_vec();
         for (mut pairs, encoding) in [(decoded.unwrap_or_default(), None), (encoded, Some("still encoded"))] {
             pairs.retain(|pair: &Vec<u8>| !(pair.is_empty() || (self.at_endpoint && pair.starts_with(b"app_pass="))));
-            let (mut sorted, mut without_case) = (pairs.clone(), pairs.clone());
+            let mut sorted = pairs.clone();
+            let mut without_case = pairs.clone();
             sorted.sort_by_key(name);
             without_case.sort_by_key(|pair| name(pair).to_ascii_lowercase());
             for (pairs, order) in
                 [(sorted, None), (pairs, Some("unsorted")), (without_case, Some("sorted without regard to case"))]
             {
-                let (text, faults) =
-                    (pairs.join(&b'&'), encoding.into_iter().chain(order).collect::<Vec<_>>().join(" and "));
+                let text = pairs.join(&b'&');
+                let faults = encoding.into_iter().chain(order).collect::<Vec<_>>().join(" and ");
                 let mistake = format!(
                     "the text was {faults}: the client signed \"{}\". Decode the parameters, and sort them by their names' bytes",
                     shown(&text)
                 );
-                texts.extend((!faults.is_empty()).then(|| (Signed::pairs(text), Some(mistake))));
+                if !faults.is_empty() {
+                    texts.push(CandidateText { text: Signed::pairs(text), mistake: Some(mistake) });
+                }
             }
         }
         texts

@@ -11,10 +11,16 @@ const UNCLOSED: &str = "a quote is not closed";
 const EXPANDS: &str = "the command has a $variable or a substitution: paste it with the values filled in";
 
 pub fn words(command: &[u8]) -> anyhow::Result<Vec<Vec<u8>>> {
-    let (mut bytes, mut words, mut word) = (command.iter().copied().peekable(), Vec::new(), None::<Vec<u8>>);
+    let mut bytes = command.iter().copied().peekable();
+    let mut words = Vec::new();
+    let mut word = None::<Vec<u8>>;
     while let Some(byte) = bytes.next() {
         match byte {
-            b' ' | b'\t' | b'\r' | b'\n' => words.extend(word.take()),
+            b' ' | b'\t' | b'\r' | b'\n' => {
+                if let Some(finished) = word.take() {
+                    words.push(finished);
+                }
+            }
             b'|' | b';' | b'>' => break,
             b'&' if word.is_none() => break,
             b'\\' => match bytes.next() {

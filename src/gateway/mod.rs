@@ -97,7 +97,8 @@ pub enum Target {
 impl Snapshot {
     /// Reads what the configuration names, and touches nothing. What has not changed carries over from `previous`.
     pub fn new(config: Config, previous: Option<&Self>) -> anyhow::Result<Self> {
-        let (mut upstreams, mut guards) = (BTreeMap::new(), Guards::new());
+        let mut upstreams = BTreeMap::new();
+        let mut guards = Guards::new();
         for name in config.upstreams.keys() {
             upstreams
                 .insert(name.clone(), Upstream::new(name, &config, previous.and_then(|old| old.upstreams.get(name)))?);
@@ -149,7 +150,9 @@ impl Snapshot {
     pub async fn start(mut self) -> anyhow::Result<Self> {
         self.access_log = AccessLog::open(&self.config)?;
         self.start_metrics();
-        self.guards.values().for_each(|guard| guard.start());
+        for guard in self.guards.values() {
+            guard.start();
+        }
         futures_util::future::join_all(self.upstreams.values().map(Upstream::start)).await;
         Ok(self)
     }

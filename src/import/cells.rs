@@ -66,8 +66,9 @@ impl<'a> Cells<'a> {
             App::new(id, name, (*self.exact("app_public")?).into(), created_at.unwrap_or_else(Timestamp::now));
         app.keys.private =
             if optional("app_private") { self.text("app_private")?.map(|key| (*key).into()) } else { None };
-        (app.active, app.suspended, app.deleted_at) =
-            (self.flag("isActive")?, self.flag("isSuspend")?, self.time("deleted_at")?);
+        app.active = self.flag("isActive")?;
+        app.suspended = self.flag("isSuspend")?;
+        app.deleted_at = self.time("deleted_at")?;
         Ok(app)
     }
 
@@ -114,7 +115,10 @@ impl<'a> Cells<'a> {
 
     fn number(&self, column: &str) -> anyhow::Result<Option<i64>> {
         let parse = |text: Cow<'_, str>| {
-            text.strip_suffix(".0").unwrap_or(&text).parse().map_err(|_| anyhow!("{column} is not a whole number"))
+            text.strip_suffix(".0")
+                .unwrap_or(&text)
+                .parse()
+                .map_err(|error| anyhow!("{column} is not a whole number ({error})"))
         };
         self.text(column)?.map(parse).transpose()
     }

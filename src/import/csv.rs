@@ -19,7 +19,8 @@ pub fn read(reader: impl Read, file_name: &str, visit: Visit<'_>) -> anyhow::Res
     let named = named.into_iter().find(|(word, _)| file_name.contains(word)).map(|(_, table)| table);
     let layout = Layout::find(&start, named)
         .context("expected an SQL dump, or CSV whose header names the columns of a TCX table")?;
-    let (mut table, mut columns) = (layout.table, layout.table.usual_columns());
+    let mut table = layout.table;
+    let mut columns = layout.table.usual_columns();
 
     let allowance = Cell::new(MAX_ROW);
     let mut records = dialect(layout.delimiter, &start).from_reader(Bounded { reader, allowance: &allowance });
@@ -40,7 +41,8 @@ pub fn read(reader: impl Read, file_name: &str, visit: Visit<'_>) -> anyhow::Res
             // The two token tables differ by one column, and an access token must not become a master token.
             let is_misread = own == Table::MasterTokens && named == Some(Table::Accesses);
             ensure!(!is_misread, "line {line}: tcx_accesses has no column refresh");
-            (table, columns) = (own, header);
+            table = own;
+            columns = header;
             continue;
         }
         let mut cells: Vec<_> = record.iter().map(|field| cell(field, layout.delimiter)).collect();

@@ -51,7 +51,8 @@ fn civil(text: &str, order: Option<DateOrder>) -> anyhow::Result<Option<DateTime
     let read = |formats: &[&str]| {
         formats.iter().find_map(|format| Date::strptime(format, date).ok().filter(|date| date.year() >= 1000))
     };
-    let (day_first, month_first) = (read(&["%d/%m/%Y", "%d-%m-%Y"]), read(&["%m/%d/%Y", "%m-%d-%Y"]));
+    let day_first = read(&["%d/%m/%Y", "%d-%m-%Y"]);
+    let month_first = read(&["%m/%d/%Y", "%m-%d-%Y"]);
     let by_order = match (order, day_first, month_first) {
         (Some(DateOrder::Dmy), ..) => day_first,
         (Some(DateOrder::Mdy), ..) => month_first,

@@ -62,7 +62,9 @@ impl<R: BufRead> Lexer<R> {
     pub fn rest_of_line(&mut self) -> anyhow::Result<Vec<u8>> {
         let mut line = Vec::new();
         while let Some(byte) = self.byte()?.filter(|byte| !matches!(byte, b'\n' | b'\r')) {
-            line.extend((line.len() < MAX_TOKEN).then_some(byte));
+            if line.len() < MAX_TOKEN {
+                line.push(byte);
+            }
         }
         Ok(line)
     }

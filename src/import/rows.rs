@@ -86,7 +86,10 @@ pub type Visit<'a> = &'a mut dyn FnMut(Row<'_>) -> anyhow::Result<()>;
 
 impl Row<'_> {
     pub fn give_to(self, visit: Visit<'_>) -> anyhow::Result<()> {
-        let (line, table, found, expected) = (self.line, self.table.name(), self.cells.len(), self.columns.count());
+        let line = self.line;
+        let table = self.table.name();
+        let found = self.cells.len();
+        let expected = self.columns.count();
         ensure!(found == expected, "line {line}: a row of {table} has {found} values for {expected} columns");
         visit(self).map_err(|error| error.context(format!("line {line}")))
     }

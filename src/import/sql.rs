@@ -66,7 +66,8 @@ impl<R: BufRead> Dump<'_, R> {
         }
         self.skip_words(&["table", "if", "not", "exists"])?;
         let Some(table) = self.table()?.filter(|_| self.token == Token::Sign(b'(')) else { return Ok(()) };
-        let (mut names, mut depth) = (Vec::new(), 0_usize);
+        let mut names = Vec::new();
+        let mut depth = 0_usize;
         loop {
             let starts_definition = matches!((self.token, depth), (Token::Sign(b'('), 0) | (Token::Sign(b','), 1));
             match self.token {
@@ -138,11 +139,13 @@ impl<R: BufRead> Dump<'_, R> {
     }
 
     fn value(&mut self) -> anyhow::Result<Option<Vec<u8>>> {
-        let (is_negative, line) = (self.token == Token::Sign(b'-'), self.lexer.line);
+        let is_negative = self.token == Token::Sign(b'-');
+        let line = self.lexer.line;
         if is_negative {
             self.advance()?;
         }
-        let (is_word, text) = (self.token == Token::Word, self.name()?);
+        let is_word = self.token == Token::Word;
+        let text = self.name()?;
         let from_hex =
             |digits: &[u8]| hex::decode(digits).with_context(|| format!("line {line}: a hex value is malformed"));
         Ok(Some(match (&text.to_ascii_lowercase()[..], self.token) {
@@ -173,7 +176,8 @@ impl<R: BufRead> Dump<'_, R> {
     }
 
     fn skip_statement(&mut self) -> anyhow::Result<()> {
-        let (began, mut depth) = (self.lexer.line, 0_i64);
+        let began = self.lexer.line;
+        let mut depth = 0_i64;
         while !self.at_end() {
             depth += i64::from(self.token == Token::Sign(b'(')) - i64::from(self.token == Token::Sign(b')'));
             let ends_in_comma = self.token == Token::Sign(b',');

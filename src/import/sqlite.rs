@@ -22,7 +22,8 @@ pub fn read(path: &Path, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
     for (name, table) in tables {
         let mut select = file.prepare(&format!("SELECT * FROM \"{}\"", name.replace('"', "\"\"")))?;
         let columns = Columns::new(select.column_names());
-        let (mut rows, mut line) = (select.query([])?, 0);
+        let mut rows = select.query([])?;
+        let mut line = 0;
         while let Some(row) = rows.next()? {
             let cell = |index| {
                 row.get_ref(index).map(|value| match value {

@@ -1,4 +1,4 @@
-//! The scratch database, in which rows find their apps and duplicates meet. SQLite unlinks its file on opening it.
+//! The scratch database, in which tokens are joined to their apps and duplicates are found. SQLite unlinks its file on opening it.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -60,7 +60,9 @@ impl Staging {
     }
 
     pub fn add(&mut self, file: usize, row: &Row<'_>, options: &Options) -> anyhow::Result<()> {
-        let (cells, file, line) = (Cells::new(row, options), file as i64, row.line as i64);
+        let cells = Cells::new(row, options);
+        let file = file as i64;
+        let line = row.line as i64;
         let record = cells.record()?;
         self.first_guessed_encoding =
             self.first_guessed_encoding.or(cells.guessed_encoding.get().then_some((file, line)));
@@ -71,8 +73,8 @@ impl Staging {
                 self.grant_count += 1;
             }
             Record::App { row, parent_row, app } => {
-                let (key, private) =
-                    (app.keys.key.expose_secret(), app.keys.private.as_ref().map(Secret::expose_secret));
+                let key = app.keys.key.expose_secret();
+                let private = app.keys.private.as_ref().map(Secret::expose_secret);
                 #[rustfmt::skip]
                 let values = values![
                     row, parent_row, &*fold(&app.id), app.id, app.name, key, private, app.active, app.suspended, app.deleted_at,
@@ -209,7 +211,10 @@ fn apps(db: &mut dyn Connection, after: i64) -> Keyed<App> {
         let key = row.take()?;
         let mut app = App::new(row.take()?, row.take()?, row.take::<String>()?.into(), row.take()?);
         app.keys.private = row.take::<Option<String>>()?.map(Secret::from);
-        (app.active, app.suspended, app.deleted_at, app.parent) = (row.take()?, row.take()?, row.take()?, row.take()?);
+        app.active = row.take()?;
+        app.suspended = row.take()?;
+        app.deleted_at = row.take()?;
+        app.parent = row.take()?;
         Ok((key, app))
     })
 }
@@ -221,7 +226,8 @@ fn grants(db: &mut dyn Connection, condition: &str, after: i64) -> store::Result
          FROM grants LEFT JOIN apps ON row = app_row WHERE {condition} ORDER BY grants.rowid LIMIT ?2"
     );
     db.all(&sql, &values![after, BATCH], |row| {
-        let (id, owner) = (row.take()?, row.take()?);
+        let id = row.take()?;
+        let owner = row.take()?;
         let kind = if row.take::<String>()? == kind::MASTER { kind::MASTER } else { kind::ACCESS };
         let grant = ImportedGrant {
             owner,

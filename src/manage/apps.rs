@@ -107,7 +107,9 @@ impl Manager<'_> {
         let id = new.app_id.unwrap_or_else(|| hex::encode(secret::random_bytes::<8>()));
         check_id("an app's id", &id)?;
         check_id("an app's name", &new.name)?;
-        new.parent.iter().try_for_each(|parent| check_id("a parent's id", parent))?;
+        if let Some(parent) = &new.parent {
+            check_id("a parent's id", parent)?;
+        }
         let app = App { parent: new.parent, ..App::new(id, new.name, key_or_random(new.key)?, self.now) };
         Ok(with_key(&self.store.create_app(app).await?, self.now))
     }
@@ -126,33 +128,44 @@ impl Manager<'_> {
 
     pub async fn switch_app(&self, id: &str, switch: Switch) -> Result<Value> {
         let now = self.now;
-        let (action, flip): (_, fn(&mut App, Timestamp)) = match switch {
-            Switch::Suspend => ("app.suspend", |app, _| app.suspended = true),
-            Switch::Resume => ("app.resume", |app, _| app.suspended = false),
-            Switch::Deactivate => ("app.deactivate", |app, _| app.active = false),
-            Switch::Activate => ("app.activate", |app, _| app.active = true),
-            Switch::Delete => ("app.delete", |app, now| app.deleted_at = Some(now)),
+        let action = match switch {
+            Switch::Suspend => "app.suspend",
+            Switch::Resume => "app.resume",
+            Switch::Deactivate => "app.deactivate",
+            Switch::Activate => "app.activate",
+            Switch::Delete => "app.delete",
         };
         let edit = move |app: &mut App| {
-            flip(app, now);
+            match switch {
+                Switch::Suspend => app.suspended = true,
+                Switch::Resume => app.suspended = false,
+                Switch::Deactivate => app.active = false,
+                Switch::Activate => app.active = true,
+                Switch::Delete => app.deleted_at = Some(now),
+            }
             app.stopped_here = app.state() != AppState::Active;
         };
         Ok(record(&self.store.edit_app(id, action, edit).await?, now))
     }
 
     pub async fn rotate_key(&self, id: &str, rotation: KeyRotation) -> Result<Value> {
-        let (key, now, overlap) = (key_or_random(rotation.key)?, self.now, rotation.overlap.0);
+        let key = key_or_random(rotation.key)?;
+        let now = self.now;
+        let overlap = rotation.overlap.0;
         let edit = move |app: &mut App| {
             app.keys.old = Some(std::mem::replace(&mut app.keys.key, key));
-            (app.rotated_at, app.old_key_until, app.old_key_used_at) =
-                (Some(now), Some(clock::after(now, overlap)), None);
+            app.rotated_at = Some(now);
+            app.old_key_until = Some(clock::after(now, overlap));
+            app.old_key_used_at = None;
         };
         Ok(with_key(&self.store.edit_app(id, "app.rotate-key", edit).await?, now))
     }
 
     pub async fn set_app(&self, id: &str, settings: AppSettings) -> Result<Value> {
         let AppSettings { name, signature, replay, rate_limit, routes, addresses } = settings;
-        name.iter().try_for_each(|name| check_id("an app's name", name))?;
+        if let Some(name) = &name {
+            check_id("an app's name", name)?;
+        }
         // A misspelt route would lock the app out.
         let known: Vec<String> = self.config.routes.iter().map(config::Route::name).collect();
         if let Some(stray) = routes.iter().flatten().find(|&route| !known.contains(route)) {

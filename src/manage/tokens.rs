@@ -108,7 +108,9 @@ impl Selection {
         if self.guard.as_deref() == Some(TCX) {
             return Err(invalid("TCX's tokens have commands of their own"));
         }
-        self.subject.iter().chain(&self.guard).try_for_each(|name| check_id("a subject or a guard", name))?;
+        for name in [&self.subject, &self.guard].into_iter().flatten() {
+            check_id("a subject or a guard", name)?;
+        }
         let family = self.family.map(|family| family.parse::<Family>()).transpose().map_err(invalid)?;
         Ok(TokenFilter { guard: self.guard, owner: self.subject, kind: None, family, id: self.id })
     }
@@ -117,7 +119,8 @@ impl Selection {
 impl Manager<'_> {
     /// The one record that shows the token.
     pub async fn create_master_token(&self, new: NewMasterToken) -> Result<Value> {
-        let (app, value) = (self.app(&new.app).await?, new.value.unwrap_or_else(|| secret::random(40)));
+        let app = self.app(&new.app).await?;
+        let value = new.value.unwrap_or_else(|| secret::random(40));
         if app.state() == AppState::Deleted {
             return Err(ManageError::NotFound(format!("the app {} is deleted", app.id)));
         }

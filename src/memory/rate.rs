@@ -44,7 +44,10 @@ mod tests {
 
     #[test]
     fn allows_a_burst_and_then_the_rate() {
-        let (buckets, key, rate, start) = (Buckets::new(), Key::of(&[]), "3/3s".parse().unwrap(), Instant::now());
+        let buckets = Buckets::new();
+        let key = Key::of(&[]);
+        let rate = "3/3s".parse().unwrap();
+        let start = Instant::now();
         let at = |seconds| buckets.count_at(key, rate, start + Duration::from_secs(seconds));
         assert_eq!([at(0), at(0), at(0), at(0)], [Ok(()), Ok(()), Ok(()), Err(Duration::from_secs(1))]);
         assert_eq!([at(1), at(1)], [Ok(()), Err(Duration::from_secs(1))]);
@@ -52,7 +55,8 @@ mod tests {
 
     #[test]
     fn memory_is_bounded() {
-        let (buckets, rate) = (Buckets::new(), "1/s".parse().unwrap());
+        let buckets = Buckets::new();
+        let rate = "1/s".parse().unwrap();
         for caller in 0..2 * CAPACITY as u128 {
             buckets.count(Key(caller.to_le_bytes()), rate).unwrap();
         }

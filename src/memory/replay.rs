@@ -24,7 +24,8 @@ struct Seen {
 impl Passes {
     /// `None` when the memory is full: forgetting a pass early would let it be replayed.
     pub fn is_first_use(&self, pass: Key, now: Timestamp, until: Timestamp, capacity: usize) -> Option<bool> {
-        let (now, until) = (now.as_millisecond(), until.as_millisecond());
+        let now = now.as_millisecond();
+        let until = until.as_millisecond();
         let Seen { passes, by_end } = &mut *self.0.lock();
         for _ in 0..SWEEP {
             let Some(&Reverse((end, expired))) = by_end.peek().filter(|Reverse((end, _))| *end < now) else { break };

@@ -107,6 +107,10 @@ impl Socket {
         unread.len()
     }
 
+    pub fn take_all_unread(&self) -> BytesMut {
+        std::mem::take(&mut self.0.lock().unread)
+    }
+
     /// Removes up to `count` unread bytes.
     pub fn take_unread(&self, count: usize) -> BytesMut {
         let unread = &mut self.0.lock().unread;

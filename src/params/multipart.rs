@@ -44,7 +44,8 @@ fn part(between: &[u8]) -> Option<Param<'_>> {
     let mut dispositions = headers.iter().filter(|header| header.name.eq_ignore_ascii_case("content-disposition"));
     let (disposition, None) = (dispositions.next()?, dispositions.next()) else { return None };
 
-    let (mut name, mut is_file) = (None, false);
+    let mut name = None;
+    let mut is_file = false;
     for (key, value) in parameters(disposition.value)? {
         match key.to_ascii_lowercase().as_slice() {
             b"name" if name.is_none() && !value.contains(&b'\\') => name = Some(value),

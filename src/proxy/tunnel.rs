@@ -32,7 +32,7 @@ pub async fn run(
 async fn copy_to_upstream(client: &Socket, mut upstream: Writer, activity: &Notify) -> io::Result<()> {
     while client.unread_len() > 0 || client.read_ahead().await? > 0 {
         activity.notify_one();
-        upstream.write_body(&client.take_unread(usize::MAX)).await?;
+        upstream.write_body(&client.take_all_unread()).await?;
         upstream.flush().await?;
     }
     upstream.shutdown().await?;

@@ -69,9 +69,9 @@ impl Table {
         if !is_plain && own.iter().zip(segments()).any(|(own, sent)| own.as_bytes() != &*sent) {
             return Err(Refusal::AmbiguousCase);
         }
-        for (habit, reading) in path::other_readings(to.path, own.len()) {
-            if self.best(reading.iter(), to.host, method) != found {
-                return Err(ambiguity(habit));
+        for reading in path::other_readings(to.path, own.len()) {
+            if self.best(reading.segments.iter(), to.host, method) != found {
+                return Err(ambiguity(reading.habit));
             }
         }
         found.ok_or(Refusal::NoRoute)
@@ -137,7 +137,8 @@ impl Table {
 
     /// The longest pattern that fits, ignoring the path's case.
     fn best(&self, mut segments: impl Iterator<Item = impl AsRef<[u8]>>, host: &str, method: &Method) -> Option<usize> {
-        let (mut next, mut best) = (Some(&self.root), None);
+        let mut next = Some(&self.root);
+        let mut best = None;
         while let Some(node) = next {
             let fitting =
                 node.patterns.iter().filter_map(|&index| Some((self.patterns[index].fit(host, method)?, index)));

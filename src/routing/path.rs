@@ -116,18 +116,27 @@ impl Habit {
     }
 }
 
-/// Every other way to read a normalised path, as decoded segments, each with a habit that leads to it.
+/// A path as some server would read it.
+pub struct Reading {
+    /// Decoded.
+    pub segments: Vec<Vec<u8>>,
+    /// One of the quirks that lead to it.
+    pub habit: Habit,
+}
+
+/// Every other way to read a normalised path.
 /// The first `own_depth` segments are a route's own, and stay even where one is `index.php`.
-pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<(Habit, Vec<Vec<u8>>)> {
+pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<Reading> {
     if !path.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\' | b'.')) {
         return Vec::new();
     }
     let mut habits = vec![Habit::Parameters, Habit::EncodedSlash, Habit::Backslash, Habit::FrontController];
     habits.retain(|habit| segments(path).any(|segment| habit.applies_to(&decoded(segment))));
     let mut readings = Vec::new();
-    for chosen in 1..1 << habits.len() {
+    // Each non-empty subset of the quirks, as a bit mask.
+    for subset in 1..1 << habits.len() {
         let chosen: Vec<Habit> =
-            habits.iter().enumerate().filter(|(bit, _)| chosen >> bit & 1 == 1).map(|(_, h)| *h).collect();
+            habits.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1).map(|(_, habit)| *habit).collect();
         for parameters_first in [true, false] {
             let split = split(path, &chosen, parameters_first);
             let resolved = resolve(split.clone(), |segment| literal_dots(segment));
@@ -137,7 +146,7 @@ pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<(Habit, Vec<Vec<u8>>
                 if let Some(position) = script.filter(|_| chosen.contains(&Habit::FrontController)) {
                     reading.remove(own_depth + position);
                 }
-                readings.push((chosen[0], reading));
+                readings.push(Reading { segments: reading, habit: chosen[0] });
             }
         }
     }
@@ -147,7 +156,7 @@ pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<(Habit, Vec<Vec<u8>>
 /// A habit by which a server would find a `..` in this normalised path.
 pub fn hidden_parent_segment(path: &[u8]) -> Option<Habit> {
     let mut readings = other_readings(path, 0).into_iter();
-    readings.find(|(_, reading)| reading.iter().any(|segment| segment == b"..")).map(|(habit, _)| habit)
+    readings.find(|reading| reading.segments.iter().any(|segment| segment == b"..")).map(|reading| reading.habit)
 }
 
 /// Servers differ in whether they drop `;params` before or after they find further slashes.

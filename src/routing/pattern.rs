@@ -25,21 +25,45 @@ pub struct Rewrite {
     pub keeps_double_slashes: bool,
 }
 
+/// How closely a pattern fits a request, among the patterns of one path. The host counts for more than the method.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Fit {
+    by_host: HostFit,
+    by_method: MethodFit,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum HostFit {
+    Any,
+    Wildcard { length: usize },
+    Exact,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum MethodFit {
+    Any,
+    /// Frameworks answer HEAD with their GET handler.
+    GetForHead,
+    Exact,
+}
+
 impl Pattern {
-    /// How closely this pattern fits, among those of one path: a host counts for more than a method.
-    pub(super) fn fit(&self, host: &str, method: &Method) -> Option<(usize, u8)> {
-        let by_method = match () {
-            () if self.methods.is_empty() => 0,
-            () if self.methods.contains(method) => 2,
-            // Frameworks answer HEAD with their GET handler.
-            () if method == Method::HEAD && self.methods.contains(&Method::GET) => 1,
-            () => return None,
+    /// `None` if the pattern does not take this host and method.
+    pub(super) fn fit(&self, host: &str, method: &Method) -> Option<Fit> {
+        let by_method = if self.methods.is_empty() {
+            MethodFit::Any
+        } else if self.methods.contains(method) {
+            MethodFit::Exact
+        } else if method == Method::HEAD && self.methods.contains(&Method::GET) {
+            MethodFit::GetForHead
+        } else {
+            return None;
         };
         let by_host = match &self.host {
             Some(own) => own.fit(host)?,
-            None => 0,
+            None => HostFit::Any,
         };
-        Some((by_host, by_method))
+        Some(Fit { by_host, by_method })
     }
 
     /// Whether some request would fit both patterns equally well, given that they share a path.
@@ -63,11 +87,10 @@ impl fmt::Display for Pattern {
 pub struct Host(String);
 
 impl Host {
-    /// An exact name fits best, and then the longest wildcard.
-    fn fit(&self, host: &str) -> Option<usize> {
+    fn fit(&self, host: &str) -> Option<HostFit> {
         match self.0.strip_prefix('*') {
-            Some(suffix) => is_subdomain(host, suffix).then_some(suffix.len()),
-            None => self.0.eq_ignore_ascii_case(host).then_some(usize::MAX),
+            Some(suffix) => is_subdomain(host, suffix).then_some(HostFit::Wildcard { length: suffix.len() }),
+            None => self.0.eq_ignore_ascii_case(host).then_some(HostFit::Exact),
         }
     }
 }

@@ -10,7 +10,8 @@ use crate::telemetry::Throttle;
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn start(store: &Store, prune_interval: Duration) {
-    let (flushed, pruned) = (store.clone(), store.clone());
+    let flushed = store.clone();
+    let pruned = store.clone();
     tokio::spawn(async move {
         loop {
             tokio::time::sleep(FLUSH_INTERVAL).await;

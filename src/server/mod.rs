@@ -95,8 +95,11 @@ impl Server {
         let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
         gateway.services.memory.check().await?;
         let first = gateway.snapshot.load_full();
-        let (config, store) = (&first.config, &gateway.services.store);
-        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        let config = &first.config;
+        let store = &gateway.services.store;
+        for warning in config.warnings().iter() {
+            tracing::warn!("{warning}");
+        }
         anyhow::ensure!(store.is_prepared() || !handover::is_successor(), "the store has no writable primary");
         if store.is_prepared() && store.needs_encrypting().await? {
             tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
@@ -219,7 +222,9 @@ impl Server {
                 METRICS.config_current.set(waiting.is_empty().into());
                 METRICS.reloads.with_label_values(&["success"]).inc();
                 tracing::info!("reloaded");
-                waiting.iter().for_each(|key| tracing::warn!(key, "this change needs a restart or an upgrade"));
+                for key in waiting.iter() {
+                    tracing::warn!(key, "this change needs a restart or an upgrade");
+                }
             }
             Err(error) => {
                 METRICS.config_current.set(0);
@@ -259,7 +264,9 @@ impl Server {
         }
         drop(tokio::time::timeout(Duration::from_millis(300), chores::flush_notes(&self.gateway.services.store)).await);
         tracing::info!("stopped");
-        snapshot.access_log.iter().for_each(telemetry::AccessLog::flush);
+        if let Some(log) = &snapshot.access_log {
+            log.flush();
+        }
     }
 }
 

@@ -16,14 +16,14 @@ pub fn server_config(config: &Config) -> anyhow::Result<Option<Arc<ServerConfig>
     if config.tls.certificates.is_empty() {
         return Ok(None);
     }
-    let (source, cryptography) = (&config.source, trust::cryptography());
+    let source = &config.source;
+    let cryptography = trust::cryptography();
     let mut pairs = Vec::new();
     for (index, files) in config.tls.certificates.iter().enumerate() {
         let key = |name: &str| format!("tls.certificates[{index}].{name}");
         let chain = trust::certificates(source, &key("cert_file"), &files.cert_file)?;
         let private = PrivateKeyDer::from_pem_slice(&source.read_file(&key("key_file"), &files.key_file)?);
-        let private =
-            private.map_err(|_| source.problem(&key("key_file"), "expected an unencrypted PEM private key"))?;
+        let private = private.map_err(|error| source.problem(&key("key_file"), trust::why_no_private_key(&error)))?;
         let pair = CertifiedKey::from_der(chain, private, &cryptography);
         pairs.push(Arc::new(
             pair.map_err(|error| source.problem(&key("key_file"), format!("expected the key of cert_file ({error})")))?,

@@ -21,7 +21,7 @@ pub struct RequestBody {
     source: Source,
     length: BodyLength,
     received: usize,
-    max_length: usize,
+    max_length: Option<usize>,
     /// The longest pause.
     timeout: Duration,
     held: Held,
@@ -86,7 +86,7 @@ impl RequestBody {
             BodyLength::Known(1..) => Source::Failed(BodyError::Refused(Refusal::BodyUnreadable)),
             _ => Source::Done,
         });
-        Self { source, length, received: 0, max_length: usize::MAX, timeout, held: Held::Nothing }
+        Self { source, length, received: 0, max_length: None, timeout, held: Held::Nothing }
     }
 
     pub fn length(&self) -> BodyLength {
@@ -105,7 +105,7 @@ impl RequestBody {
     /// Refuses a body that is declared longer than `max_length`, and fails the read that goes past it.
     pub fn limit_to(&mut self, max_length: usize) -> Result<(), Refusal> {
         self.check_declared_length(max_length)?;
-        self.max_length = max_length;
+        self.max_length = Some(max_length);
         Ok(())
     }
 
@@ -134,7 +134,7 @@ impl RequestBody {
         }
         let piece = self.source.read().await?;
         self.received += piece.as_ref().map_or(0, Bytes::len);
-        if self.received > self.max_length {
+        if self.max_length.is_some_and(|max_length| self.received > max_length) {
             return Err(BodyError::Refused(Refusal::BodyTooLarge));
         }
         // The upstream is told this length, so a body of any other must not pass.
@@ -232,7 +232,10 @@ impl Source {
             }),
             Self::Http2(stream) => match poll_fn(|context| stream.lock().poll_read_body_bytes(context)).await {
                 Some(Ok(piece)) => Ok(Some(piece)),
-                Some(Err(_)) => Err(BodyError::Closed),
+                Some(Err(error)) => {
+                    tracing::debug!(%error, "the client's stream has ended");
+                    Err(BodyError::Closed)
+                }
                 None => Ok(None),
             },
             Self::Done => Ok(None),

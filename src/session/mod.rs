@@ -73,7 +73,7 @@ impl Connection {
             tokio::io::AsyncWriteExt::shutdown(&mut self.socket.clone()).await?;
             if may_be_sending || !self.socket.is_silent() {
                 while self.socket.read_ahead().await? > 0 {
-                    self.socket.take_unread(usize::MAX);
+                    self.socket.take_all_unread();
                 }
             }
             std::io::Result::Ok(())

@@ -120,12 +120,14 @@ const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended,
 impl Store {
     /// The app with this id, in any state.
     pub async fn app(&self, id: &str) -> Result<Option<Arc<App>>> {
-        let (cache, id) = (&self.shared.cache, fold(id));
+        let cache = &self.shared.cache;
+        let id = fold(id);
         let load = || async {
             if !text::is_id(&id) {
                 return Ok(None);
             }
-            let (vault, id) = (self.shared.vault.clone(), id.to_string());
+            let vault = self.shared.vault.clone();
+            let id = id.to_string();
             self.read(move |db| Ok(find(db, &vault, &id)?.map(Arc::new))).await
         };
         cache.get(&cache.apps, &*id, load, |_| true).await
@@ -168,7 +170,8 @@ impl Store {
         action: &'static str,
         edit: impl FnOnce(&mut App) + Send + 'static,
     ) -> Result<App> {
-        let (vault, id) = (self.shared.vault.clone(), id.to_owned());
+        let vault = self.shared.vault.clone();
+        let id = id.to_owned();
         self.write(move |tx| {
             let seal = vault.seal_for_writing(tx)?;
             let mut app = existing(find_for_update(tx, &vault, &id)?, &id)?;

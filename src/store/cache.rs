@@ -1,4 +1,4 @@
-//! Bounded memory of recent answers, believed only while the change log is being followed.
+//! The bounded cache in front of the database.
 
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
@@ -16,6 +16,8 @@ use crate::telemetry::METRICS;
 
 const STRIPES: usize = 256;
 
+/// Recent look-ups. An entry is dropped when the change log names it, and none is used once the log has gone unread
+/// for `max_stale`.
 pub struct Cache {
     pub apps: Shelf<CompactString, Arc<App>>,
     pub tokens: Shelf<TokenHash, Arc<Token>>,
@@ -99,8 +101,8 @@ impl Cache {
         }
     }
 
-    /// The shelf's entry for `key`, or else what `load` finds. Only what is `worth_keeping` is kept or taken from the
-    /// shelf: an entry that has expired may have been renewed elsewhere a moment ago.
+    /// The cached entry for `key`, or else what `load` finds. Only what is `worth_keeping` is put in the cache or taken
+    /// from it: an entry that has expired may have been renewed elsewhere a moment ago.
     pub async fn get<K, Q, V, F>(
         &self,
         shelf: &Shelf<K, V>,
@@ -114,7 +116,10 @@ impl Cache {
         V: Clone,
         F: Future<Output = Result<Option<V>>>,
     {
-        if let Some(value) = self.is_current().then(|| shelf.entries.get(key)).flatten().filter(&worth_keeping) {
+        if self.is_current()
+            && let Some(value) = shelf.entries.get(key)
+            && worth_keeping(&value)
+        {
             shelf.hits.inc();
             return Ok(Some(value));
         }
@@ -170,7 +175,9 @@ impl<K: Hash + Eq, V: Clone> Shelf<K, V> {
     }
 
     fn clear(&self) {
-        self.epochs.iter().for_each(|epoch| *epoch.lock() += 1);
+        for epoch in self.epochs.iter() {
+            *epoch.lock() += 1;
+        }
         self.entries.clear();
     }
 }
@@ -181,7 +188,9 @@ mod tests {
 
     async fn get(cache: &Cache, stored: &str, meanwhile: Option<Change>) -> Arc<str> {
         let load = || async {
-            meanwhile.iter().for_each(|change| cache.forget(change));
+            for change in meanwhile.iter() {
+                cache.forget(change);
+            }
             Ok(Some(stored.into()))
         };
         cache.get(&cache.handles, "key", load, |_| true).await.unwrap().unwrap()

@@ -51,7 +51,8 @@ impl Store {
 
     /// Fills this empty store from one moment of a SQLite file. It commits only if every table reads back the same.
     pub async fn copy_from(&self, path: PathBuf) -> Result<Vec<CopiedTable>> {
-        let (vault, is_postgres) = (self.shared.vault.clone(), self.shared.sqlite.is_none());
+        let vault = self.shared.vault.clone();
+        let is_postgres = self.shared.sqlite.is_none();
         self.write(move |tx| {
             let source = &mut *Sqlite::existing(path, Duration::from_secs(10)).connect()?;
             source.script("BEGIN")?;
@@ -84,8 +85,11 @@ fn copy_table(source: &mut dyn Connection, tx: &mut Tx<'_>, table: &'static str)
     if tx.one(&format!("SELECT * FROM {table} LIMIT 1"), &[], |_| Ok(()))?.is_some() {
         return Err(StoreError::Conflict(format!("the destination is not empty: it has rows in {table}")));
     }
-    let (select, insert) = (format!("SELECT * FROM {table}"), format!("INSERT INTO {table}"));
-    let (mut sent, mut stored, mut chunk) = (Fingerprint::default(), Fingerprint::default(), Vec::new());
+    let select = format!("SELECT * FROM {table}");
+    let insert = format!("INSERT INTO {table}");
+    let mut sent = Fingerprint::default();
+    let mut stored = Fingerprint::default();
+    let mut chunk = Vec::new();
     source.for_each(&select, &[], &mut |row| {
         chunk.push(sent.add(row));
         if chunk.len() == 1_000 {
@@ -113,7 +117,8 @@ struct Fingerprint {
 
 impl Fingerprint {
     fn add(&mut self, row: Row) -> Vec<Value> {
-        let (values, mut hash) = (row.into_values(), Sha256::new());
+        let values = row.into_values();
+        let mut hash = Sha256::new();
         for value in &values {
             let (tag, bytes): (u8, &[u8]) = match value {
                 Value::Null => (0, &[]),
@@ -124,7 +129,8 @@ impl Fingerprint {
             hash = hash.chain_update([tag]).chain_update(bytes.len().to_le_bytes()).chain_update(bytes);
         }
         let hash = hash.finalize().iter().take(16).fold(0, |number, &byte| number << 8 | u128::from(byte));
-        (self.rows, self.sum) = (self.rows + 1, self.sum.wrapping_add(hash));
+        self.rows += 1;
+        self.sum = self.sum.wrapping_add(hash);
         values
     }
 }

@@ -1,4 +1,4 @@
-//! Trading one token for others: the one lifecycle behind TCX's reauthorize, a guard's refresh and a JWT's renewal.
+//! Exchanging one token for others: the one lifecycle behind TCX's reauthorize, a guard's refresh and a JWT's renewal.
 //!
 //! Spending a token takes two commits. The first stores its successor. The second confirms that the successor is being
 //! handed out, and only from then on can the token be reused. So a caller who was told of a fault can present the
@@ -23,9 +23,9 @@ pub struct Exchange {
     pub fresh: Vec<Token>,
     /// `None` leaves the presented token usable.
     pub spending: Option<Spending>,
-    /// For this long after it was spent, the token may come again without alarm.
+    /// For this long after it was spent, presenting the token again does not count as reuse.
     pub leeway: Duration,
-    /// Whether coming again later than that revokes its family.
+    /// Whether reuse revokes its family.
     pub reuse_revokes: bool,
     pub now: Timestamp,
 }
@@ -47,7 +47,7 @@ pub enum Earlier {
 #[derive(Debug, PartialEq)]
 pub enum Exchanged {
     Done,
-    /// An earlier call stored this successor and did not hand it out. This call is to.
+    /// An earlier call stored this successor and failed before it was sent. This call must send it.
     Resumed(Vec<u8>),
     /// It was spent within the leeway, for this successor.
     Repeated(Vec<u8>),

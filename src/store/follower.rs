@@ -66,7 +66,11 @@ fn catch_up(db: &mut dyn Connection, cache: &Cache, last_applied: &mut Option<En
                 *last_applied = None;
                 continue;
             }
-            Some(_) => page.iter().skip(1).for_each(|entry| cache.forget(&entry.change)),
+            Some(_) => {
+                for entry in page.iter().skip(1) {
+                    cache.forget(&entry.change);
+                }
+            }
             None => cache.forget(&Change::Everything),
         }
         let is_last_page = page.len() < PAGE as usize;

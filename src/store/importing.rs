@@ -149,11 +149,14 @@ impl Store {
         updated: impl Iterator<Item = Result<ImportedGrant>> + Send + 'static,
         source_names: String,
     ) -> Result<ImportCounts> {
-        let (vault, mut counts) = (self.shared.vault.clone(), ImportCounts::default());
+        let vault = self.shared.vault.clone();
+        let mut counts = ImportCounts::default();
         if import.dry_run {
             let count = move |db: &mut dyn Connection| {
-                apps.try_for_each(|app| merge(db, &vault, app?).map(|(effect, _)| counts.count(effect)))
-                    .map(|()| counts)
+                for app in apps.by_ref() {
+                    counts.count(merge(db, &vault, app?)?.effect);
+                }
+                Ok(counts)
             };
             return self.read(count).await;
         }
@@ -162,7 +165,7 @@ impl Store {
             let seal = vault.seal_for_writing(tx)?;
             tx.lock("apps", Lock::Exclusive)?;
             for app in apps {
-                let (effect, app) = merge(&mut **tx, &vault, app?)?;
+                let Merged { effect, app } = merge(&mut **tx, &vault, app?)?;
                 counts.count(effect);
                 if effect != Effect::Unchanged {
                     apps::save(tx, &app, seal)?;
@@ -295,9 +298,16 @@ fn is_unseen(db: &mut dyn Connection, hash: Option<TokenHash>) -> Result<bool> {
     Ok(tokens::find(db, hash)?.is_none() && !is_retired(db, hash)?)
 }
 
-/// The source's app, laid over what was decided here.
-fn merge(db: &mut dyn Connection, vault: &Vault, theirs: App) -> Result<(Effect, App)> {
-    let Some(ours) = apps::find(db, vault, &fold(&theirs.id))? else { return Ok((Effect::Added, theirs)) };
+struct Merged {
+    app: App,
+    effect: Effect,
+}
+
+/// The source's app, except for what an operator has changed here: a rotated key, or a stop.
+fn merge(db: &mut dyn Connection, vault: &Vault, theirs: App) -> Result<Merged> {
+    let Some(ours) = apps::find(db, vault, &fold(&theirs.id))? else {
+        return Ok(Merged { app: theirs, effect: Effect::Added });
+    };
     let mut merged = App { id: theirs.id, name: theirs.name, parent: theirs.parent, ..ours.clone() };
     if ours.rotated_at.is_none() {
         merged.keys = theirs.keys;
@@ -311,5 +321,6 @@ fn merge(db: &mut dyn Connection, vault: &Vault, theirs: App) -> Result<(Effect,
             .map(|key| key.map(|key: &Secret| TokenHash::of(key.expose_secret().as_bytes())));
         (app.id.clone(), app.name.clone(), app.parent.clone(), keys, app.active, app.suspended, app.deleted_at)
     };
-    Ok((if facts(&merged) == facts(&ours) { Effect::Unchanged } else { Effect::Updated }, merged))
+    let effect = if facts(&merged) == facts(&ours) { Effect::Unchanged } else { Effect::Updated };
+    Ok(Merged { app: merged, effect })
 }

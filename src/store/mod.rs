@@ -157,7 +157,7 @@ impl Store {
         Postgres::configured(config, config.store.timeout).map(drop)
     }
 
-    /// The same store, with each change made through it put down to `actor` in the audit log.
+    /// The same store. The audit log names `actor` for each change that is made through it.
     pub fn acting_as(&self, actor: &str) -> Self {
         Self { actor: Some(actor.into()), ..self.clone() }
     }
@@ -215,7 +215,7 @@ impl Store {
         result
     }
 
-    /// Once the store is known to be broken, no answer is believed: a connection might give one from its own memory.
+    /// Refuses every call once the store is known to be broken, since a connection might still answer from its page cache.
     fn workers(&self) -> Result<&Workers> {
         if !self.is_for_startup && !self.is_prepared() {
             return Err(StoreError::unavailable("it has not been reached since the start"));

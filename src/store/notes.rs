@@ -1,4 +1,4 @@
-//! What requests leave behind for operators: gathered in bounded memory, and written off the request path.
+//! Tokens' last uses and shadow mode's findings: collected in bounded memory, and written in the background.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;

@@ -60,7 +60,9 @@ pub(super) fn revoke(tx: &mut Tx<'_>, scope: &Scope, now: Timestamp) -> Result<u
         }
         Scope::Hash(hash) => {
             let family = tx.one("SELECT family FROM tokens WHERE hash = ?1", &values![hash], Row::take)?;
-            family.into_iter().try_for_each(|family| lock_family(tx, family))?;
+            if let Some(family) = family {
+                lock_family(tx, family)?;
+            }
             revoke_where(tx, "hash = ?1", values![hash].into(), now)
         }
         Scope::Grants(app) => {

@@ -58,7 +58,8 @@ impl Store {
     async fn migrate(&self) -> Result<()> {
         let migrations = self.shared.database.migrations();
         let pending = move |db: &mut dyn Connection| {
-            let (found, known) = (db.schema_version()?, migrations.len());
+            let found = db.schema_version()?;
+            let known = migrations.len();
             let newer =
                 format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
             migrations.get(found..).ok_or(StoreError::Unusable(newer))
@@ -69,7 +70,9 @@ impl Store {
         self.write(move |tx| {
             // Another process may be doing the same.
             tx.lock("schema", Lock::Exclusive)?;
-            pending(&mut **tx)?.iter().try_for_each(|migration| tx.script(migration))?;
+            for migration in pending(&mut **tx)? {
+                tx.script(migration)?;
+            }
             tx.set_schema_version(migrations.len())
         })
         .await

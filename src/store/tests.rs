@@ -115,7 +115,8 @@ async fn apply(store: &Store, operation: &Operation, now: &mut Timestamp) -> Res
 async fn answers(store: &Store, now: Timestamp) -> Result<Vec<String>> {
     let mut answers = Vec::new();
     for id in (0..OWNERS).map(|owner| owner.to_string()) {
-        let (app, holder) = (store.app(&id).await?, store.subject_by(HandleKind::Attribute, "a", &id).await?);
+        let app = store.app(&id).await?;
+        let holder = store.subject_by(HandleKind::Attribute, "a", &id).await?;
         answers.push(format!("{:?} {:?} {holder:?}", app.map(|app| app.state()), store.subject(&id, false).await?));
     }
     for token in 0..TOKENS {
@@ -134,7 +135,8 @@ proptest! {
         let text = "upstreams.a.servers = ['a']\nroutes = [{ path = '/', upstream = 'a' }]";
         let config = Config::from_source(Source::new(&folder.path().join("gateway.toml"), text.into())).unwrap();
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let (cached, plain) = (Store::open(&config, Role::Gateway).await.unwrap(), Store::open(&config, Role::Command).await.unwrap());
+            let cached = Store::open(&config, Role::Gateway).await.unwrap();
+            let plain = Store::open(&config, Role::Command).await.unwrap();
             let mut now = Timestamp::UNIX_EPOCH;
             for (operation, from_elsewhere) in &steps {
                 let applied = apply(if *from_elsewhere { &plain } else { &cached }, operation, &mut now).await;

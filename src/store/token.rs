@@ -81,7 +81,7 @@ impl FromStr for Family {
     fn from_str(text: &str) -> std::result::Result<Self, String> {
         u64::from_str_radix(text, 16)
             .map(|number| Self(number.cast_signed()))
-            .map_err(|_| "expected a family's 16 hex digits".into())
+            .map_err(|error| format!("expected a family's 16 hex digits ({error})"))
     }
 }
 
@@ -109,7 +109,7 @@ pub struct Token {
     pub expires_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub spent_at: Option<Timestamp>,
-    /// What spending it gave, sealed under the token itself. Without `spent_at`, that has not been handed out yet.
+    /// The response to its refresh, encrypted under the token itself. Without `spent_at`, it has not been sent yet.
     pub successor: Option<Vec<u8>>,
     /// When no decision will need the record any more.
     pub prune_at: Option<Timestamp>,

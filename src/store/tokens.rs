@@ -31,7 +31,7 @@ pub struct ListedToken {
 }
 
 impl Store {
-    /// The token with this hash, in any state. Only a live one earns a place in the cache.
+    /// The token with this hash, in any state. Only a live one is cached.
     pub async fn token(&self, hash: TokenHash, now: Timestamp) -> Result<Option<Arc<Token>>> {
         let cache = &self.shared.cache;
         cache.get(&cache.tokens, &hash, || self.stored_token(hash), |token| token.check_live(now).is_ok()).await

@@ -57,8 +57,8 @@ impl Vault {
 }
 
 pub fn close(keys: &AppKeys, folded_id: &str, seal: Option<&Seal>) -> Vec<u8> {
-    let (private, old) =
-        (keys.private.as_ref().map(Secret::expose_secret), keys.old.as_ref().map(Secret::expose_secret));
+    let private = keys.private.as_ref().map(Secret::expose_secret);
+    let old = keys.old.as_ref().map(Secret::expose_secret);
     let json = serde_json::json!([keys.key.expose_secret(), private, old]).to_string();
     match seal {
         Some(seal) => [vec![SEALED], seal.seal(json.as_bytes(), folded_id)].concat(),

@@ -38,10 +38,16 @@ impl Workers {
         let mut threads = Vec::new();
         for _ in 0..sizes.readers {
             let queue = read_queue.clone();
-            threads.push(spawn("store-read", database, move |link| queue.iter().for_each(|job| job(link)))?);
+            threads.push(spawn("store-read", database, move |link| {
+                for job in queue {
+                    job(link);
+                }
+            })?);
         }
         for _ in 0..sizes.writers {
-            let (queue, cache, batch) = (write_queue.clone(), cache.clone(), sizes.commit_batch);
+            let queue = write_queue.clone();
+            let cache = cache.clone();
+            let batch = sizes.commit_batch;
             threads.push(spawn("store-write", database, move |link| write_batches(link, &queue, &cache, batch))?);
         }
         Ok(Self { reads, writes, timeout, _threads: Joined(threads) })
@@ -57,7 +63,7 @@ impl Workers {
                 drop(reply.send(link.with(job)));
             }
         });
-        self.reads.try_send(job).map_err(|_| queue_full())?;
+        self.reads.try_send(job).map_err(not_queued)?;
         match tokio::time::timeout(self.timeout, answer).await {
             Ok(Ok(result)) => result,
             _ => Err(no_answer()),
@@ -74,7 +80,7 @@ impl Workers {
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (job, mut receipt) = writes::job(actor, prospect, job);
-        self.writes.try_send(job).map_err(|_| queue_full())?;
+        self.writes.try_send(job).map_err(not_queued)?;
         if let Ok(result) = tokio::time::timeout(self.timeout, &mut receipt.result).await {
             return result.unwrap_or_else(|_| Err(no_answer()));
         }
@@ -89,8 +95,8 @@ impl Workers {
     }
 }
 
-fn queue_full() -> StoreError {
-    StoreError::unavailable("too many calls are waiting")
+fn not_queued<T>(error: crossbeam_channel::TrySendError<T>) -> StoreError {
+    StoreError::unavailable(if error.is_full() { "too many calls are waiting" } else { "its threads have ended" })
 }
 
 fn no_answer() -> StoreError {
@@ -105,8 +111,15 @@ fn write_batches(link: &mut Link, queue: &Receiver<Box<dyn writes::Job>>, cache:
             continue;
         }
         let committed = link.with(|db| writes::commit(db, &mut batch));
-        let committed = committed.map(|changes| changes.iter().for_each(|change| cache.forget(change)));
-        batch.into_iter().for_each(|job| job.finish(committed.clone()));
+        if let Ok(changes) = &committed {
+            for change in changes.iter() {
+                cache.forget(change);
+            }
+        }
+        let committed = committed.map(drop);
+        for job in batch {
+            job.finish(committed.clone());
+        }
     }
 }
 
@@ -125,7 +138,9 @@ struct Joined(Vec<JoinHandle<()>>);
 
 impl Drop for Joined {
     fn drop(&mut self) {
-        self.0.drain(..).for_each(|thread| drop(thread.join()));
+        for thread in self.0.drain(..) {
+            drop(thread.join());
+        }
     }
 }
 

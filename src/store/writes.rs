@@ -56,11 +56,12 @@ impl DerefMut for Tx<'_> {
     }
 }
 
-/// Whether a job needs a savepoint when it shares a commit. SQLite copies every page that is changed under one.
+/// What is rolled back if a job that shares a commit fails with a conflict or the like.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Prospect {
+    /// Only the job. That takes a savepoint, under which SQLite copies every page that is changed.
     MayDecline,
-    /// If it declines after all, the whole commit fails.
+    /// The whole commit. For jobs that fail only if the database does.
     Certain,
 }
 
@@ -140,8 +141,12 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
     }
 
     fn finish(self: Box<Self>, committed: Result<()>) {
-        if let Some(answer) = committed.err().map(Err).or(self.output) {
-            drop(self.reply.send(answer));
+        let result = match committed {
+            Ok(()) => self.output,
+            Err(error) => Some(Err(error)),
+        };
+        if let Some(result) = result {
+            drop(self.reply.send(result));
         }
     }
 }
@@ -217,7 +222,9 @@ mod tests {
         let (mut batch, receipts): (Vec<_>, Vec<_>) = numbered.unzip();
         meanwhile(&receipts);
         let committed = commit(&mut *open(), &mut batch).map(drop);
-        batch.into_iter().for_each(|job| job.finish(committed.clone()));
+        for job in batch {
+            job.finish(committed.clone());
+        }
         let succeeded =
             receipts.into_iter().map(|mut receipt| !receipt.cancel() && receipt.result.try_recv() == Ok(Ok(())));
         (succeeded.collect(), open().all("SELECT number FROM numbers", &[], Row::take).unwrap())

@@ -1,4 +1,4 @@
-//! Lines on their way to a file or pipe. A slow reader costs lines, never time.
+//! Lines on their way to a file or pipe. If the reader is slow, lines are dropped and no request waits.
 
 use std::io::{self, Write};
 use std::sync::Arc;

@@ -88,8 +88,10 @@ impl Upstream {
         self.resolve().await;
         let check_interval =
             self.config.health_check.as_ref().map_or(HealthCheck::default().interval, |check| check.interval);
-        let (resolving, checking) = (Arc::downgrade(self), Arc::downgrade(self));
-        let (resolve_interval, check_interval) = (self.config.resolve_interval, check_interval);
+        let resolving = Arc::downgrade(self);
+        let checking = Arc::downgrade(self);
+        let resolve_interval = self.config.resolve_interval;
+
         tokio::spawn(async move {
             while let Some(upstream) = after(resolve_interval, &resolving).await {
                 upstream.resolve().await;
@@ -135,9 +137,8 @@ impl Upstream {
 
     pub fn report_health(&self) {
         let backends = self.balancer.backends();
-        let is_healthy = |backend: &Backend| match self.is_checked() {
-            true => backends.ready(backend),
-            false => Server::of(backend).is_reachable(),
+        let is_healthy = |backend: &Backend| {
+            if self.is_checked() { backends.ready(backend) } else { Server::of(backend).is_reachable() }
         };
         for entry in &self.config.servers {
             let all = backends.get_backend();

@@ -49,7 +49,8 @@ impl Judge<'_> {
         {
             return Ok(None);
         }
-        let (body, place) = (request.body(self.config.limits.max_signed_body).await?, place.clone());
+        let body = request.body(self.config.limits.max_signed_body).await?;
+        let place = place.clone();
         let limit = self.config.limits.max_parameters.get();
         without_stalling(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
             .await?

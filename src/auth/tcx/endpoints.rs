@@ -64,8 +64,8 @@ impl Judge<'_> {
             Ok(value) => value.filter(|value| !value.is_empty()).ok_or(TcxFailure::CredentialsRequired),
             Err(Conflicting) => Err(TcxFailure::ParameterConflict),
         };
-        let (app_id, secret) =
-            (required("app_id")?, required(if endpoint == Endpoint::Authorize { "app_pass" } else { "token" })?);
+        let app_id = required("app_id")?;
+        let secret = required(if endpoint == Endpoint::Authorize { "app_pass" } else { "token" })?;
         let app = self.usable_app(app_id, evidence).await?;
         match endpoint {
             Endpoint::Authorize => self.authorize(&app, secret, &params, evidence).await,
@@ -80,7 +80,8 @@ impl Judge<'_> {
         params: &Params<'_>,
         evidence: &mut Evidence,
     ) -> Result<Option<Grant>, Rejection> {
-        let (pass, signature) = (Pass::parse(pass)?, self.signature(app, None));
+        let pass = Pass::parse(pass)?;
+        let signature = self.signature(app, None);
         let verify = |unsigned| Verified::check(&Signed::new(signature, params, unsigned)?, &pass, app, self.now);
         let verified = verify(&["app_pass"]).or_else(|_| verify(&["app_pass", "app_id"]))?;
         self.check_clock(&verified, evidence)?;

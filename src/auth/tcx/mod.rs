@@ -66,7 +66,8 @@ impl Judge<'_> {
         evidence: &mut Evidence,
     ) -> Result<Arc<App>, Rejection> {
         let headers = request.headers();
-        let (pass, token) = (header(headers, TCX_APP_PASS)?, header(headers, TCX_TOKEN)?);
+        let pass = header(headers, TCX_APP_PASS)?;
+        let token = header(headers, TCX_TOKEN)?;
         let app = self.usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), evidence).await?;
         if !app.policy.routes.is_empty() && !app.policy.routes.contains(&policy.name) {
             return Err(TcxFailure::RouteNotAllowed.into());
@@ -134,8 +135,10 @@ impl Judge<'_> {
         request: &mut impl Request,
     ) -> Result<Verified, Rejection> {
         let body = self.signed_body(signature, request).await?;
-        let (query, app, now, limit) =
-            (request.query().to_vec(), app.clone(), self.now, self.config.limits.max_parameters.get());
+        let query = request.query().to_vec();
+        let app = app.clone();
+        let now = self.now;
+        let limit = self.config.limits.max_parameters.get();
         without_stalling(body.as_ref().map_or(0, |body| body.bytes.len()), move || {
             let params = Params::parse(&query, body.as_ref(), limit);
             let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;

@@ -35,7 +35,8 @@ pub fn sign(
         pairs.push(format!("{}={}", stamp::NAME, Stamp::write(now, zone)));
     }
     let query = pairs.join("&");
-    let params = Params::parse(query.as_bytes(), None, usize::MAX).map_err(|_| TcxFailure::BodyMalformed)?;
+    let params =
+        Params::parse(query.as_bytes(), None, usize::MAX).expect("a query fails only by having too many parameters");
     let text = Signed::new(signature, &params, &[])?.text();
     // In lower case, the original accepts it too.
     let nonce = hex::encode(secret::random_bytes::<8>());
@@ -90,7 +91,8 @@ mod tests {
         fn changing_a_signed_value_fails(params in params(), which: prop::sample::Index, added in "[!-%'-~]") {
             let mut changed = params.clone();
             which.get_mut(&mut changed).1 += &added;
-            let (request, changed) = (signed(Signature::Param, &params).unwrap(), signed(Signature::Param, &changed).unwrap());
+            let request = signed(Signature::Param, &params).unwrap();
+            let changed = signed(Signature::Param, &changed).unwrap();
             prop_assert!(!verifies(Signature::Param, &request, &changed.query));
         }
     }

@@ -231,7 +231,7 @@ fn tls_config(config: &Config, url: &Url) -> anyhow::Result<rustls::ClientConfig
             let chain = trust::certificates(source, "store.url.sslcert", certificate)?;
             let problem = |message: String| source.problem("store.url.sslkey", message);
             let key = PrivateKeyDer::from_pem_slice(&source.read_file("store.url.sslkey", key)?);
-            let key = key.map_err(|_| problem("expected an unencrypted PEM private key".into()))?;
+            let key = key.map_err(|error| problem(crate::trust::why_no_private_key(&error)))?;
             let paired = builder.with_client_auth_cert(chain, key);
             paired.map_err(|error| problem(format!("expected the key of sslcert ({error})")))?
         }

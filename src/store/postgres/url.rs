@@ -65,10 +65,9 @@ impl FromStr for Url {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let (base, parameters) = match text.starts_with("postgres://") || text.starts_with("postgresql://") {
-            true => split_url(text).ok_or(EXPECTED)?,
-            false => ("postgres://", split_pairs(text).ok_or(EXPECTED)?),
-        };
+        let is_url = text.starts_with("postgres://") || text.starts_with("postgresql://");
+        let (base, parameters) =
+            if is_url { split_url(text).ok_or(EXPECTED)? } else { ("postgres://", split_pairs(text).ok_or(EXPECTED)?) };
         let mut settings = Settings::default();
         for parameter in &parameters {
             settings.apply(&parameter.name, &parameter.value)?;
