@@ -98,7 +98,9 @@ fn it_gives_the_commands_records_and_takes_effect_at_once() {
     call(&gateway, "POST", "/apps/shop/suspend", json!({}));
     assert_eq!(requests.map(|request| gateway.send(request).status()), [401; 2]);
 
-    ["b", "c"].iter().for_each(|app| gateway.add_app(app));
+    for app in ["b", "c"].iter() {
+        gateway.add_app(app);
+    }
     let first = call(&gateway, "GET", "/apps?limit=2", json!({})).json();
     let second = call(&gateway, "GET", &format!("/apps?limit=2&after={}", text(&first, "next")), json!({})).json();
     assert_eq!(

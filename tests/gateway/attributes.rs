@@ -49,7 +49,6 @@ fn a_value_is_unique_and_its_changes_take_effect() {
         ("create beta", None),
     ] {
         gateway.cli(&format!("subject {change}"));
-        settle();
-        assert_eq!(caller().as_deref(), expected, "{change}");
+        assert_eventually(caller, expected.map(String::from));
     }
 }

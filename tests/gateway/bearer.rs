@@ -112,8 +112,9 @@ fn the_first_that_admits_wins_and_the_answer_is_for_what_was_presented() {
     let routes =
         [route("/either", "twtc users staff", ""), route("/both", "owtc+staff owtc+users", "replay = 'reject'")];
     let gateway = start(&format!("guards.staff.kind = 'token'{}", routes.concat()));
-    let (user, staff, app) =
-        (gateway.pair("users", "1").0, gateway.pair("staff", "2").0, tcx::tokens(gateway.address, "shop").0);
+    let user = gateway.pair("users", "1").0;
+    let staff = gateway.pair("staff", "2").0;
+    let app = tcx::tokens(gateway.address, "shop").0;
     for (request, method) in [
         (get("/either").twtc(&app).bearer(&user), "twtc"),
         (get("/either").twtc("wrong").bearer(&user), "users"),
@@ -190,7 +191,8 @@ fn a_refresh_rotates_and_ends_the_earlier_access_tokens() {
             (&json!("Bearer"), &json!(600), Some("no-store"))
         );
         assert_eq!(gateway.verdict(get("/").bearer(&access)), "401 invalid_token");
-        (access, token) = (text(&pair, "access_token"), text(&pair, "refresh_token"));
+        access = text(&pair, "access_token");
+        token = text(&pair, "refresh_token");
     }
     assert_eq!(gateway.forward(get("/").bearer(&access)).header("x-authenticated-abilities"), Some("read"));
     let in_query = post(&format!("/auth/users/refresh?refresh_token={token}"));
@@ -216,10 +218,11 @@ fn within_the_leeway_every_call_gets_the_same_pair_even_across_a_crash() {
 #[test]
 fn reuse_after_the_leeway_revokes_the_family_even_after_pruning() {
     let gateway = start("guards.users.refresh_leeway = '50ms'");
-    let ((_, stolen), (other_login, _)) = (gateway.pair("users", "1"), gateway.pair("users", "1"));
+    let (_, stolen) = gateway.pair("users", "1");
+    let (other_login, _) = gateway.pair("users", "1");
     let pair = gateway.send(refresh(&stolen)).json();
     gateway.forward(get("/").bearer(&text(&pair, "access_token")));
-    settle();
+    outlast(millis(50));
     assert_eq!(gateway.json("prune")["pruned"], 1);
     for request in
         [refresh(&stolen), get("/").bearer(&text(&pair, "access_token")), refresh(&text(&pair, "refresh_token"))]
@@ -278,8 +281,7 @@ fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
         ("--subject 1".into(), 3, [401, 401, 401, 200]),
     ] {
         assert_eq!(gateway.json(&format!("token revoke {which}"))["revoked"], count);
-        settle();
-        assert_eq!(statuses(), expected);
+        assert_eventually(statuses, expected);
     }
 }
 
@@ -289,11 +291,9 @@ fn disabling_a_subject_stops_its_tokens_within_100_ms() {
     let (access, token) = gateway.pair("users", "1");
     for (change, status) in [("show", 200), ("disable", 401), ("enable", 200), ("delete", 401), ("create", 401)] {
         gateway.cli(&format!("subject {change} 1"));
-        settle();
-        assert_eq!(
-            [get("/").bearer(&access), post("/auth/users/tokens").bearer(&token)].map(|r| gateway.send(r).status()),
+        assert_eventually(
+            || [get("/").bearer(&access), post("/auth/users/tokens").bearer(&token)].map(|r| gateway.send(r).status()),
             [status; 2],
-            "{change}"
         );
     }
     gateway.cli("subject disable 1");

@@ -61,7 +61,8 @@ fn a_body_that_is_not_needed_streams() {
         (post(&format!("/time?tcx_datetime={stamp}")).signed(&stamp), FORM),
         (post("/param").owtc(), "text/xml"),
     ] {
-        let (request, hits) = (request.body(content_type, vec![b'a'; 9 << 20]), gateway.origin.hits());
+        let request = request.body(content_type, vec![b'a'; 9 << 20]);
+        let hits = gateway.origin.hits();
         let mut connection = Connection::open(gateway.address);
         connection.write(request.head()).write(&request.body[..100_000]);
         eventually("the upstream has the request before its end", || gateway.origin.hits() > hits);
@@ -151,7 +152,8 @@ fn a_chunked_body_whose_end_comes_alone_is_one_whole_request() {
         let mut connection = Connection::open(gateway.address);
         for (path, size) in [("/streamed", 0), ("/streamed", limit), ("/shadow", 0), ("/shadow", limit + 1)] {
             for end in [["", "0\r\n\r\n"], ["0\r\n", "\r\n"], ["0\r\nA: b\r\n", "\r\n"]] {
-                let (hits, whole) = (gateway.origin.hits(), post(path).owtc().form("a".repeat(size)).chunked().bytes());
+                let hits = gateway.origin.hits();
+                let whole = post(path).owtc().form("a".repeat(size)).chunked().bytes();
                 connection.write([whole.strip_suffix(b"0\r\n\r\n").unwrap(), end[0].as_bytes()].concat());
                 sleep(millis(20));
                 assert_eq!(connection.write(end[1]).read().status(), 200);

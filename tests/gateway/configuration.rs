@@ -26,7 +26,8 @@ fn every_encoding_reads_the_same() {
         gateway.write("gateway.toml", bytes);
         gateway.json("check")
     };
-    let (plain, marked) = (check(EXAMPLE.into()), format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n")));
+    let plain = check(EXAMPLE.into());
+    let marked = format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n"));
     assert_eq!(plain["routes"], 5);
     assert_eq!(check(marked.clone().into()), plain);
     assert_eq!(check(marked.encode_utf16().flat_map(u16::to_le_bytes).collect()), plain);

@@ -54,10 +54,8 @@ fn answers_rejections_and_token_endpoints_carry_the_headers() {
     let gateway = gateway();
     gateway.origin.answer(|_| origin::answer(200, "Access-Control-Allow-Origin: *\r\nVary: Accept\r\n", ""));
     for request in [get("/api").owtc(), get("/api"), authorize("shop", ""), authorize("shop", "wrong")] {
-        let (friend, stranger) = (
-            gateway.send(request.clone().header("Origin", SITE)),
-            gateway.send(request.header("Origin", "https://other.test")),
-        );
+        let friend = gateway.send(request.clone().header("Origin", SITE));
+        let stranger = gateway.send(request.header("Origin", "https://other.test"));
         assert_eq!([&friend, &stranger].map(|answer| answer.header("access-control-allow-origin")), [Some(SITE), None]);
         assert!(friend.all("vary").contains(&"Origin") && stranger.all("vary").contains(&"Origin"));
         assert_has(friend.header("access-control-expose-headers").unwrap(), &["X-Request-Id", "X-Refreshed-Token"]);

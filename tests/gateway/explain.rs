@@ -22,7 +22,8 @@ fn it_names_the_likely_mistake() {
     gateway.cli("import apps.csv");
     gateway.add_app("other");
     gateway.launch();
-    let (own, theirs) = (tokens(gateway.address, "shop").0, tokens(gateway.address, "other").0);
+    let own = tokens(gateway.address, "shop").0;
+    let theirs = tokens(gateway.address, "other").0;
     let stamp = jiff::Timestamp::from_second(jwt::now() - 5 * 3600).unwrap().strftime("%Y%m%d%H%M%S").to_string();
     let form = || post("/param?b=x%20y").form("a=1");
     for (request, expected) in [
@@ -45,7 +46,8 @@ fn it_names_the_likely_mistake() {
         ),
         (get("/x/..;/param"), &["ambiguous_parameters"]),
     ] {
-        let (story, answer) = (explain(&gateway, &request), gateway.send(request));
+        let story = explain(&gateway, &request);
+        let answer = gateway.send(request);
         assert_has(&story, expected);
         assert_has(&story, &[&format!("{} {}", answer.status(), answer.text())]);
         assert!(!story.contains(KEY) && !story.contains("the-private-key"), "{story}");
@@ -58,7 +60,8 @@ fn it_reads_curl_and_changes_nothing() {
         "guards.users.kind = 'token'\ntcx.replay = 'reject'{}",
         route("/", "all", "signature = 'param'")
     ));
-    let ((_, refresh), signed) = (gateway.pair("users", "1"), pass("a=1&b=x y", KEY));
+    let (_, refresh) = gateway.pair("users", "1");
+    let signed = pass("a=1&b=x y", KEY);
     let command = format!(
         "curl -s 'https://api.test/orders?a=1' \\\n -H 'X-TCX-TYPE: OWTC' -H \"X-TCX-APP-ID: shop\" -H 'X-TCX-APP-PASS: {signed}' --data-urlencode 'b=x y'"
     );
@@ -86,7 +89,8 @@ fn it_covers_guards() {
         jwt::SECRET
     );
     let gateway = Gateway::new(&format!("{guards}{}", route("/", "users app", "abilities.all = ['read', 'write']")));
-    let ((user, refresh), (staff, _)) = (gateway.pair("users", "1 --ability read"), gateway.pair("staff", "1"));
+    let (user, refresh) = gateway.pair("users", "1 --ability read");
+    let (staff, _) = gateway.pair("staff", "1");
     for (request, expected) in [
         (get("/").header("Authorization", &user), "must begin with \"Bearer \""),
         (get("/").bearer(&user), "requires read and write"),

@@ -44,9 +44,12 @@ fn check(gateway: &Gateway, promises: &Promises) {
 fn a_hundred_kills_lose_no_token_and_revive_none() {
     let mut gateway =
         Gateway::start(&format!("admin.token = '{ADMIN}'\nguards.users.kind = 'token'{}", route("/", "all users", "")));
-    let (mut random, mut all) = (fastrand::Rng::with_seed(1), Promises::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut all = Promises::new();
     for _ in 0..100 {
-        let (address, admin, pause) = (gateway.address, gateway.admin, millis(random.u64(10..70)));
+        let address = gateway.address;
+        let admin = gateway.admin;
+        let pause = millis(random.u64(10..70));
         let rounds = at_once(4, |worker| {
             let mut promises = Promises::new();
             if worker == 0 {
@@ -59,7 +62,9 @@ fn a_hundred_kills_lose_no_token_and_revive_none() {
         });
         gateway.kill();
         gateway.launch();
-        rounds.iter().for_each(|promises| check(&gateway, promises));
+        for promises in rounds.iter() {
+            check(&gateway, promises);
+        }
         all.extend(rounds.into_iter().flatten());
     }
     assert!(all.values().any(|&works| works) && all.values().any(|&works| !works));
@@ -76,10 +81,8 @@ fn a_revocation_that_races_the_first_use_leaves_nothing_cached() {
             .json(json!({ "guard": "users", "subject": "1" }))
             .to(gateway.admin)
             .json();
-        let (using, revoking) = (
-            get("/").bearer(&text(&issued, "access_token")),
-            post("/auth/users/logout").bearer(&text(&issued, "access_token")),
-        );
+        let using = get("/").bearer(&text(&issued, "access_token"));
+        let revoking = post("/auth/users/logout").bearer(&text(&issued, "access_token"));
         at_once(3, |role| {
             sleep(Duration::from_micros(if role == 0 { 0 } else { fastrand::u64(..3_000) }));
             gateway.send(if role == 0 { revoking.clone() } else { using.clone() })

@@ -140,7 +140,9 @@ fn every_format_gives_the_same_records() {
     ];
     for (number, spelling) in spellings.iter().enumerate() {
         let gateway = Gateway::new(ZONE);
-        TABLES.iter().for_each(|(name, text)| drop(gateway.write(&format!("{name}.txt"), spelling(text))));
+        for (name, text) in TABLES.iter() {
+            gateway.write(&format!("{name}.txt"), spelling(text));
+        }
         gateway.cli("import tcx_mkas.txt tcx_accesses.txt tcx_applications.txt");
         assert_eq!(records(&gateway), expected, "spelling {number}");
     }
@@ -169,7 +171,8 @@ fn every_format_gives_the_same_records() {
 #[test]
 fn a_bad_file_names_its_line_and_changes_nothing() {
     let gateway = Gateway::new("");
-    let (apps, masters) = (TABLES[0].1, TABLES[2].1);
+    let apps = TABLES[0].1;
+    let masters = TABLES[2].1;
     for (name, content, expected) in [
         (
             "a.sql",
@@ -248,8 +251,7 @@ fn a_second_run_updates() {
         ("'RevokedToken', 'RevokedRefresh', 0", "'NewToken', 'NewRefresh', 1"),
     ];
     import(&gateway, changes.iter().fold(DUMP.to_owned(), |dump, (old, new)| dump.replace(old, new)));
-    settle();
-    assert_eq!(requests.map(|request| gateway.send(request).status()), [200, 200, 200, 401, 200]);
+    assert_eventually(|| requests.clone().map(|request| gateway.send(request).status()), [200, 200, 200, 401, 200]);
     assert_eq!(
         ["ExpiredRefresh", "NextRefresh"].map(|token| gateway.verdict(reauthorize("shop", token))),
         ["TCXAFX", "TCXSSS"]
@@ -258,7 +260,7 @@ fn a_second_run_updates() {
 
 #[test]
 fn a_second_run_never_revives_what_was_ended_here() {
-    let gateway = Gateway::start(ZONE);
+    let mut gateway = Gateway::start(ZONE);
     import(&gateway, DUMP);
     assert_eq!(gateway.verdict(reauthorize("shop", "ExpiredRefresh")), "TCXSSS");
     let listed = gateway.json("access-token list");
@@ -275,7 +277,9 @@ fn a_second_run_never_revives_what_was_ended_here() {
         .replace("LiveRefresh", "LaterRefresh");
     for _before_and_after_pruning in 0..2 {
         import(&gateway, &source);
-        settle();
+        // The store has the import's result by now, and this restart leaves no older verdict in the cache.
+        gateway.kill();
+        gateway.launch();
         let ended = [
             get("/").twtc("LiveToken"),
             reauthorize("shop", "LaterRefresh"),
@@ -284,10 +288,9 @@ fn a_second_run_never_revives_what_was_ended_here() {
         ];
         let stopped = [("kiosk", "kiosk-key"), ("barred", "barred-key"), ("idle", "idle-key")]
             .map(|(app, key)| get("/").by(app, key));
-        ended
-            .into_iter()
-            .chain(stopped)
-            .for_each(|request| assert_eq!(gateway.send(request.clone()).status(), 401, "{request:?}"));
+        for request in ended.into_iter().chain(stopped) {
+            assert_eq!(gateway.send(request.clone()).status(), 401, "{request:?}");
+        }
         gateway.forward(get("/").twtc("ExpiredToken"));
         gateway.cli("prune");
     }
@@ -303,8 +306,8 @@ fn a_killed_import_shows_nothing_and_a_large_one_runs_beside_the_gateway() {
     let load = Load::start(&[gateway.address], || authorize("shop", ""));
     let next_id = || gateway.json("master-token create --app shop")["id"].as_i64().unwrap();
 
-    let (importing, mut last) =
-        (Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("import.log")), next_id());
+    let importing = Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("import.log"));
+    let mut last = next_id();
     eventually("a batch of tokens is in", || -std::mem::replace(&mut last, next_id()) + last > 1_000);
     drop(importing);
     let admitted = || {

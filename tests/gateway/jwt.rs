@@ -67,7 +67,9 @@ fn the_configuration_fixes_the_algorithm() {
 
 #[test]
 fn secrets_rotate_and_issuer_and_audience_are_checked() {
-    let (gateway, old, next) = (Gateway::start(&config("")), minted(json!({})), "n".repeat(32));
+    let gateway = Gateway::start(&config(""));
+    let old = minted(json!({}));
+    let next = "n".repeat(32);
     assert_eq!(status(&gateway, &old), 200);
     gateway.write("next", format!("{next}\n"));
     for (secrets, old_status) in
@@ -94,7 +96,8 @@ fn secrets_rotate_and_issuer_and_audience_are_checked() {
 
 #[test]
 fn a_reload_forgets_what_other_secrets_or_rules_verified() {
-    let (mut gateway, token) = (Gateway::new(&config("secret = { file = 'key' }")), minted(json!({})));
+    let mut gateway = Gateway::new(&config("secret = { file = 'key' }"));
+    let token = minted(json!({}));
     gateway.write("key", SECRET);
     gateway.launch();
     assert_eq!(status(&gateway, &token), 200);
@@ -117,10 +120,8 @@ fn the_rfc_7515_example_verifies() {
     let inspect = |signature: &str| {
         gateway.json(&format!("jwt inspect --guard users --at 2011-03-22T18:00:00Z {signed}.{signature}"))
     };
-    let (good, bad) = (
-        inspect("dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"),
-        inspect("eBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"),
-    );
+    let good = inspect("dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk");
+    let bad = inspect("eBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk");
     assert_eq!([&good["signature_verifies"], &bad["signature_verifies"]], [true, false]);
     assert_eq!([&good["claims"]["iss"], &good["reason"]], ["joe", "the JWT's `sub` claim is absent or wrong"]);
 }
@@ -129,7 +130,8 @@ fn the_rfc_7515_example_verifies() {
 fn an_issued_jwt_has_its_claims_and_the_same_endpoints() {
     let gateway = Gateway::start(&config("refresh_leeway = '0s'"));
     let issued = gateway.json(r#"jwt issue --guard users --subject 7 --ttl 3h --ability read --props {"plan":"gold"}"#);
-    let (first, own) = (text(&issued, "access_token"), payload(&text(&issued, "access_token")));
+    let first = text(&issued, "access_token");
+    let own = payload(&text(&issued, "access_token"));
     assert_eq!(
         json!([
             own["sub"],
@@ -160,13 +162,11 @@ fn one_jwt_can_be_revoked() {
         .iter()
         .for_each(|token| assert_eq!(gateway.send(post("/auth/users/logout").bearer(token)).status(), 204));
     gateway.cli("prune");
-    settle();
-    assert_eq!(tokens.each_ref().map(|token| status(&gateway, token)), [401, 401, 401, 401, 200]);
+    assert_eventually(|| tokens.each_ref().map(|token| status(&gateway, token)), [401, 401, 401, 401, 200]);
 
     gateway.cli("subject create 7");
     gateway.cli("subject disable 7");
-    settle();
-    assert_eq!(status(&gateway, &tokens[4]), 401);
+    assert_eventually(|| status(&gateway, &tokens[4]), 401);
 }
 
 #[test]
@@ -205,8 +205,7 @@ fn a_jwt_is_renewed_once_and_the_session_has_an_end() {
     for (left, afterwards) in [(60, 200), (-60, 401)] {
         let token = minted(json!({ "exp": now() + left }));
         assert!(renewal(&gateway, &token).1.is_some());
-        settle();
-        assert_eq!(renewal(&gateway, &token), (afterwards, None));
+        assert_eventually(|| renewal(&gateway, &token), (afterwards, None));
     }
     let began = now() - 3_510;
     let last = renewal(&gateway, &minted(json!({ "iat": began, "exp": now() + 30 }))).1.unwrap();
@@ -220,7 +219,6 @@ fn a_client_can_ask_for_its_new_props() {
     let gateway = Gateway::start(&config(""));
     let (old, _) = gateway.pair("users", r#"7 --props {"plan":"free"}"#);
     gateway.cli("subject set 7 --prop plan=gold");
-    settle();
     assert_eq!(gateway.forward(get("/").bearer(&old)).header("x-authenticated-plan"), Some("free"));
     let new = text(&gateway.send(post("/auth/users/reissue").bearer(&old)).json(), "access_token");
     assert_eq!(gateway.forward(get("/").bearer(&new)).header("x-authenticated-plan"), Some("gold"));

@@ -6,10 +6,7 @@ use crate::support::*;
 #[test]
 fn both_keys_work_during_the_overlap() {
     let gateway = Gateway::start("");
-    let verdicts = |keys: [&str; 3]| {
-        settle();
-        keys.map(|key| gateway.verdict(get("/").by("shop", key)))
-    };
+    let verdicts = |keys: [&str; 3]| keys.map(|key| gateway.verdict(get("/").by("shop", key)));
     let second = text(&gateway.json("app rotate-key shop --overlap 7d"), "key");
     assert_eq!(gateway.json("app show shop")["old_key_last_used_at"], Value::Null);
     assert_eq!(verdicts([KEY, &second, "other"]), ["forwarded", "forwarded", "TCXPFX"]);
@@ -17,7 +14,7 @@ fn both_keys_work_during_the_overlap() {
     assert_has(&gateway.cli("app show shop"), &["old key valid until", "old key last used at"]);
 
     let third = text(&gateway.json("app rotate-key shop --overlap 0s"), "key");
-    assert_eq!(verdicts([KEY, &second, &third]), ["TCXPFX", "TCXPFX", "forwarded"]);
+    assert_eventually(|| verdicts([KEY, &second, &third]), ["TCXPFX", "TCXPFX", "forwarded"]);
 }
 
 #[test]
@@ -29,16 +26,16 @@ fn an_app_can_be_held_to_routes_and_addresses() {
     ));
     let from = |request: Request, address| gateway.verdict(request.header("X-Forwarded-For", address));
     gateway.cli("app set shop --routes orders --addresses 192.0.2.0/24 2001:db8::/32");
-    settle();
-    assert_eq!(
-        ["192.0.2.9", "2001:db8::1", "198.51.100.1", "192.0.2.9, 198.51.100.1"]
-            .map(|address| from(get("/orders").owtc(), address)),
-        ["forwarded", "forwarded", "TCXAFX", "TCXAFX"]
+    assert_eventually(
+        || {
+            ["192.0.2.9", "2001:db8::1", "198.51.100.1", "192.0.2.9, 198.51.100.1"]
+                .map(|address| from(get("/orders").owtc(), address))
+        },
+        ["forwarded", "forwarded", "TCXAFX", "TCXAFX"],
     );
     assert_eq!([from(get("/").owtc(), "192.0.2.9"), from(authorize("shop", ""), "198.51.100.1")], ["TCXAFX"; 2]);
     gateway.cli("app set shop --routes --addresses");
-    settle();
-    assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
+    assert_eventually(|| gateway.verdict(get("/").owtc()), "forwarded");
 }
 
 #[test]
@@ -46,10 +43,9 @@ fn clients_move_to_a_stronger_signature_one_at_a_time() {
     let gateway = Gateway::start("");
     gateway.add_app("old");
     gateway.cli("app set shop --signature param");
-    settle();
-    assert_eq!(
-        [get("/?a=1").signed("a=1"), get("/?a=1").owtc(), get("/?a=1").by("old", KEY)].map(|r| gateway.verdict(r)),
-        ["forwarded", "TCXPFX", "forwarded"]
+    assert_eventually(
+        || [get("/?a=1").signed("a=1"), get("/?a=1").owtc(), get("/?a=1").by("old", KEY)].map(|r| gateway.verdict(r)),
+        ["forwarded", "TCXPFX", "forwarded"],
     );
 }
 

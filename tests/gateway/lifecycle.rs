@@ -31,13 +31,14 @@ fn sigterm_drains_and_then_exits() {
 }
 
 #[test]
-fn an_idle_gateway_is_gone_within_a_second() {
+fn idle_connections_do_not_hold_up_a_stop() {
     let mut gateway = Gateway::start("");
-    let (_unused, mut kept) = (Connection::open(gateway.address), Connection::open(gateway.address));
+    let _unused = Connection::open(gateway.address);
+    let mut kept = Connection::open(gateway.address);
     kept.send(&get("/").owtc());
     gateway.signal(Signal::TERM);
-    sleep(millis(1_000));
-    assert!(gateway.process.as_mut().unwrap().exited().is_some_and(|status| status.success()));
+    assert!(gateway.process.as_mut().unwrap().wait().success());
+    assert!(!gateway.log().contains("drain_timeout"));
 }
 
 #[test]
@@ -99,7 +100,7 @@ fn ten_upgrades_under_load_fail_no_request() {
     let load = Load::start(&[supervised.gateway.address], || post("/").owtc().form("a=1"));
     for _ in 0..10 {
         supervised.upgrade();
-        settle();
+        load.await_traffic();
     }
     eventually("the old processes have ended", || supervised.gateway.log().matches("\"stopped\"").count() == 10);
     assert_eq!(load.finish(), ["forwarded"]);

@@ -58,7 +58,8 @@ fn a_trickle_meets_a_deadline() {
         connection.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
         assert!(trickle.join().unwrap() < 600);
     }
-    let (mut unused, mut idle) = (Connection::open(gateway.address), Connection::open(gateway.address));
+    let mut unused = Connection::open(gateway.address);
+    let mut idle = Connection::open(gateway.address);
     assert_eq!(idle.send(&get("/").owtc()).header("connection"), Some("keep-alive"));
     assert!(unused.is_closed() && idle.is_closed());
 }

@@ -29,7 +29,9 @@ fn packed(mut encoder: impl Write) {
 #[test]
 fn a_success_gains_tokens_however_it_is_framed_or_compressed() {
     let gateway = start();
-    let (mut gzip, mut deflate, mut brotli) = (Vec::new(), Vec::new(), Vec::new());
+    let mut gzip = Vec::new();
+    let mut deflate = Vec::new();
+    let mut brotli = Vec::new();
     packed(flate2::write::GzEncoder::new(&mut gzip, Default::default()));
     packed(flate2::write::ZlibEncoder::new(&mut deflate, Default::default()));
     packed(brotli::CompressorWriter::new(&mut brotli, 4096, 5, 20));

@@ -22,7 +22,8 @@ impl Key {
     }
 
     fn ec() -> Self {
-        let (curve, random) = (&signature::ECDSA_P256_SHA256_FIXED_SIGNING, SystemRandom::new());
+        let curve = &signature::ECDSA_P256_SHA256_FIXED_SIGNING;
+        let random = SystemRandom::new();
         Self::Ec(
             EcdsaKeyPair::from_pkcs8(curve, EcdsaKeyPair::generate_pkcs8(curve, &random).unwrap().as_ref(), &random)
                 .unwrap(),
@@ -74,8 +75,8 @@ impl Provider {
     }
 
     fn publish(&self, keys: &[Value]) {
-        let (discovery, keys) =
-            (json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) }), json!({ "keys": keys }));
+        let discovery = json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) });
+        let keys = json!({ "keys": keys });
         self.origin.answer(move |seen| match seen.second_word() {
             "/realm/.well-known/openid-configuration" => origin::answer(200, "", discovery.to_string()),
             "/realm/keys" => origin::answer(200, "", keys.to_string()),
@@ -105,7 +106,8 @@ impl Provider {
 
 #[test]
 fn discovery_finds_keys_that_verify_rs256_and_es256() {
-    let (rsa, ec) = (Key::rsa(), Key::ec());
+    let rsa = Key::rsa();
+    let ec = Key::ec();
     let provider = Provider::start(&[json!({ "kty": "OKP" }), rsa.jwk("r"), ec.jwk("e")]);
     let gateway = Gateway::start(&provider.config(""));
     for (key, kid) in [(&rsa, "r"), (&ec, "e")] {
@@ -141,7 +143,8 @@ fn discovery_finds_keys_that_verify_rs256_and_es256() {
 
 #[test]
 fn an_unknown_kid_refetches_but_not_often() {
-    let (old, new) = (Key::ec(), Key::ec());
+    let old = Key::ec();
+    let new = Key::ec();
     let provider = Provider::start(&[old.jwk("old")]);
     let gateway = Gateway::start(&provider.config("refetch_interval = '1h'"));
     let cached = get("/").bearer(&old.sign("old", &provider.claims(json!({}))));
@@ -149,7 +152,9 @@ fn an_unknown_kid_refetches_but_not_often() {
     provider.publish(&[new.jwk("new")]);
     assert_eq!(at_once(4, |_| provider.status(&gateway, &new, "new")), [200; 4]);
     assert_eq!(gateway.send(cached).status(), 401, "a withdrawn key's token");
-    (0..20).for_each(|number| assert_eq!(provider.status(&gateway, &new, &format!("made-up-{number}")), 401));
+    for number in 0..20 {
+        assert_eq!(provider.status(&gateway, &new, &format!("made-up-{number}")), 401);
+    }
     assert_eq!(provider.origin.hits(), 4);
 }
 
@@ -175,8 +180,12 @@ fn the_last_good_keys_last_through_an_outage_and_a_reload() {
 
 #[test]
 fn keys_may_come_from_a_file_or_a_verified_url() {
-    let (key, authority, provider, gateway) = (Key::ec(), Authority::new(), Provider::start(&[]), Gateway::start(""));
-    let (keys, address) = (json!({ "keys": [key.jwk("k")] }).to_string(), address());
+    let key = Key::ec();
+    let authority = Authority::new();
+    let provider = Provider::start(&[]);
+    let gateway = Gateway::start("");
+    let keys = json!({ "keys": [key.jwk("k")] }).to_string();
+    let address = address();
     gateway.write("keys.json", &keys);
     gateway.write("ca.pem", authority.pem());
     let secure = Origin::at(address, authority.issue(&address.ip().to_string()).server());
@@ -207,8 +216,7 @@ fn a_link_maps_the_providers_subject_to_a_stored_one() {
         (Some("local-1"), Some("stored@b.test"))
     );
     gateway.cli("subject disable local-1");
-    settle();
-    assert_eq!(provider.status(&gateway, &key, "k"), 401);
+    assert_eventually(|| provider.status(&gateway, &key, "k"), 401);
 }
 
 #[test]
@@ -228,7 +236,8 @@ fn a_set_with_no_usable_key_withdraws_the_old_ones() {
 
 #[test]
 fn an_emptied_file_withdraws_its_keys_at_a_reload() {
-    let (key, provider) = (Key::ec(), Provider::start(&[]));
+    let key = Key::ec();
+    let provider = Provider::start(&[]);
     let mut gateway = Gateway::new(&provider.config("jwks_file = 'keys.json'"));
     gateway.write("keys.json", json!({ "keys": [key.jwk("k")] }).to_string());
     gateway.launch();
@@ -280,7 +289,8 @@ fn scopes_split_on_spaces_only() {
 
 #[test]
 fn a_self_signed_provider_is_believed_if_it_is_the_one_in_ca_file() {
-    let (key, provider) = (Key::ec(), Provider::start(&[]));
+    let key = Key::ec();
+    let provider = Provider::start(&[]);
     let own = Pair::self_signed(&[]);
     let expired = Pair::self_signed_until(&[], 2001);
     for (served, trusted, expected) in

@@ -59,11 +59,14 @@ pub fn request_of(case: &Value) -> Request {
 }
 
 fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
-    let (name, target, body) = (text(case, "name"), text(case, "target"), case["body"].as_str().unwrap_or_default());
+    let name = text(case, "name");
+    let target = text(case, "target");
+    let body = case["body"].as_str().unwrap_or_default();
     let request = request_of(case);
     let sent =
         request.headers.iter().find(|(name, _)| name == "X-TCX-APP-ID").map(|(_, id)| id.clone()).unwrap_or_default();
-    let (hits, answer) = (gateway.origin.hits(), gateway.send(request));
+    let hits = gateway.origin.hits();
+    let answer = gateway.send(request);
     assert_eq!(answer.verdict(), case["expect"], "{name}");
     if case["expect"] == "forwarded" {
         let seen = gateway.origin.last();
@@ -83,7 +86,8 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
 fn answers_the_recorded_cases_in_both_dialects() {
     let cases = recorded_cases();
     let routes = recorded_routes();
-    let (gateway, mut checked) = (Gateway::start(""), 0);
+    let gateway = Gateway::start("");
+    let mut checked = 0;
     seed(&gateway);
     for (dialect, status) in [("documented", 401), ("laravel", 200)] {
         for signature in ["none", "time", "param"] {
@@ -163,8 +167,8 @@ fn authorize_reads_any_source_and_signs_the_other_parameters() {
 fn a_token_belongs_to_its_app_and_its_use() {
     let gateway = Gateway::start("");
     gateway.add_app("other");
-    let ((access, refresh), (theirs, their_refresh)) =
-        (tokens(gateway.address, "shop"), tokens(gateway.address, "other"));
+    let (access, refresh) = tokens(gateway.address, "shop");
+    let (theirs, their_refresh) = tokens(gateway.address, "other");
     assert_eq!(gateway.forward(get("/").twtc(&access.to_uppercase())).header("x-authenticated-method"), Some("twtc"));
     assert_eq!(gateway.verdict(get("/").twtc(&theirs)), "TCXTFX");
     assert_eq!(gateway.verdict(get("/").twtc(&refresh)), "TCXTFX");
@@ -188,15 +192,14 @@ fn reauthorize_revives_an_expired_token_but_not_a_revoked_one() {
 
     gateway.cli(&format!("access-token revoke {}", gateway.json("access-token list --app shop")[0]["id"]));
     assert_eq!(gateway.verdict(reauthorize("shop", &text(&data, "refresh"))), "TCXAFX");
-    settle();
-    assert_eq!(gateway.verdict(get("/").twtc(&access)), "TCXTFX");
+    assert_eventually(|| gateway.verdict(get("/").twtc(&access)), "TCXTFX");
 }
 
 #[test]
 fn a_refresh_token_expires() {
     let gateway = Gateway::start("tcx.refresh_ttl = '1ms'");
     let (_, refresh) = tokens(gateway.address, "shop");
-    settle();
+    outlast(millis(1));
     assert_eq!(gateway.verdict(reauthorize("shop", &refresh)), "TCXAFX");
     gateway.await_rejection("refresh_token_expired");
 }

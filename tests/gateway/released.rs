@@ -72,10 +72,14 @@ pub fn check(mut gateway: Gateway, manifest: &str) {
 fn assert_contains(now: &Value, then: &Value, place: &str) {
     match (now, then) {
         (Value::Object(_), Value::Object(members)) => {
-            members.iter().for_each(|(name, value)| assert_contains(&now[name], value, &format!("{place}.{name}")));
+            for (name, value) in members.iter() {
+                assert_contains(&now[name], value, &format!("{place}.{name}"));
+            }
         }
         (Value::Array(now), Value::Array(then)) if now.len() == then.len() => {
-            now.iter().zip(then).for_each(|(now, then)| assert_contains(now, then, place));
+            for (now, then) in now.iter().zip(then) {
+                assert_contains(now, then, place);
+            }
         }
         _ => assert_eq!(now, then, "{place}"),
     }

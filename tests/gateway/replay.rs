@@ -54,7 +54,7 @@ fn an_app_overrides_its_route_which_overrides_the_file() {
         [("default", ["forwarded", "TCXPFX"]), ("off", ["forwarded", "forwarded"]), ("reject", ["TCXPFX", "TCXPFX"])]
     {
         gateway.cli(&format!("app set shop --replay {own}"));
-        settle();
+        gateway.await_app_change();
         assert_eq!(["/", "/strict"].map(again), expected, "{own}");
     }
     eventually("the report has it", || gateway.json("report")["reused_passes"][0]["requests"] == 2);
@@ -69,9 +69,11 @@ fn the_window_ends_but_under_time_it_covers_the_whole_skew() {
     ));
     let stamp = jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string();
     let requests = [get("/").owtc(), get(&format!("/time?tcx_datetime={stamp}")).signed(&stamp)];
-    requests.iter().for_each(|request| drop(gateway.forward(request.clone())));
+    for request in requests.iter() {
+        gateway.forward(request.clone());
+    }
     assert!(gateway.reload());
-    settle();
+    outlast(millis(50));
     assert_eq!(requests.map(|request| gateway.verdict(request)), ["forwarded", "TCXPFX"]);
 }
 

@@ -12,7 +12,9 @@ fn everything_is_forwarded_and_only_a_passed_check_gives_an_identity() {
     {
         let seen = gateway.forward(request.clone().header("X-Authenticated-App-Id", "forged"));
         assert_eq!(seen.header("x-authenticated-app-id"), app);
-        request.headers.iter().for_each(|(name, value)| assert_eq!(seen.header(&name.to_lowercase()), Some(&**value)));
+        for (name, value) in request.headers.iter() {
+            assert_eq!(seen.header(&name.to_lowercase()), Some(&**value));
+        }
     }
     eventually("it is counted", || gateway.metric("shadow_rejections_total{reason=\"pass_mismatch\"") == 1.0);
     assert_has(&gateway.json("check")["warnings"].to_string(), &["route / is in shadow mode"]);
@@ -84,10 +86,8 @@ fn the_report_says_what_would_break() {
     ];
     let gateway = Gateway::start(&format!("tcx.max_clock_skew = 'off'{}", routes.concat()));
     assert_has(&gateway.cli("report"), &["Nothing is recorded"]);
-    let (constant, stamp) = (
-        get("/").owtc(),
-        jiff::Timestamp::from_second(jwt::now() + 7 * 3600).unwrap().strftime("%Y%m%d%H%M%S").to_string(),
-    );
+    let constant = get("/").owtc();
+    let stamp = jiff::Timestamp::from_second(jwt::now() + 7 * 3600).unwrap().strftime("%Y%m%d%H%M%S").to_string();
     for request in [
         constant.clone(),
         constant.clone(),

@@ -22,7 +22,8 @@ fn holds(bytes: &[u8], part: impl AsRef<[u8]>) -> bool {
 #[test]
 fn the_file_is_private_in_wal_mode_and_holds_no_token_in_clear() {
     let gateway = Gateway::start("guards.users.kind = 'token'");
-    let ((access, refresh), (_, bearer)) = (tokens(gateway.address, "shop"), gateway.pair("users", "1"));
+    let (access, refresh) = tokens(gateway.address, "shop");
+    let (_, bearer) = gateway.pair("users", "1");
     let rotated = gateway.send(post("/auth/users/refresh").bearer(&bearer)).json();
     for name in ["gateway.db", "gateway.db-wal", "gateway.db-shm"] {
         assert_eq!(gateway.path(name).metadata().unwrap().mode() & 0o777, 0o600, "{name}");
@@ -99,7 +100,8 @@ fn a_cached_request_does_not_read_the_database() {
 fn a_corrupt_database_admits_nothing_until_it_is_restored() {
     let mut gateway = Gateway::start("");
     gateway.forward(get("/").owtc());
-    let (path, database) = (gateway.path("gateway.db"), open(&gateway));
+    let path = gateway.path("gateway.db");
+    let database = open(&gateway);
     database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
     drop(database);
     let good = std::fs::read(&path).unwrap();
@@ -139,7 +141,9 @@ fn a_full_disk_loses_no_token_and_recovers() {
     assert!(!issued.is_empty() && !failed.is_empty() && failed.iter().all(|answer| answer.verdict() == "TCXERX"));
     prlimit(pid, Resource::Fsize, Rlimit { current: None, maximum: None }).unwrap();
     assert_eq!(gateway.verdict(authorize("shop", "")), "TCXSSS");
-    issued.iter().for_each(|answer| drop(gateway.forward(get("/").twtc(&text(&answer.json()["data"], "token")))));
+    for answer in issued.iter() {
+        gateway.forward(get("/").twtc(&text(&answer.json()["data"], "token")));
+    }
 }
 
 #[test]
@@ -147,15 +151,16 @@ fn a_gateway_that_missed_changes_forgets_everything() {
     let gateway = Gateway::start("");
     gateway.forward(get("/").owtc());
     open(&gateway).execute_batch("BEGIN; UPDATE apps SET suspended = 1; DELETE FROM changes; INSERT INTO changes VALUES (900, 'app', x'78'); COMMIT").unwrap();
-    settle();
-    assert_eq!(gateway.verdict(get("/").owtc()), "TCXAFX");
+    assert_eventually(|| gateway.verdict(get("/").owtc()), "TCXAFX");
 }
 
 #[test]
 fn a_backup_taken_while_serving_restores() {
     let secret = format!("store.secret = '{}'", jwt::SECRET);
-    let (gateway, mut restored) = (Gateway::start(&secret), Gateway::new(&secret));
-    let (access, load) = (tokens(gateway.address, "shop").0, Load::start(&[gateway.address], || authorize("shop", "")));
+    let gateway = Gateway::start(&secret);
+    let mut restored = Gateway::new(&secret);
+    let access = tokens(gateway.address, "shop").0;
+    let load = Load::start(&[gateway.address], || authorize("shop", ""));
     let target = restored.path("gateway.db");
     gateway.cli(&format!("backup {}", target.display()));
     assert_has(&gateway.error(&format!("backup {}", target.display())), &["exists"]);
@@ -168,7 +173,9 @@ fn a_backup_taken_while_serving_restores() {
 #[test]
 fn encrypting_leaves_no_key_in_the_file() {
     let gateway = Gateway::start("");
-    (0..30).for_each(|number| gateway.add_app(&format!("app{number}")));
+    for number in 0..30 {
+        gateway.add_app(&format!("app{number}"));
+    }
     gateway.cli("app delete app1");
     assert!(holds(&gateway.stored_bytes(), KEY));
     gateway.configure(&format!("store.secret = '{}'", jwt::SECRET));
@@ -249,7 +256,7 @@ fn a_refresh_that_is_repeated_late_says_how_long_is_left() {
     open(&gateway).execute_batch(no_second_commit).unwrap();
     assert_eq!(gateway.send(request.clone()).status(), 503);
     open(&gateway).execute_batch("DROP TRIGGER fail").unwrap();
-    sleep(millis(2_000));
+    outlast(Duration::from_secs(2));
     let late = gateway.send(request).json();
     assert_eq!(late["expires_in"], 0);
     assert_eq!(gateway.send(crate::bearer::refresh(&text(&late, "refresh_token"))).status(), 200);

@@ -7,7 +7,8 @@ use crate::support::*;
 fn a_commands_change_takes_effect_within_100_ms_and_spares_the_rest_of_the_cache() {
     let gateway = Gateway::start("");
     gateway.add_app("other");
-    let (access, master) = (tokens(gateway.address, "shop").0, gateway.json("master-token create --app shop"));
+    let access = tokens(gateway.address, "shop").0;
+    let master = gateway.json("master-token create --app shop");
     let verdicts = || {
         [get("/").owtc(), get("/").twtc(&access), get("/").ftc(&text(&master, "token"))]
             .map(|request| gateway.verdict(request))
@@ -24,7 +25,8 @@ fn a_commands_change_takes_effect_within_100_ms_and_spares_the_rest_of_the_cache
         ("app delete shop".into(), ["TCXAFX"; 3]),
     ] {
         gateway.cli(&change);
-        settle();
+        // The manual promises this time.
+        sleep(millis(100));
         assert_eq!(verdicts(), expected, "{change}");
     }
     let misses = gateway.metric("cache_misses_total");
@@ -43,17 +45,17 @@ fn a_new_app_works_at_once_and_inherits_nothing_from_a_deleted_one() {
     gateway.cli("app delete shop");
     assert_has(&gateway.error("app activate shop"), &["there is no app shop"]);
     gateway.add_app("shop");
-    settle();
-    assert_eq!(
-        [get("/").owtc(), get("/").twtc(&access), reauthorize("shop", &refresh)].map(|r| gateway.verdict(r)),
-        ["forwarded", "TCXTFX", "TCXAFX"]
+    assert_eventually(
+        || [get("/").owtc(), get("/").twtc(&access), reauthorize("shop", &refresh)].map(|r| gateway.verdict(r)),
+        ["forwarded", "TCXTFX", "TCXAFX"],
     );
 }
 
 #[test]
 fn unknown_credentials_neither_grow_the_cache_nor_evict_from_it() {
     let gateway = Gateway::start("store.cache_entries = 64");
-    let (access, mut connection) = (tokens(gateway.address, "shop").0, Connection::open(gateway.address));
+    let access = tokens(gateway.address, "shop").0;
+    let mut connection = Connection::open(gateway.address);
     gateway.forward(get("/").twtc(&access));
     for number in 0..300 {
         assert_eq!(connection.send(&get("/").twtc(&format!("unknown{number}"))).verdict(), "TCXTFX");
@@ -76,7 +78,9 @@ fn dead_tokens_are_pruned_by_the_command_and_in_the_background() {
     let create = |year: u16| {
         gateway.json(&format!("master-token create --app shop --expires-at {year}-01-01T00:00:00Z"))["id"].clone()
     };
-    let (live, _expired, revoked) = (create(2099), create(2001), create(2099));
+    let live = create(2099);
+    let _expired = create(2001);
+    let revoked = create(2099);
     gateway.cli(&format!("master-token revoke {revoked}"));
     assert_eq!(gateway.json("prune"), json!({ "pruned": 2 }));
     create(2001);

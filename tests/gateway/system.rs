@@ -86,7 +86,8 @@ fn example(language: &str, gateway: &Gateway, forward_auth: SocketAddr) -> Strin
 }
 
 fn check_behind(start_proxy: impl FnOnce(&Gateway, SocketAddr, SocketAddr) -> Process) {
-    let (listen, front) = (address(), address());
+    let listen = address();
+    let front = address();
     let routes = [route("/api", "all", "signature = 'param'"), route("/open", "public", "")].concat();
     let gateway = Gateway::start(&format!("forward_auth.listen = '{listen}'\ntcx.dialect = 'laravel'{routes}"));
     let _proxy = start_proxy(&gateway, listen, front);
@@ -149,7 +150,8 @@ fn forward_auth_works_behind_caddy() {
 #[test]
 #[ignore = "needs root, for a mount namespace"]
 fn a_changed_address_is_picked_up_and_a_failed_look_up_keeps_the_last() {
-    let (one, two) = (Origin::start(), Origin::start());
+    let one = Origin::start();
+    let two = Origin::start();
     let mut gateway = Gateway::new(&format!(
         "upstreams.legacy = {{ servers = ['inner.test:{}'], resolve_interval = '50ms' }}",
         one.address.port()
@@ -168,7 +170,8 @@ fn a_changed_address_is_picked_up_and_a_failed_look_up_keeps_the_last() {
         gateway.write("hosts", format!("{} inner.test\n", origin.address.ip()));
         eventually("the address is used", || gateway.send(get("/").owtc()).status() == 200 && origin.hits() > 0);
     }
-    let (failures, hits) = (|| gateway.log().matches("cannot resolve").count(), two.hits());
+    let failures = || gateway.log().matches("cannot resolve").count();
+    let hits = two.hits();
     let before = failures();
     gateway.write("hosts", "");
     eventually("look-ups fail", || failures() > before + 1);
@@ -216,7 +219,8 @@ fn the_package_runs_and_its_unit_is_hardened() {
 #[ignore = "needs root"]
 fn root_leaves_no_file_that_the_service_cannot_open() {
     let mut gateway = Gateway::new("store.secret = { file = 'gateway.secret' }");
-    let (folder, nobody) = (gateway.path(""), 65_534);
+    let folder = gateway.path("");
+    let nobody = 65_534;
     std::os::unix::fs::chown(&folder, Some(nobody), Some(nobody)).unwrap();
     gateway.cli("init --upstream 127.0.0.1:1 --config unused.toml");
     gateway.add_app("shop");

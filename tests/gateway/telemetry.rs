@@ -126,7 +126,8 @@ fn a_log_that_nobody_reads_blocks_no_request() {
     let mut gateway = Gateway::new("log.access = 'stdout'");
     gateway.process = Some(Process::spawn(gateway.command(&["run"]).stdout(Stdio::piped()).stderr(Stdio::piped())));
     gateway.await_ready();
-    let (mut connection, request) = (Connection::open(gateway.address), get(&"/a".repeat(1_000)));
+    let mut connection = Connection::open(gateway.address);
+    let request = get(&"/a".repeat(1_000));
     for _ in 0..4_500 {
         assert_eq!(connection.send(&request).status(), 401);
     }

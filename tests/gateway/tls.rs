@@ -19,7 +19,8 @@ fn the_name_chooses_the_certificate() {
 
 #[test]
 fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
-    let (site, next) = (Site::start(""), Authority::new());
+    let site = Site::start("");
+    let next = Authority::new();
     site.install(&next);
     assert!(site.gateway.reload());
     assert_eq!([&site.authority, &next].map(|authority| site.is_trusted(authority, "api.test")), [false, true]);
@@ -40,7 +41,8 @@ async fn http2_routes_and_authenticates_like_http1() {
         &[route("/", "all", "signature = 'param'\nhost = 'api.test'"), route("/open", "public", "strip_prefix = true")]
             .concat(),
     );
-    let (sender, origin) = (site.http2().await, &site.gateway.origin);
+    let sender = site.http2().await;
+    let origin = &site.gateway.origin;
     for (request, expected) in [
         (get("/x"), "TCXREQ"),
         (get("/open/../x"), "TCXREQ"),
@@ -86,13 +88,15 @@ async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
     let routes = route("/streamed", "all", "") + &route("/shadow", "all", "signature = 'param'\nmode = 'shadow'");
     for limit in [1 << 10, 100 << 10] {
         let site = Site::start(&format!("limits.max_signed_body = {limit}{routes}"));
-        let (sender, origin) = (site.http2().await, &site.gateway.origin);
+        let sender = site.http2().await;
+        let origin = &site.gateway.origin;
         for (path, size) in
             [("/streamed", 0), ("/streamed", limit), ("/shadow", 0), ("/shadow", limit), ("/shadow", limit + 1)]
         {
             for (pause, by_trailers) in [(0, false), (50, false), (0, true), (50, true)] {
                 let form = post(path).owtc().header("Content-Type", "application/x-www-form-urlencoded");
-                let (hits, mut ready) = (origin.hits(), sender.clone().ready().await.unwrap());
+                let hits = origin.hits();
+                let mut ready = sender.clone().ready().await.unwrap();
                 let (answer, mut body) = ready.send_request(head_of(&form), false).unwrap();
                 body.send_data(vec![b'a'; size].into(), false).unwrap();
                 tokio::time::sleep(millis(pause)).await;
@@ -135,7 +139,8 @@ async fn http2_drains() {
         sleep(millis(800));
         origin::answer(200, "", "late")
     });
-    let (sender, _idle) = (site.http2().await, site.http2().await);
+    let sender = site.http2().await;
+    let _idle = site.http2().await;
     let in_flight = tokio::spawn(async move { send(&sender, get("/").owtc(), true).await });
     eventually("the request is upstream", || site.gateway.origin.hits() == 1);
     site.gateway.signal(Signal::TERM);

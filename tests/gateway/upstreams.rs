@@ -31,7 +31,9 @@ fn a_dead_upstream_is_a_502_until_it_is_back() {
 
 #[test]
 fn servers_take_turns_while_they_are_healthy() {
-    let (one, two, is_sick) = (Origin::start(), Origin::start(), Arc::new(AtomicBool::new(false)));
+    let one = Origin::start();
+    let two = Origin::start();
+    let is_sick = Arc::new(AtomicBool::new(false));
     one.answer(|_| origin::answer(200, "", "one"));
     let sick = is_sick.clone();
     two.answer(move |seen| {
@@ -79,7 +81,9 @@ fn a_post_that_may_have_arrived_is_never_sent_again() {
     }
     let gateway = balanced(&origins.each_ref().map(|origin| origin.address), "");
     // These leave a pooled connection to each, on which a failure looks most like a harmless one.
-    (0..2).for_each(|_| assert_eq!(gateway.verdict(get("/").owtc()), "forwarded"));
+    for _ in 0..2 {
+        assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
+    }
     assert_eq!(gateway.verdict(post("/").owtc().form("pay=1")), "502 upstream_unavailable");
     assert_eq!(origins[0].hits() + origins[1].hits(), 3);
 }
@@ -87,11 +91,13 @@ fn a_post_that_may_have_arrived_is_never_sent_again() {
 #[test]
 fn a_pooled_connection_is_given_up_before_five_seconds() {
     let gateway = Gateway::start("");
-    for (pause, connections) in [(0, 1), (50, 1), (4_800, 2)] {
-        sleep(millis(pause));
+    let connections_after_request = || {
         gateway.forward(post("/").owtc().form("a=1"));
-        assert_eq!(gateway.origin.connections(), connections);
-    }
+        gateway.origin.connections()
+    };
+    assert_eq!([connections_after_request(), connections_after_request()], [1, 1]);
+    outlast(Duration::from_secs(4));
+    assert_eq!(connections_after_request(), 2);
 }
 
 #[test]
@@ -126,7 +132,8 @@ fn host_is_kept_or_rewritten() {
 
 #[test]
 fn an_https_upstream_is_verified() {
-    let (authority, gateway) = (Authority::new(), Gateway::start(""));
+    let authority = Authority::new();
+    let gateway = Gateway::start("");
     let origin = Origin::at(address(), authority.issue("inner.test").server());
     gateway.write("ours.pem", authority.pem());
     gateway.write("other.pem", Authority::new().pem());

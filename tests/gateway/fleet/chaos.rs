@@ -169,7 +169,8 @@ fn sabotage(cable: &Cable, random: &mut Rng) {
         2 => cable.forget_connections(Nat::Resets),
         3 => cable.forget_connections(Nat::Drops),
         _ => {
-            let (arrives, then_cut) = (random.u8(..4) > 0, random.bool());
+            let arrives = random.u8(..4) > 0;
+            let then_cut = random.bool();
             cable.set_trap(Some(Trap { message: "COMMIT", skip: random.usize(..3), arrives, then_cut }));
             lasts += millis(if then_cut { 700 } else { 0 });
         }
@@ -200,7 +201,9 @@ fn nothing_acknowledged_is_lost_and_nothing_revoked_is_admitted() {
     };
     let mut nodes = cables.each_ref().map(|cable| node(cable.address));
     nodes[0].add_app("shop");
-    (0..CLIENTS).for_each(|number| nodes[0].add_app(&format!("app{number}")));
+    for number in 0..CLIENTS {
+        nodes[0].add_app(&format!("app{number}"));
+    }
     nodes.iter_mut().for_each(Gateway::launch);
 
     let working = AtomicUsize::new(CLIENTS);
@@ -225,13 +228,15 @@ fn nothing_acknowledged_is_lost_and_nothing_revoked_is_admitted() {
             faults_seen: 0,
             late_probes: 0,
         };
-        (0..STEPS).for_each(|_| client.step());
+        for _ in 0..STEPS {
+            client.step();
+        }
         working.fetch_sub(1, SeqCst);
         Some(client)
     });
 
     let mut clients: Vec<_> = clients.into_iter().flatten().collect();
-    sleep(MAX_STALE);
+    outlast(MAX_STALE);
     for node in &nodes {
         // Several at once, so that every connection of the pools is replaced.
         eventually("the node has recovered", || {

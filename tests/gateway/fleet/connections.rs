@@ -17,7 +17,7 @@ fn connections_that_a_nat_has_forgotten_cost_no_503() {
         at_once(8, |_| gateway.send(get("/").twtc("unknown")));
         if nat == Nat::Drops {
             // A connection is trusted for a second, and no NAT forgets one sooner.
-            sleep(millis(1_100));
+            outlast(Duration::from_secs(1));
         }
         cable.forget_connections(nat);
         assert_eq!(at_once(8, |index| gateway.verdict(get("/").twtc(&issued[index]))), ["forwarded"; 8], "{nat:?}");
@@ -34,7 +34,7 @@ fn the_second_host_is_tried_when_the_first_says_nothing() {
         Gateway::start(&format!("store.url = 'postgres://tcx@{},{}/postgres'", silent.address, postgres.address));
     silent.set_cut(true);
     gateway.add_app("other");
-    sleep(millis(1_100));
+    outlast(Duration::from_secs(1));
     assert_eq!(gateway.verdict(authorize("other", "")), "TCXSSS");
 }
 
@@ -47,7 +47,8 @@ fn urls_that_psql_takes_are_taken() {
     gateway.write("ours.pem", authority.pem());
     gateway.write("other.pem", Authority::new().pem());
     let configure = |query: &str| {
-        let (ip, port) = (postgres.address.ip(), postgres.address.port());
+        let ip = postgres.address.ip();
+        let port = postgres.address.port();
         gateway.configure(&format!("store.url = 'postgres://tcx@localhost:{port}/postgres?hostaddr={ip}&{query}'"));
     };
     for query in [
@@ -74,7 +75,8 @@ fn a_self_signed_certificate_is_accepted_if_it_is_the_one_in_ca_file() {
     let gateway = Gateway::new("");
     let configure = |name: &str, trusted: &Pair| {
         gateway.write("ca.pem", &trusted.cert);
-        let (ip, port) = (postgres.address.ip(), postgres.address.port());
+        let ip = postgres.address.ip();
+        let port = postgres.address.port();
         gateway.configure(&format!(
             "store = {{ url = 'postgres://tcx@{name}:{port}/postgres?hostaddr={ip}', ca_file = 'ca.pem' }}"
         ));
@@ -103,7 +105,8 @@ fn a_client_certificate_in_the_url_is_presented() {
     for (name, pem) in [("ca.pem", authority.pem()), ("client.pem", client.cert), ("client.key", client.key)] {
         gateway.write(name, pem);
     }
-    let (ip, port) = (postgres.address.ip(), postgres.address.port());
+    let ip = postgres.address.ip();
+    let port = postgres.address.port();
     let url = format!("host=localhost hostaddr={ip} port={port} user=tcx dbname=postgres sslrootcert=ca.pem");
     gateway.configure(&format!("store.url = '{url}'"));
     assert_has(&gateway.error("app list"), &["client certificate"]);

@@ -29,9 +29,11 @@ struct Fleet {
 
 impl Fleet {
     fn start() -> Self {
-        let (postgres, redis_address) = (Postgres::start(None), address());
-        let (database, cable, redis) =
-            (new_database(&postgres.url()), Cable::to(postgres.address), Some(redis(redis_address)));
+        let postgres = Postgres::start(None);
+        let redis_address = address();
+        let database = new_database(&postgres.url());
+        let cable = Cable::to(postgres.address);
+        let redis = Some(redis(redis_address));
         let routes = [
             route("/", "all users", ""),
             route("/once", "all", "replay = 'reject'"),
@@ -94,15 +96,14 @@ fn tokens_work_everywhere_at_once_and_revocations_within_100_ms() {
     let fleet = Fleet::start();
     assert_eq!(sql(&fleet.database, "SELECT version FROM schema_version").unwrap(), ["1"]);
     for node in 0..3 {
-        let (app, user) = (get("/").twtc(&tokens(fleet.nodes[node].address, "shop").0), fleet.issue(node).0);
+        let app = get("/").twtc(&tokens(fleet.nodes[node].address, "shop").0);
+        let user = fleet.issue(node).0;
         assert_eq!([fleet.verdicts(&app), fleet.verdicts(&get("/").bearer(&user))], [["forwarded"; 3]; 2]);
         fleet.nodes[node].send(post("/auth/users/logout").bearer(&user));
-        settle();
-        assert_eq!(fleet.verdicts(&get("/").bearer(&user)), ["401 invalid_token"; 3]);
+        assert_eventually(|| fleet.verdicts(&get("/").bearer(&user)), ["401 invalid_token"; 3]);
         for (change, verdict) in [("suspend", "TCXAFX"), ("resume", "forwarded")] {
             fleet.nodes[node].cli(&format!("app {change} shop"));
-            settle();
-            assert_eq!(fleet.verdicts(&app), [verdict; 3]);
+            assert_eventually(|| fleet.verdicts(&app), [verdict; 3]);
         }
     }
 }
@@ -112,7 +113,8 @@ fn tokens_work_everywhere_at_once_and_revocations_within_100_ms() {
 fn racing_refreshes_rotate_once_and_never_outrun_a_revocation() {
     let fleet = Fleet::start();
     for _ in 0..15 {
-        let ((_, token), (_, tcx)) = (fleet.issue(0), tokens(fleet.nodes[0].address, "shop"));
+        let (_, token) = fleet.issue(0);
+        let (_, tcx) = tokens(fleet.nodes[0].address, "shop");
         let pairs = at_once(6, |number| fleet.nodes[number % 3].send(refresh(&token)).json());
         assert!(pairs.iter().all(|pair| *pair == pairs[0]), "{pairs:?}");
         let verdicts = at_once(6, |number| fleet.nodes[number % 3].verdict(reauthorize("shop", &tcx)));
@@ -142,31 +144,39 @@ fn no_change_is_missed_whatever_order_commits_take() {
                   CREATE CONSTRAINT TRIGGER dawdle AFTER INSERT ON changes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION dawdle()";
     sql(&fleet.database, dawdle).unwrap();
     let users: Vec<_> = (0..24).map(|number| fleet.issue(number % 3).0).collect();
-    users.iter().for_each(|user| assert_eq!(fleet.verdicts(&get("/").bearer(user)), ["forwarded"; 3]));
+    for user in users.iter() {
+        assert_eq!(fleet.verdicts(&get("/").bearer(user)), ["forwarded"; 3]);
+    }
     at_once(users.len(), |number| {
         assert_eq!(fleet.nodes[number % 3].send(post("/auth/users/logout").bearer(&users[number])).status(), 204)
     });
-    settle();
-    users.iter().for_each(|user| assert_eq!(fleet.verdicts(&get("/").bearer(user)), ["401 invalid_token"; 3]));
+    for user in users.iter() {
+        assert_eventually(|| fleet.verdicts(&get("/").bearer(user)), ["401 invalid_token"; 3]);
+    }
 }
 
 #[test]
 #[ignore = "needs PostgreSQL and Redis"]
 fn without_postgres_the_cache_serves_for_max_stale_and_then_nothing_does() {
     let mut fleet = Fleet::start();
-    let (cached, cold) = (get("/").bearer(&fleet.issue(0).0), get("/").bearer(&fleet.issue(0).0));
+    let cached = get("/").bearer(&fleet.issue(0).0);
+    let cold = get("/").bearer(&fleet.issue(0).0);
     assert_eq!(fleet.verdicts(&cached), ["forwarded"; 3]);
-    let (reads, writes) = (fleet.load(|| get("/").owtc()), fleet.load(|| authorize("shop", "")));
-    settle();
+    let reads = fleet.load(|| get("/").owtc());
+    let writes = fleet.load(|| authorize("shop", ""));
+    reads.await_traffic();
+    writes.await_traffic();
     fleet.postgres.crash();
     assert_eq!(fleet.verdicts(&cached), ["forwarded"; 3]);
     assert_eq!(
         [fleet.verdicts(&cold), fleet.verdicts(&get("/").by("unknown", KEY))],
         [["503 store_unavailable"; 3]; 2]
     );
-    fleet.nodes.iter().for_each(|node| eventually("readiness fails", || get("/readyz").to(node.admin).status() == 503));
+    for node in fleet.nodes.iter() {
+        eventually("readiness fails", || get("/readyz").to(node.admin).status() == 503);
+    }
     assert_eq!(fleet.verdicts(&cached), ["503 store_unavailable"; 3]);
-    settle();
+    reads.await_traffic();
 
     fleet.postgres.launch();
     fleet.nodes.iter_mut().for_each(Gateway::await_ready);
@@ -178,7 +188,8 @@ fn without_postgres_the_cache_serves_for_max_stale_and_then_nothing_does() {
 #[ignore = "needs PostgreSQL and Redis"]
 fn a_revocation_made_while_a_node_was_cut_off_holds_once_it_is_back() {
     let mut fleet = Fleet::start();
-    let (revoked, kept) = (fleet.issue(0).0, get("/").bearer(&fleet.issue(0).0));
+    let revoked = fleet.issue(0).0;
+    let kept = get("/").bearer(&fleet.issue(0).0);
     assert_eq!([fleet.verdicts(&get("/").bearer(&revoked)), fleet.verdicts(&kept)], [["forwarded"; 3]; 2]);
     fleet.cable.set_cut(true);
     assert_eq!(fleet.nodes[0].send(post("/auth/users/logout").bearer(&revoked)).status(), 204);
@@ -202,13 +213,11 @@ fn killing_a_node_disturbs_no_other() {
     let mut fleet = Fleet::start();
     for victim in 0..3 {
         let others = [1, 2].map(|step| fleet.nodes[(victim + step) % 3].address);
-        let (load, _own) = (
-            Load::start(&others, || authorize("shop", "")),
-            Load::start(&[fleet.nodes[victim].address], || authorize("shop", "")),
-        );
+        let load = Load::start(&others, || authorize("shop", ""));
+        let _own = Load::start(&[fleet.nodes[victim].address], || authorize("shop", ""));
         let issued = tokens(fleet.nodes[victim].address, "shop").0;
         fleet.nodes[victim].kill();
-        settle();
+        load.await_traffic();
         fleet.nodes[victim].launch();
         assert_eq!(fleet.verdicts(&get("/").twtc(&issued)), ["forwarded"; 3]);
         assert_eq!(load.finish(), ["TCXSSS"]);
@@ -226,8 +235,10 @@ fn redis_shares_replays_and_rates_and_its_loss_fails_closed() {
             .count()
     };
     assert_eq!([admitted(&fleet, get("/once").owtc()), admitted(&fleet, get("/limited").owtc())], [1, 6]);
-    let (plain, once) = (fleet.load(|| get("/").owtc()), fleet.load(|| get("/once").owtc()));
-    settle();
+    let plain = fleet.load(|| get("/").owtc());
+    let once = fleet.load(|| get("/once").owtc());
+    plain.await_traffic();
+    once.await_traffic();
 
     fleet.redis.as_ref().unwrap().signal(Signal::STOP);
     assert_eq!(fleet.verdicts(&get("/once").owtc()), ["503 replay_unavailable"; 3]);
@@ -254,13 +265,17 @@ fn round_trips_are_as_the_manual_says() {
     let per_request = |request: &mut dyn FnMut(usize) -> Request| {
         let requests: Vec<_> = (0..TIMES + 20).map(request).collect();
         // The first ones prepare each connection's statements.
-        requests[..20].iter().for_each(|request| drop(node.send(request.clone())));
-        settle();
+        for request in requests[..20].iter() {
+            node.send(request.clone());
+        }
         let before = fleet.cable.round_trips();
-        requests[20..].iter().for_each(|request| assert_ne!(node.send(request.clone()).status(), 503));
+        for request in requests[20..].iter() {
+            assert_ne!(node.send(request.clone()).status(), 503);
+        }
         ((fleet.cable.round_trips() - before) as f64 / TIMES as f64).round()
     };
-    let (cached, other) = (fleet.issue(0).0, fleet.nodes[0].address);
+    let cached = fleet.issue(0).0;
+    let other = fleet.nodes[0].address;
     let measured = [
         per_request(&mut |_| get("/").bearer(&cached)),
         per_request(&mut |_| get("/").twtc(&tokens(other, "shop").0)),
@@ -290,11 +305,13 @@ fn round_trips_are_as_the_manual_says() {
 #[ignore = "needs PostgreSQL"]
 fn tls_is_verified() {
     let authority = Authority::new();
-    let (postgres, gateway) = (Postgres::start(Some(&authority.issue("db.test"))), Gateway::new(""));
+    let postgres = Postgres::start(Some(&authority.issue("db.test")));
+    let gateway = Gateway::new("");
     gateway.write("ours.pem", authority.pem());
     gateway.write("other.pem", Authority::new().pem());
     let configure = |name: &str, ca_file: &str| {
-        let (ip, port) = (postgres.address.ip(), postgres.address.port());
+        let ip = postgres.address.ip();
+        let port = postgres.address.port();
         gateway.configure(&format!("store = {{ url = 'postgres://tcx:hunter2@{name}:{port}/postgres?hostaddr={ip}&sslmode=verify-full', ca_file = '{ca_file}' }}"));
     };
     configure("db.test", "ours.pem");
@@ -323,8 +340,9 @@ fn a_sqlite_store_is_copied_whole() {
     gateway.write("dump.sql", include_str!("../../fixtures/dump.sql"));
     gateway.cli("import dump.sql");
     gateway.cli("subject create 1 --prop a=é --attribute card=9");
-    let ((app, app_refresh), (user, user_refresh), (revoked, _)) =
-        (tokens(gateway.address, "shop"), gateway.pair("users", "1"), gateway.pair("users", "2"));
+    let (app, app_refresh) = tokens(gateway.address, "shop");
+    let (user, user_refresh) = gateway.pair("users", "1");
+    let (revoked, _) = gateway.pair("users", "2");
     gateway.cli("token revoke --subject 2");
     gateway.kill();
     let lists = ["app list", "master-token list", "access-token list", "token list", "subject list"];

@@ -28,7 +28,7 @@ fn a_connection_that_a_nat_has_forgotten_costs_no_503() {
         gateway.forward(used.clone());
         if nat == Nat::Drops {
             // A connection is trusted for a second, and no NAT forgets one sooner.
-            sleep(millis(1_100));
+            outlast(Duration::from_secs(1));
         }
         cable.forget_connections(nat);
         let verdicts = at_once(4, |index| gateway.verdict(if index == 0 { used.clone() } else { get("/").owtc() }));
@@ -85,7 +85,7 @@ fn the_manuals_acl_is_enough() {
     database.execute_batch("ALTER TABLE tokens RENAME TO away").unwrap();
     let request = tcx::authorize("shop", "");
     gateway.cli("app set shop --replay reject");
-    settle();
+    gateway.await_app_change();
     assert_eq!(gateway.verdict(request.clone()), "TCXERX");
     database.execute_batch("ALTER TABLE away RENAME TO tokens").unwrap();
     assert_eq!(gateway.verdict(request), "TCXSSS");
@@ -97,7 +97,8 @@ fn the_manuals_acl_is_enough() {
 fn a_cluster_is_refused_at_the_start_by_name() {
     let server = address();
     let gateway = Gateway::new(&config(&format!("redis = 'redis://{server}'")));
-    let (nodes, ip) = (gateway.path("nodes.conf"), server.ip().to_string());
+    let nodes = gateway.path("nodes.conf");
+    let ip = server.ip().to_string();
     let cluster =
         ["--cluster-enabled", "yes", "--cluster-config-file", nodes.to_str().unwrap(), "--cluster-announce-ip", &ip];
     let _redis = redis_with(server, &cluster);
@@ -107,8 +108,11 @@ fn a_cluster_is_refused_at_the_start_by_name() {
 #[test]
 #[ignore = "needs Redis"]
 fn a_self_signed_certificate_is_accepted_if_it_is_the_one_in_ca_file() {
-    let (server, own, files) = (address(), Pair::self_signed(&[]), Gateway::new(""));
-    let (cert, key) = (files.write("redis.pem", &own.cert), files.write("redis.key", &own.key));
+    let server = address();
+    let own = Pair::self_signed(&[]);
+    let files = Gateway::new("");
+    let cert = files.write("redis.pem", &own.cert);
+    let key = files.write("redis.key", &own.key);
     let port = server.port().to_string();
     let tls = ["--tls-cert-file", cert.to_str().unwrap(), "--tls-key-file", key.to_str().unwrap()];
     let _redis =

@@ -59,7 +59,8 @@ impl Cable {
                 let flow = Arc::new(Flow { client, server, forgotten: Mutex::new(None) });
                 state.flows.lock().unwrap().push(Arc::downgrade(&flow));
                 for is_to_server in [true, false] {
-                    let (state, flow) = (state.clone(), flow.clone());
+                    let state = state.clone();
+                    let flow = flow.clone();
                     std::thread::spawn(move || state.carry(&flow, is_to_server));
                 }
             }

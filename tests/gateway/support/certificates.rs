@@ -73,8 +73,8 @@ impl Pair {
     }
 
     pub fn server(&self) -> Option<Arc<ServerConfig>> {
-        let (cert, key) =
-            (CertificateDer::from_pem_slice(self.cert.as_bytes()), PrivateKeyDer::from_pem_slice(self.key.as_bytes()));
+        let cert = CertificateDer::from_pem_slice(self.cert.as_bytes());
+        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes());
         let builder =
             ServerConfig::builder_with_provider(cryptography()).with_safe_default_protocol_versions().unwrap();
         Some(Arc::new(builder.with_no_client_auth().with_single_cert(vec![cert.unwrap()], key.unwrap()).unwrap()))

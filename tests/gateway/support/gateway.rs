@@ -58,7 +58,9 @@ impl Gateway {
     pub fn configure(&self, config: &str) {
         let mut config: toml::Table = config.parse().unwrap();
         let store = self.database.as_ref().map(|url| format!("url = {url:?}")).unwrap_or_default();
-        let (listen, admin, origin) = (self.address, self.admin, self.origin.address);
+        let listen = self.address;
+        let admin = self.admin;
+        let origin = self.origin.address;
         let defaults = format!(
             "server.listen = ['{listen}']\nadmin.listen = '{admin}'\nlog.access = 'access.log'\nupstreams.legacy.servers = ['{origin}']
              [store]\n{store}\n{}",
@@ -105,7 +107,8 @@ impl Gateway {
     /// Sends SIGHUP, and returns whether the file was taken.
     pub fn reload(&self) -> bool {
         let count = |result: &str| self.metric(&format!("reloads_total{{result=\"{result}\"}}"));
-        let (good, bad) = (count("success"), count("failure"));
+        let good = count("success");
+        let bad = count("failure");
         self.signal(Signal::HUP);
         eventually("a reload ends", || count("success") + count("failure") > good + bad);
         count("success") > good
@@ -197,6 +200,11 @@ impl Gateway {
     #[track_caller]
     pub fn await_rejection(&self, reason: &str) {
         eventually(reason, || self.metric(&format!("rejections_total{{reason=\"{reason}\"")) > 0.0);
+    }
+
+    /// Waits until a change to the only app in the cache has reached this gateway, without sending it a request.
+    pub fn await_app_change(&self) {
+        eventually("the cached app is dropped", || self.metric("cache_entries{cache=\"apps\"}") == 0.0);
     }
 
     pub fn log(&self) -> String {

@@ -18,14 +18,14 @@ pub use serde_json::{Value, json};
 pub use self::client::{Connection, Request, Response, get, post};
 pub use self::gateway::{Gateway, route};
 pub use self::origin::{Origin, Seen};
-pub use self::process::{Process, Signal, address, eventually};
+pub use self::process::{Process, Signal, address, assert_eventually, eventually};
 pub use self::tcx::{KEY, Signed, b64, pass};
 
 pub const ADMIN: &str = "an-admin-token-of-thirty-two-bytes";
 
-/// The time within which a change by another process must take effect.
-pub fn settle() {
-    sleep(Duration::from_millis(100));
+/// Waits until a lifetime that began before this call is over. For anything that can be observed, poll instead.
+pub fn outlast(lifetime: Duration) {
+    sleep(lifetime + millis(5));
 }
 
 pub fn millis(count: u64) -> Duration {
@@ -47,7 +47,8 @@ pub fn assert_has(text: &str, parts: &[&str]) {
 
 /// Runs `work` on `count` threads that start together.
 pub fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let (start, work) = (&std::sync::Barrier::new(count), &work);
+    let start = &std::sync::Barrier::new(count);
+    let work = &work;
     std::thread::scope(|scope| {
         let run = |index| {
             scope.spawn(move || {

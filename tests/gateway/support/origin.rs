@@ -37,15 +37,18 @@ impl Origin {
     }
 
     pub fn at(address: SocketAddr, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
-        let (listener, state) = (TcpListener::bind(address).unwrap(), Arc::<State>::default());
-        let (address, shared) = (listener.local_addr().unwrap(), state.clone());
+        let listener = TcpListener::bind(address).unwrap();
+        let state = Arc::<State>::default();
+        let address = listener.local_addr().unwrap();
+        let shared = state.clone();
         let listening = std::thread::spawn(move || {
             for stream in
                 listener.incoming().map_while(Result::ok).take_while(|_| !shared.stopped.load(Ordering::SeqCst))
             {
                 stream.set_nodelay(true).unwrap();
                 shared.connections.fetch_add(1, Ordering::SeqCst);
-                let (state, socket) = (shared.clone(), stream.try_clone().unwrap());
+                let state = shared.clone();
+                let socket = stream.try_clone().unwrap();
                 shared.sockets.lock().unwrap().push(socket.try_clone().unwrap());
                 let stream: Box<dyn Duplex> = match &tls {
                     Some(tls) => {
@@ -54,7 +57,8 @@ impl Origin {
                     None => Box::new(stream),
                 };
                 std::thread::spawn(move || {
-                    let (mut wire, peer) = (BufReader::with_capacity(64 << 10, stream), socket.peer_addr().ok());
+                    let mut wire = BufReader::with_capacity(64 << 10, stream);
+                    let peer = socket.peer_addr().ok();
                     while state.serve(&mut wire).is_ok() {}
                     let _ = socket.shutdown(std::net::Shutdown::Both);
                     state

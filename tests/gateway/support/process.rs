@@ -1,5 +1,6 @@
 //! Processes that a test starts, and the addresses that it gives them.
 
+use std::fmt::Debug;
 use std::fs::File;
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
@@ -13,7 +14,8 @@ use rustix::process::{Pid, kill_process};
 /// A loopback address that nothing else uses, so that a port can be closed and opened again without a race.
 pub fn address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let (own, pid) = (NEXT.fetch_add(1, Ordering::Relaxed), std::process::id());
+    let own = NEXT.fetch_add(1, Ordering::Relaxed);
+    let pid = std::process::id();
     SocketAddr::from((
         [127, 1 + (pid % 250) as u8, (own / 250) as u8, 1 + (own % 250) as u8],
         20_000 + (pid / 250 % 10_000) as u16,
@@ -26,6 +28,20 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);
     while !holds() {
         assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Polls `actual` until it gives `expected`.
+#[track_caller]
+pub fn assert_eventually<A: PartialEq<E> + Debug, E: Debug>(mut actual: impl FnMut() -> A, expected: E) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    loop {
+        let value = actual();
+        if value == expected {
+            return;
+        }
+        assert!(Instant::now() < deadline, "expected {expected:?}, and it is still {value:?}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

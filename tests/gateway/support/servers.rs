@@ -31,7 +31,8 @@ pub fn sql(url: &str, statements: &str) -> Result<Vec<String>, tokio_postgres::E
 /// Returns its URL.
 pub fn new_database(server: &str) -> String {
     let name = format!("test_{}", fastrand::u64(..));
-    let (url, create) = (format!("{server}/postgres"), format!("CREATE DATABASE {name}"));
+    let url = format!("{server}/postgres");
+    let create = format!("CREATE DATABASE {name}");
     // On a thread of its own, since some tests run inside a runtime.
     std::thread::spawn(move || sql(&url, &create)).join().unwrap().unwrap();
     format!("{server}/{name}")
@@ -106,11 +107,9 @@ impl Postgres {
     }
 
     pub fn launch(&mut self) {
-        let (host, port, tls) = (
-            self.address.ip().to_string(),
-            self.address.port().to_string(),
-            self.folder.path().join("server.key").exists(),
-        );
+        let host = self.address.ip().to_string();
+        let port = self.address.port().to_string();
+        let tls = self.folder.path().join("server.key").exists();
         let mut command = self.program("postgres");
         command.args(["-D", ".", "-k", "", "-h", &host, "-p", &port, "-c", &format!("ssl={tls}")]);
         self.process = Some(Process::serve(&mut command, &self.folder.path().join("log"), self.address, Signal::QUIT));
@@ -147,7 +146,8 @@ pub fn redis(address: SocketAddr) -> Process {
 }
 
 pub fn redis_with(address: SocketAddr, options: &[&str]) -> Process {
-    let (host, port) = (address.ip().to_string(), address.port().to_string());
+    let host = address.ip().to_string();
+    let port = address.port().to_string();
     let mut command = Command::new("redis-server");
     command.args(["--bind", &host, "--port", &port, "--save", ""]).args(options);
     Process::serve(&mut command, "/dev/null".as_ref(), address, Signal::KILL)

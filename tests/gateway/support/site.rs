@@ -16,7 +16,8 @@ pub struct Site {
 
 impl Site {
     pub fn start(more: &str) -> Self {
-        let (authority, address) = (Authority::new(), address());
+        let authority = Authority::new();
+        let address = address();
         let certificates = "[{ cert_file = 'a.crt', key_file = 'a.key' }, { cert_file = 'b.crt', key_file = 'b.key' }]";
         let gateway =
             Gateway::new(&format!("tls = {{ listen = ['{address}'], certificates = {certificates} }}\n{more}"));
