@@ -1,6 +1,6 @@
 //! Routing and the decision alone, with a warm cache and no HTTP.
 
-#[expect(dead_code, reason = "the tests use the rest")]
+#[expect(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../tests/gateway/support/mod.rs"]
 mod support;
 #[expect(dead_code, reason = "the comparison uses the rest")]

@@ -3,24 +3,25 @@
 use std::net::Ipv4Addr;
 use std::path::Path;
 
-use crate::admission::{self, Facts};
+use crate::admission;
+use crate::admission::Facts;
 use crate::auth::tcx::pass::{self, Pass};
 use crate::auth::tcx::signed::Signed;
 use crate::config::{Config, Signature};
-use crate::explain::Captured;
-use crate::gateway::{Gateway, Snapshot};
-use crate::params::{BodyKind, ParameterBody, Params};
+use crate::http::params::{BodyKind, ParameterBody, Params};
+use crate::manage::explain::PastedRequest;
 use crate::routing::{Destination, Pattern, Table, path};
+use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
 
 /// Routing and the decision, without HTTP.
 pub struct Decider(Gateway);
 
-pub struct Request(Captured);
+pub struct Request(PastedRequest);
 
 impl Request {
     pub fn parse(raw_http: &[u8]) -> anyhow::Result<Self> {
-        Captured::parse(raw_http).map(Self)
+        PastedRequest::parse(raw_http).map(Self)
     }
 }
 
@@ -31,8 +32,8 @@ impl Decider {
 
     pub async fn admits(&self, Request(request): &mut Request) -> bool {
         let snapshot = self.0.snapshot.load();
-        let judge = self.0.judge(&snapshot, Ipv4Addr::LOCALHOST.into());
-        admission::admit(&snapshot, judge, request, &mut Facts::default()).await.is_ok()
+        let authenticator = self.0.authenticator(&snapshot, Ipv4Addr::LOCALHOST.into());
+        admission::admit(&snapshot, authenticator, request, &mut Facts::default()).await.is_ok()
     }
 }
 
@@ -80,19 +81,19 @@ pub mod fuzz {
         if let Ok(found) = find(&normal) {
             // What goes upstream means the same route, with no further help.
             let forwarded = TABLE.upstream_path(found, &normal, b"").expect("no route here adds a prefix");
-            assert!(find(&forwarded) == Ok(found) && TABLE.is_plainly_spelt(found, &forwarded));
+            assert!(find(&forwarded) == Ok(found) && TABLE.is_canonical(found, &forwarded));
         }
     }
 
     pub fn dump(input: &[u8]) {
-        drop(crate::import::read_bytes(input, true));
+        drop(crate::manage::import::read_bytes(input, true));
     }
 
     pub fn csv(input: &[u8]) {
-        drop(crate::import::read_bytes(input, false));
+        drop(crate::manage::import::read_bytes(input, false));
     }
 
     pub fn curl(input: &[u8]) {
-        drop(Captured::parse(input));
+        drop(PastedRequest::parse(input));
     }
 }

@@ -1,40 +1,48 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
 //!
-//! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate.
+//! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate. A module imports only those
+//! that are declared after it here, and a test holds them to that.
 
-mod admin;
-mod admission;
-mod auth;
-mod cli;
-mod clock;
-mod config;
-mod cors;
-mod explain;
-mod files;
-mod forward_auth;
-mod gateway;
-mod headers;
-mod import;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
-mod manage;
-mod memory;
-mod net;
-mod params;
-mod proxy;
-mod rejection;
-mod reply;
-mod routing;
-mod secret;
+
+// The commands, the listeners, and what an operator can do.
+mod cli;
+
 mod server;
+
+mod admin;
+
+mod manage;
+
+// A request's way: `proxy` takes a `session` through `admission`, and relays it.
+mod proxy;
+
 mod session;
-mod store;
-mod telemetry;
-#[cfg(test)]
-mod testing;
-mod text;
-mod trust;
+
+mod admission;
+
+// What that way consults.
+mod state;
+
+mod auth;
+
 mod upstream;
+
+mod store;
+
+mod telemetry;
+
+// What everything is built from.
+mod net;
+
+mod config;
+
+mod routing;
+
+mod http;
+
+mod util;
 
 pub use cli::main;

@@ -169,7 +169,9 @@ impl Stage {
     }
 
     pub fn haproxy(&self) -> Contender {
-        let (listen, origin, secret) = (address(), self.origin, jwt::SECRET);
+        let listen = address();
+        let origin = self.origin;
+        let secret = jwt::SECRET;
         let config = format!(
             "global\n nbthread 1\n maxconn 1000
              defaults\n mode http\n timeout connect 5s\n timeout client 60s\n timeout server 60s\n http-reuse always

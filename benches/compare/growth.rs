@@ -50,11 +50,13 @@ fn import_a_gigabyte() {
     Population { apps: 1_000, tokens: 500_000, ..APP }.write_dump(&gateway);
     let mut dump = BufWriter::new(std::fs::File::options().append(true).open(gateway.path("dump.sql")).unwrap());
     write!(dump, "INSERT INTO orders VALUES (0,'')").unwrap();
-    (0..4_500_000).for_each(|number| write!(dump, ",({number},'it\\'s {number:0190}')").unwrap());
+    for number in 0..4_500_000 {
+        write!(dump, ",({number},'it\\'s {number:0190}')").unwrap();
+    }
     drop(dump);
 
-    let (mut importing, mut peak) =
-        (Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("log")), 0.0);
+    let mut importing = Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("log"));
+    let mut peak = 0.0;
     let took = seconds(|| {
         while importing.exited().is_none() {
             peak = megabytes(importing.id(), "VmHWM").max(peak);

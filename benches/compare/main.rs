@@ -6,7 +6,7 @@ mod contenders;
 mod growth;
 mod measure;
 mod soak;
-#[expect(dead_code, reason = "the tests use the rest")]
+#[expect(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/gateway/support/mod.rs"]
 mod support;
 mod train;
@@ -25,7 +25,9 @@ fn main() {
         ["train"] => train::run(&Stage::new()),
         ["soak"] => soak::run(&Stage::new()),
         _ => {
-            let (stage, plan, only) = (Stage::new(), Plan::from_environment(), std::env::var("BENCH_ONLY").ok());
+            let stage = Stage::new();
+            let plan = Plan::from_environment();
+            let only = std::env::var("BENCH_ONLY").ok();
             let groups: [(_, Group); 8] = [
                 ("proxies", proxies),
                 ("transports", transports),
@@ -146,7 +148,8 @@ fn scale(stage: &Stage, plan: &Plan) {
 }
 
 fn flood(stage: &Stage, plan: &Plan) {
-    let (gateway, valid) = (stage.gateway(USUAL, ""), USUAL.twtc());
+    let gateway = stage.gateway(USUAL, "");
+    let valid = USUAL.twtc();
     let unknown = Case::new("unknown tokens", &gateway, &USUAL.unknown_tokens()).expecting(401);
     let runs = plan.run(vec![
         Case::new("alone", &gateway, &valid),
@@ -166,7 +169,8 @@ fn flood(stage: &Stage, plan: &Plan) {
 }
 
 fn issuing(stage: &Stage, plan: &Plan) {
-    let (single, grouped) = (stage.gateway(USUAL, "store.commit_batch = 1"), stage.gateway(USUAL, ""));
+    let single = stage.gateway(USUAL, "store.commit_batch = 1");
+    let grouped = stage.gateway(USUAL, "");
     let requests: Vec<Request> = USUAL.authorizations();
     let runs = plan.run(vec![
         Case::new("one commit per token", &single, &requests),

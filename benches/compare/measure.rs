@@ -55,7 +55,9 @@ impl Plan {
         // Forwards and backwards in turn, so that no case always comes after the one that it is set against.
         let mut order: Vec<usize> = (0..cases.len()).collect();
         for _ in 0..self.rounds {
-            order.iter().for_each(|&index| runs[index].samples.push(cases[index].sample(self.seconds)));
+            for &index in order.iter() {
+                runs[index].samples.push(cases[index].sample(self.seconds));
+            }
             order.reverse();
         }
         runs
@@ -112,7 +114,8 @@ impl<'a> Case<'a> {
 
     pub fn sample(&self, seconds: usize) -> Sample {
         let cpu_before = cpu_nanos(self.contender.pid);
-        let (own, beside) = (self.start(seconds), self.beside.as_ref().map(|other| (other, other.start(seconds))));
+        let own = self.start(seconds);
+        let beside = self.beside.as_ref().map(|other| (other, other.start(seconds)));
         let [requests, micros, p99] = self.finish(own);
         let [other_requests, ..] = beside.map_or([0.0; 3], |(other, wrk)| other.finish(wrk));
         Sample {

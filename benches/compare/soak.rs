@@ -30,7 +30,8 @@ pub fn run(stage: &Stage) {
         };
         let samples: Vec<Sample> = (0..STEPS_PER_MINUTE).map(step).collect();
         let mean = |of: fn(&Sample) -> f64| samples.iter().map(of).sum::<f64>() / samples.len() as f64;
-        let (rate, memory) = (mean(|sample| sample.rate + sample.rate_beside), mean(|sample| sample.megabytes));
+        let rate = mean(|sample| sample.rate + sample.rate_beside);
+        let memory = mean(|sample| sample.megabytes);
         let descriptors = own_descriptors(&contender);
         println!("| {minute} | {rate:.0} | {memory:.1} | {descriptors} |");
         readings.push((memory, descriptors));

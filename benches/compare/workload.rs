@@ -50,7 +50,8 @@ impl Population {
             writeln!(dump, "INSERT INTO tcx_applications VALUES ({app},NULL,'App {app}','app{app}','','{}',1,NULL,0,NULL,NULL,NULL,NULL);", key(app)).unwrap();
         }
         for number in 0..self.tokens {
-            let (app, token) = (number % self.apps, access_token(number));
+            let app = number % self.apps;
+            let token = access_token(number);
             writeln!(dump, "INSERT INTO tcx_accesses VALUES ({number},{app},'{token}','r{number:039}',1,'2099-01-01 00:00:00',NULL,NULL);").unwrap();
         }
     }

@@ -10,17 +10,19 @@ use serde_json::{Map, Value, json};
 
 use crate::admission::rejection_reply;
 use crate::auth::Request;
-use crate::config::{self, Dialect};
-use crate::gateway::{Gateway, Snapshot};
+use crate::config;
+use crate::config::Dialect;
+use crate::http::headers;
+use crate::http::params::Params;
+use crate::http::reply::Reply;
 use crate::manage::apps::Switch;
 use crate::manage::tokens::{NewToken, Selection};
 use crate::manage::{Cursor, ManageError, Manager, Result};
-use crate::params::Params;
-use crate::reply::Reply;
-use crate::secret::{self, ExposeSecret};
 use crate::session::{Incoming, Session};
+use crate::state::{Gateway, Snapshot};
 use crate::store::{StoreError, kind};
-use crate::{headers, text};
+use crate::util::secret::{self, ExposeSecret};
+use crate::util::text;
 
 pub const PREFIX: &str = "/api/v1/";
 const MAX_BODY: usize = 256 << 10;
@@ -57,11 +59,11 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
         return not_found();
     }
     let manager = Manager { store, config, now: Timestamp::now() };
-    let answer = match method.as_str() {
+    let response = match method.as_str() {
         "GET" => read(&manager, &segments, request.query()).await,
         method => change(&manager, &snapshot, method, &segments, &body).await,
     };
-    match answer {
+    match response {
         Ok(record) if method == "POST" && segments.len() == 1 => Reply::json(StatusCode::CREATED, &record),
         Ok(record) => Reply::json(StatusCode::OK, &record),
         Err(ManageError::NotFound(message) | ManageError::Store(StoreError::NotFound(message))) => {

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 
 use http::{Method, StatusCode};
 
-use crate::gateway::Gateway;
+use crate::http::reply::Reply;
 use crate::net::ConnectionCount;
-use crate::reply::Reply;
 use crate::session::{Service, Session, buffered_bytes};
+use crate::state::Gateway;
 use crate::telemetry::METRICS;
 
 pub struct Admin {

@@ -2,38 +2,40 @@
 
 use http::StatusCode;
 
-use crate::auth::{Evidence, Judge, Request};
-use crate::gateway::EndpointKind;
-use crate::rejection::Rejection;
-use crate::reply::Reply;
+use crate::auth::{AuthDetails, Authenticator, Request};
+use crate::http::rejection::Rejection;
+use crate::http::reply::Reply;
+use crate::state::EndpointKind;
 
 /// A logout succeeds with an empty 204. So does any dry run, since it issues nothing.
 pub async fn serve(
     endpoint: &EndpointKind,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut impl Request,
-    evidence: &mut Evidence,
+    details: &mut AuthDetails,
 ) -> Result<Reply, Rejection> {
-    match call(endpoint, judge, request, evidence).await {
+    match call(endpoint, authenticator, request, details).await {
         Ok(Some(reply)) => Ok(reply),
         Ok(None) => Ok(Reply::empty(StatusCode::NO_CONTENT)),
-        Err(rejection) => Err(judge.limit_failures(rejection, judge.config.limits.failed_auth_limit).await),
+        Err(rejection) => {
+            Err(authenticator.limit_failures(rejection, authenticator.config.limits.failed_auth_limit).await)
+        }
     }
 }
 
 async fn call(
     endpoint: &EndpointKind,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut impl Request,
-    evidence: &mut Evidence,
+    details: &mut AuthDetails,
 ) -> Result<Option<Reply>, Rejection> {
     match endpoint {
         EndpointKind::Tcx(endpoint) => {
-            let grant = judge.serve_tcx(*endpoint, request, evidence).await?;
-            Ok(grant.map(|grant| super::response::granted(*endpoint, &grant, &judge.config.tcx)))
+            let grant = authenticator.serve_tcx(*endpoint, request, details).await?;
+            Ok(grant.map(|grant| super::response::granted(*endpoint, &grant, &authenticator.config.tcx)))
         }
         EndpointKind::Guard(guard, endpoint) => {
-            let tokens = judge.serve_guard(guard, *endpoint, request).await?;
+            let tokens = authenticator.serve_guard(guard, *endpoint, request).await?;
             Ok(tokens.map(|tokens| Reply::json(StatusCode::OK, &tokens.into())))
         }
     }

@@ -1,12 +1,12 @@
 //! Finds a request's route or endpoint, and makes sure that the upstream cannot take it for another route's.
 
 use super::Head;
-use crate::auth::{Judge, Request, without_stalling};
-use crate::gateway::{Snapshot, Target};
-use crate::headers::{METHOD_OVERRIDES, spells};
-use crate::params::{BodyKind, ParamError, ParameterBody, Params};
-use crate::rejection::{Refusal, Rejection};
+use crate::auth::{Authenticator, Request, offload_if_large};
+use crate::http::headers::{METHOD_OVERRIDES, is_same_in_cgi};
+use crate::http::params::{BodyKind, ParamError, ParameterBody, Params};
+use crate::http::rejection::{Refusal, Rejection};
 use crate::routing::{Destination, host_name, path};
+use crate::state::{Snapshot, Target};
 
 pub struct Located {
     pub target: Target,
@@ -64,7 +64,7 @@ fn check_method_in_head(
         table.check_override(destination, route, head.method.as_str().as_bytes())?;
     }
     for (name, value) in head.headers {
-        if METHOD_OVERRIDES.iter().any(|known| spells(name.as_str(), known)) {
+        if METHOD_OVERRIDES.iter().any(|known| is_same_in_cgi(name.as_str(), known)) {
             for method in value.as_bytes().split(|&byte| byte == b',') {
                 table.check_override(destination, route, method)?;
             }
@@ -85,12 +85,13 @@ fn check_method_in_head(
 pub async fn check_method_in_body(
     snapshot: &Snapshot,
     located: &Located,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut impl Request,
 ) -> Result<(), Rejection> {
     let Some(pending) = &located.pending else { return Ok(()) };
     let limits = &snapshot.config.limits;
-    let Some(body) = judge.parameter_body(request, limits.max_signed_body, Refusal::AmbiguousMethod).await? else {
+    let Some(body) = authenticator.parameter_body(request, limits.max_signed_body, Refusal::AmbiguousMethod).await?
+    else {
         return Ok(());
     };
     let is_json_list = body.kind == BodyKind::Json && body.bytes.trim_ascii_start().starts_with(b"[");
@@ -98,7 +99,7 @@ pub async fn check_method_in_body(
         return Ok(());
     }
     let limit = limits.max_parameters.get();
-    let methods = without_stalling(body.bytes.len(), move || methods_in(b"", Some(&body), limit)).await?;
+    let methods = offload_if_large(body.bytes.len(), move || methods_in(b"", Some(&body), limit)).await?;
     let methods = methods.map_err(|error| Rejection::of_params(error, Refusal::AmbiguousMethod))?;
     let destination = Destination { host: &pending.host, path: &pending.path };
     for method in &methods {

@@ -12,11 +12,11 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use self::locate::Located;
 pub use self::response::rejection_reply;
-use crate::auth::{Evidence, Identity, Judge, Request};
-use crate::gateway::{Route, Snapshot, Target};
-use crate::rejection::{Refusal, Rejection};
-use crate::reply::Reply;
-use crate::{config, cors};
+use crate::auth::{AuthDetails, Authenticator, Identity, Request, cors};
+use crate::config;
+use crate::http::rejection::{Refusal, Rejection};
+use crate::http::reply::Reply;
+use crate::state::{Route, Snapshot, Target};
 
 /// A request, in whichever way it reached the gateway.
 pub trait Candidate: Request {
@@ -73,27 +73,27 @@ pub struct Facts {
     pub target: Option<Target>,
     /// Set where the gateway handles CORS for the target. Empty if this origin is not allowed.
     pub cors_headers: Option<Vec<(&'static str, HeaderValue)>>,
-    pub evidence: Evidence,
+    pub details: AuthDetails,
 }
 
 /// Validates the request, routes it, and authenticates it as its route requires.
 pub async fn admit<'a>(
     snapshot: &'a Snapshot,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut impl Candidate,
     facts: &mut Facts,
 ) -> Result<Admission<'a>, Rejection> {
-    let verdict = run_checks(snapshot, judge, request, facts).await;
+    let verdict = run_checks(snapshot, authenticator, request, facts).await;
     if let Err(rejection) = &verdict {
         tracing::debug!(reason = rejection.label(), cause = %rejection, "rejected");
-        judge.release_pass_after(rejection, &mut facts.evidence).await;
+        authenticator.release_pass_after(rejection, &mut facts.details).await;
     }
     verdict
 }
 
 async fn run_checks<'a, R: Candidate>(
     snapshot: &'a Snapshot,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut R,
     facts: &mut Facts,
 ) -> Result<Admission<'a>, Rejection> {
@@ -101,7 +101,7 @@ async fn run_checks<'a, R: Candidate>(
     let head = request.head();
     if is_relayed {
         validate::http(head, snapshot)?;
-        if let Some(reply) = answer_preflight(snapshot, head, facts)? {
+        if let Some(reply) = respond_to_preflight(snapshot, head, facts)? {
             return Ok(Admission::Respond(reply));
         }
     }
@@ -118,7 +118,7 @@ async fn run_checks<'a, R: Candidate>(
         Target::Endpoint(_) if head.method != Method::POST => Err(Refusal::MethodNotAllowed.into()),
         Target::Endpoint(index) => {
             let endpoint = &snapshot.endpoints[index].kind;
-            let reply = Box::pin(endpoints::serve(endpoint, judge, request, &mut facts.evidence)).await?;
+            let reply = Box::pin(endpoints::serve(endpoint, authenticator, request, &mut facts.details)).await?;
             Ok(Admission::Respond(reply))
         }
         Target::Route(index) => {
@@ -126,7 +126,7 @@ async fn run_checks<'a, R: Candidate>(
                 validate::needs_no_rewriting(head, snapshot, index)?;
             }
             let route = &snapshot.routes[index];
-            let permit = check_route(snapshot, route, located, judge, request, &mut facts.evidence).await?;
+            let permit = check_route(snapshot, route, located, authenticator, request, &mut facts.details).await?;
             Ok(Admission::Forward(permit))
         }
     }
@@ -136,17 +136,17 @@ async fn check_route<'a, R: Candidate>(
     snapshot: &Snapshot,
     route: &'a Route,
     located: Located,
-    judge: Judge<'_>,
+    authenticator: Authenticator<'_>,
     request: &mut R,
-    evidence: &mut Evidence,
+    details: &mut AuthDetails,
 ) -> Result<Permit<'a>, Rejection> {
     let policy = &route.policy;
     if let Some(max_body) = policy.max_body {
         request.limit_body(max_body)?;
     }
 
-    let verdict = judge.authenticate(policy, request, evidence).await;
-    shadow::record(judge, policy, &verdict, evidence);
+    let verdict = authenticator.authenticate(policy, request, details).await;
+    shadow::record(authenticator, policy, &verdict, details);
     let mut permit =
         Permit { route, identity: Identity::anonymous(), overruled: None, rewritten_target: None, login: None };
     match verdict {
@@ -155,10 +155,10 @@ async fn check_route<'a, R: Candidate>(
             tracing::debug!(reason = rejection.label(), "shadow mode does not enforce the rejection");
             permit.overruled = Some(rejection);
         }
-        Err(rejection) => return Err(judge.limit_failures(rejection, policy.route.failed_auth_limit).await),
+        Err(rejection) => return Err(authenticator.limit_failures(rejection, policy.route.failed_auth_limit).await),
     }
 
-    locate::check_method_in_body(snapshot, &located, judge, request).await?;
+    locate::check_method_in_body(snapshot, &located, authenticator, request).await?;
     permit.rewritten_target = located.rewritten;
     if R::FORWARDER == Forwarder::Gateway
         && permit.overruled.is_none()
@@ -176,7 +176,7 @@ async fn check_route<'a, R: Candidate>(
 }
 
 /// Answers a browser's preflight, if the request that it asks about has a CORS policy.
-fn answer_preflight(snapshot: &Snapshot, head: Head<'_>, facts: &mut Facts) -> Result<Option<Reply>, Refusal> {
+fn respond_to_preflight(snapshot: &Snapshot, head: Head<'_>, facts: &mut Facts) -> Result<Option<Reply>, Refusal> {
     let Some(method) = cors::preflight_method(head.method, head.headers) else { return Ok(None) };
     let Ok(Located { target, .. }) = locate::target_of(snapshot, Head { method: &method, ..head }) else {
         return Ok(None);

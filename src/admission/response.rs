@@ -7,12 +7,13 @@ use serde_json::{Value, json};
 
 use crate::auth::Policy;
 use crate::auth::tcx::{Endpoint, Grant};
-use crate::config::{self, Dialect};
-use crate::gateway::{EndpointKind, Snapshot, Target};
-use crate::rejection::{Fault, GuardFailure, Refusal, Rejection, Stale, TcxFailure};
-use crate::reply::Reply;
-use crate::secret::ExposeSecret;
-use crate::text::header_value;
+use crate::config;
+use crate::config::Dialect;
+use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection, TcxFailure, TokenProblem};
+use crate::http::reply::Reply;
+use crate::state::{EndpointKind, Snapshot, Target};
+use crate::util::secret::ExposeSecret;
+use crate::util::text::header_value;
 
 /// `target` is `None` for a request that was not routed.
 pub fn rejection_reply(rejection: &Rejection, snapshot: &Snapshot, target: Option<Target>, dialect: Dialect) -> Reply {
@@ -151,7 +152,7 @@ fn tcx_status(
 fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
     let route = policy.map(|policy| &policy.route);
     let (status, error, message, attributes) = match failure {
-        GuardFailure::Credential(Stale::Missing) => {
+        GuardFailure::Credential(TokenProblem::Missing) => {
             (StatusCode::UNAUTHORIZED, "unauthenticated", "a credential is required", String::new())
         }
         GuardFailure::AbilityMissing => {

@@ -1,8 +1,8 @@
 //! Shadow mode: a route records its verdicts for `report`, and does not enforce them.
 
-use crate::auth::{Evidence, Identity, Judge, Policy};
+use crate::auth::{AuthDetails, Authenticator, Identity, Policy};
 use crate::config::Mode;
-use crate::rejection::{Refusal, Rejection};
+use crate::http::rejection::{Refusal, Rejection};
 use crate::store::Finding;
 
 /// Whether the request is forwarded in spite of `rejection`.
@@ -12,15 +12,20 @@ pub fn overrules(policy: &Policy, rejection: &Rejection) -> bool {
 }
 
 /// Records what `report` shows. A reused pass is recorded in either mode.
-pub fn record(judge: Judge<'_>, policy: &Policy, verdict: &Result<Identity, Rejection>, evidence: &Evidence) {
-    let record = |finding, detail| judge.record_finding(&policy.name, evidence, finding, detail);
-    if evidence.replayed {
+pub fn record(
+    authenticator: Authenticator<'_>,
+    policy: &Policy,
+    verdict: &Result<Identity, Rejection>,
+    details: &AuthDetails,
+) {
+    let record = |finding, detail| authenticator.record_finding(&policy.name, details, finding, detail);
+    if details.replayed {
         record(Finding::ReusedPass, String::new());
     }
     if policy.route.mode == Mode::Enforce {
         return;
     }
-    if let Some(skew) = evidence.ahead_seconds.map(rounded_skew).filter(|&skew| skew != 0) {
+    if let Some(skew) = details.ahead_seconds.map(rounded_skew).filter(|&skew| skew != 0) {
         record(Finding::ClockSkew, skew.to_string());
     }
     match verdict {

@@ -5,10 +5,10 @@ use http::{HeaderMap, HeaderName, Method};
 
 use super::Head;
 use crate::config::CredentialSource;
-use crate::gateway::Snapshot;
-use crate::headers::{self, spells, starts_like};
-use crate::rejection::Refusal;
+use crate::http::headers::{self, has_cgi_prefix, is_same_in_cgi};
+use crate::http::rejection::Refusal;
 use crate::routing::path;
+use crate::state::Snapshot;
 
 const MAX_CONNECTION_OPTIONS: usize = 9;
 
@@ -28,9 +28,9 @@ pub fn http(head: Head<'_>, snapshot: &Snapshot) -> Result<(), Refusal> {
 /// Refuses a request that is safe only once the gateway has normalised its path or removed a header.
 pub fn needs_no_rewriting(head: Head<'_>, snapshot: &Snapshot, route: usize) -> Result<(), Refusal> {
     let is_plain_path = head.target.starts_with(b"/")
-        && path::split_target(head.target).is_some_and(|(path, _query)| snapshot.table.is_plainly_spelt(route, path));
+        && path::split_target(head.target).is_some_and(|(path, _query)| snapshot.table.is_canonical(route, path));
     let app_id_header = snapshot.config.tcx.app_id_header.as_str();
-    if !is_plain_path || head.headers.keys().any(|name| headers::misleads(name.as_str(), app_id_header)) {
+    if !is_plain_path || head.headers.keys().any(|name| headers::can_mislead_upstream(name.as_str(), app_id_header)) {
         return Err(Refusal::NeedsRewriting);
     }
     Ok(())
@@ -68,9 +68,8 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
 }
 
 fn is_relied_on(name: &str, snapshot: &Snapshot) -> bool {
-    let of_a_guard =
-        |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if spells(name, own.as_str()));
-    ["content-", "x-tcx-"].iter().any(|prefix| starts_like(name, prefix))
-        || ["host", "transfer-encoding", "authorization", "cookie"].iter().any(|known| spells(name, known))
+    let of_a_guard = |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if is_same_in_cgi(name, own.as_str()));
+    ["content-", "x-tcx-"].iter().any(|prefix| has_cgi_prefix(name, prefix))
+        || ["host", "transfer-encoding", "authorization", "cookie"].iter().any(|known| is_same_in_cgi(name, known))
         || snapshot.guards.values().any(|guard| of_a_guard(&guard.config.source))
 }

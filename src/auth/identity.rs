@@ -8,9 +8,9 @@ use smallvec::SmallVec;
 
 use super::guard::User;
 use crate::config::TcxType;
-use crate::headers::{ABILITIES, APP_NAME, METHOD, PARENT_ID, SUBJECT};
+use crate::http::headers::{ABILITIES, APP_NAME, METHOD, PARENT_ID, SUBJECT};
 use crate::store::App;
-use crate::text::header_value;
+use crate::util::text::header_value;
 
 /// Only the decision makes one, and forwarding needs one.
 pub struct Identity {

@@ -1,8 +1,10 @@
 //! Authentication: who is calling, and whether the route accepts them. It depends on neither Pingora nor SQL.
 
+pub mod cors;
 pub mod guard;
 mod identity;
-mod limits;
+pub mod limiter;
+mod rate_limits;
 pub mod tcx;
 
 use std::net::IpAddr;
@@ -16,13 +18,14 @@ use jiff::Timestamp;
 use self::guard::{Guard, Guards};
 use self::identity::AuthenticatedApp;
 pub use self::identity::{Identity, IdentityHeader};
-use crate::config::{self, Config, Mode, Replay, Signature, TcxType};
-use crate::memory::{Memory, PassClaim};
-use crate::params::{BodyKind, ParameterBody};
-use crate::rejection::{Fault, GuardFailure, Rejection, Stale, TcxFailure};
-use crate::secret::{Seal, Secret};
-use crate::store::{App, Exchange, Exchanged, Finding, Sighting, Store, StoreError};
+use self::limiter::{Limiter, PassClaim};
+use crate::config;
+use crate::config::{Config, Mode, Replay, Signature, TcxType};
+use crate::http::params::{BodyKind, ParameterBody};
+use crate::http::rejection::{Fault, GuardFailure, Rejection, TcxFailure, TokenProblem};
+use crate::store::{App, Exchange, Exchanged, Finding, ShadowEvent, Store, StoreError};
 use crate::telemetry::METRICS;
+use crate::util::secret::{Seal, Secret};
 
 /// What authentication may ask of a request.
 pub trait Request: Send {
@@ -38,7 +41,7 @@ pub trait Request: Send {
 /// The state that authentication needs and that outlives a reload.
 pub struct Services {
     pub store: Store,
-    pub memory: Memory,
+    pub limiter: Limiter,
 }
 
 /// One route's rules. What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved here, once.
@@ -86,7 +89,7 @@ impl Policy {
 
 /// What authentication has learnt about a request, whether it succeeded or not.
 #[derive(Default)]
-pub struct Evidence {
+pub struct AuthDetails {
     /// The stored app that the request named.
     pub app: Option<Arc<App>>,
     /// How far a verified `tcx_datetime` is ahead of the clock.
@@ -101,7 +104,7 @@ pub struct Evidence {
 /// Authenticates one request, from one address, at one instant. Only it can make an [`Identity`] that names a caller,
 /// and a failure of the store or of a provider always gives a [`Rejection`].
 #[derive(Clone, Copy)]
-pub struct Judge<'a> {
+pub struct Authenticator<'a> {
     pub services: &'a Services,
     pub config: &'a Config,
     pub now: Timestamp,
@@ -110,13 +113,13 @@ pub struct Judge<'a> {
     pub dry_run: bool,
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     /// Tries the route's alternatives in order. A fault ends the search: it must not change who the caller is.
     pub async fn authenticate(
         &self,
         policy: &Policy,
         request: &mut impl Request,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<Identity, Rejection> {
         if policy.alternatives.is_empty() {
             return Ok(Identity::anonymous());
@@ -125,7 +128,7 @@ impl Judge<'_> {
         let mut app_verdict = None;
         let mut closest: Option<FailedAlternative> = None;
         for alternative in &policy.alternatives {
-            let rejection = match self.try_alternative(alternative, policy, request, &mut app_verdict, evidence).await {
+            let rejection = match self.try_alternative(alternative, policy, request, &mut app_verdict, details).await {
                 Ok(identity) => {
                     self.check_rate(policy, &identity).await?;
                     return Ok(identity);
@@ -149,19 +152,19 @@ impl Judge<'_> {
         policy: &Policy,
         request: &mut impl Request,
         app_verdict: &mut Option<Result<Arc<App>, Rejection>>,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<Identity, Rejection> {
         let mut app = None;
         if let Some(types) = alternative.types {
             let tcx_type = tcx::presented_type(request.headers(), types)?;
             let verdict = match app_verdict {
                 Some(verdict) => verdict,
-                None => app_verdict.insert(self.check_app(tcx_type, policy, request, evidence).await),
+                None => app_verdict.insert(self.check_app(tcx_type, policy, request, details).await),
             };
             app = Some(AuthenticatedApp { app: verdict.clone()?, tcx_type });
         }
         let user = match &alternative.guard {
-            Some(guard) => Some(self.check_user(guard, policy, request, evidence).await?),
+            Some(guard) => Some(self.check_user(guard, policy, request, details).await?),
             None if policy.route.abilities.is_some() => return Err(GuardFailure::AbilityMissing.into()),
             None => None,
         };
@@ -169,19 +172,19 @@ impl Judge<'_> {
     }
 
     /// Adds to what `report` shows.
-    pub fn record_finding(&self, route: &str, evidence: &Evidence, finding: Finding, detail: String) {
+    pub fn record_finding(&self, route: &str, details: &AuthDetails, finding: Finding, detail: String) {
         if !self.dry_run {
-            let app = evidence.app.as_ref().map(|app| app.id.to_string()).unwrap_or_default();
-            self.services.store.note_sighting(Sighting { app, route: route.to_owned(), finding, detail });
+            let app = details.app.as_ref().map(|app| app.id.to_string()).unwrap_or_default();
+            self.services.store.note_shadow_event(ShadowEvent { app, route: route.to_owned(), finding, detail });
         }
     }
 
     /// A request that failed before it was forwarded did not happen, so the client may send its pass again.
-    pub async fn release_pass_after(&self, rejection: &Rejection, evidence: &mut Evidence) {
+    pub async fn release_pass_after(&self, rejection: &Rejection, details: &mut AuthDetails) {
         if let Rejection::Fault(_) = rejection
-            && let Some(claim) = evidence.claimed_pass.take()
+            && let Some(claim) = details.claimed_pass.take()
         {
-            self.services.memory.release(claim).await;
+            self.services.limiter.release(claim).await;
         }
     }
 
@@ -203,7 +206,7 @@ impl Judge<'_> {
     async fn exchange(&self, exchange: Exchange) -> Result<Exchanged, Rejection> {
         let token = exchange.presented.clone();
         let outcome = self.services.store.exchange(exchange).await?;
-        if outcome == Exchanged::Refused(Stale::Reused) {
+        if outcome == Exchanged::Refused(TokenProblem::Reused) {
             METRICS.token_reuse.with_label_values(&[&token.guard]).inc();
             let guard = token.guard.as_str();
             let owner = token.owner.as_str();
@@ -214,7 +217,7 @@ impl Judge<'_> {
     }
 
     fn later(&self, duration: Duration) -> Timestamp {
-        crate::clock::after(self.now, duration)
+        crate::util::clock::after(self.now, duration)
     }
 }
 
@@ -256,12 +259,14 @@ impl Progress {
     fn of(rejection: &Rejection) -> Self {
         use GuardFailure::{AbilityMissing, Credential, JwtAlgorithm, JwtSignature};
         match rejection {
-            Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(Credential(Stale::Missing)) => {
+            Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(Credential(TokenProblem::Missing)) => {
                 Self::NothingPresented
             }
             Rejection::Tcx(TcxFailure::TypeNotAdmitted)
-            | Rejection::Guard(Credential(Stale::Malformed) | JwtAlgorithm) => Self::OtherShape,
-            Rejection::Guard(Credential(Stale::Unknown | Stale::Foreign) | JwtSignature) => Self::Unrecognised,
+            | Rejection::Guard(Credential(TokenProblem::Malformed) | JwtAlgorithm) => Self::OtherShape,
+            Rejection::Guard(Credential(TokenProblem::Unknown | TokenProblem::Foreign) | JwtSignature) => {
+                Self::Unrecognised
+            }
             Rejection::Guard(AbilityMissing) => Self::LacksAbility,
             _ => Self::Recognised,
         }
@@ -269,7 +274,7 @@ impl Progress {
 }
 
 /// Runs `work` here if its input is small, and otherwise where it holds up no other request.
-pub async fn without_stalling<T: Send + 'static>(
+pub async fn offload_if_large<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Fault> {

@@ -1,10 +1,10 @@
 //! `app`.
 
-use super::output::{Output, remark};
+use super::output::{Output, to_stderr};
 use super::read_if_dash;
 use crate::manage::Manager;
 use crate::manage::apps::{AppSettings, KeyRotation, NewApp, Switch};
-use crate::secret::{ExposeSecret, Secret};
+use crate::util::secret::{ExposeSecret, Secret};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -70,7 +70,7 @@ fn take_key(key: &mut Option<Secret>) -> anyhow::Result<()> {
     let Some(key) = key else { return Ok(()) };
     read_if_dash(key)?;
     if key.expose_secret().len() < 16 {
-        remark("warning: a key this short can be guessed from one captured pass");
+        to_stderr("warning: a key this short can be guessed from one captured pass");
     }
     Ok(())
 }

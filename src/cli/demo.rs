@@ -12,14 +12,15 @@ use serde_json::{Value, json};
 
 use crate::auth::tcx::sign;
 use crate::config::{Config, Signature, TcxType};
-use crate::headers::IDENTITY_PREFIX;
-use crate::reply::Reply;
-use crate::secret::{self, ExposeSecret};
+use crate::http::headers::IDENTITY_PREFIX;
+use crate::http::params;
+use crate::http::reply::Reply;
 use crate::server::{Purpose, Server, bind};
 use crate::session::{Service, Session};
 use crate::store::{App, Store, TCX, Token, TokenHash, kind};
-use crate::text::shell_word;
-use crate::{clock, params};
+use crate::util::clock;
+use crate::util::secret::{self, ExposeSecret};
+use crate::util::text::shell_word;
 
 pub async fn run() -> anyhow::Result<()> {
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
@@ -34,19 +35,19 @@ pub async fn run() -> anyhow::Result<()> {
     let path = folder.path().join("gateway.toml");
     let config =
         settings.iter().fold(include_str!("demo.toml").to_owned(), |config, (name, value)| config.replace(name, value));
-    crate::files::create_private(&path)?.write_all(config.as_bytes())?;
+    crate::util::files::create_private(&path)?.write_all(config.as_bytes())?;
 
     let server = Server::start(Config::load(&path)?).await?;
     let password = secret::random(12).expose_secret().to_owned();
     server.serve_beside(api, Echo { password: password.clone() });
     let url =
         |purpose| server.address(purpose).map(|address| format!("http://{address}")).context("a listener is missing");
-    let tour = tour(&server.gateway.services.store, &url(Purpose::Http)?, &password).await?;
+    let sample_commands = sample_commands(&server.gateway.services.store, &url(Purpose::Http)?, &password).await?;
     // After the lines that starting has logged.
     crate::telemetry::flush_logging();
     write!(
         std::io::stdout(),
-        "{tour}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C ends the demo.\n\n",
+        "{sample_commands}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C ends the demo.\n\n",
         url(Purpose::Admin)?,
         path.display()
     )?;
@@ -55,7 +56,7 @@ pub async fn run() -> anyhow::Result<()> {
 }
 
 /// Creates the sample apps, and returns a shell script that tries them.
-async fn tour(store: &Store, url: &str, password: &str) -> anyhow::Result<String> {
+async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Result<String> {
     let now = Timestamp::now();
     let new = |id: &str, name: &str| App::new(id.into(), name.into(), secret::random(32), now);
     let shop = store.create_app(new("shop", "Shop")).await?;
@@ -106,7 +107,7 @@ impl Service for Echo {
             body.extend(chunk.iter().take(4096_usize.saturating_sub(body.len())));
         }
         let request = &session.request;
-        let answer = if request.uri.path() == "/login" {
+        let response = if request.uri.path() == "/login" {
             let form = params::Params::parse(&body, None, 16).ok();
             match form.as_ref().and_then(|form| form.value("password").ok()?) {
                 Some(sent) if secret::same(sent, self.password.as_bytes()) => {
@@ -124,6 +125,6 @@ impl Service for Echo {
                 json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
             )
         };
-        session.reply(&Reply::new(StatusCode::OK, "application/json", answer)).await;
+        session.reply(&Reply::new(StatusCode::OK, "application/json", response)).await;
     }
 }

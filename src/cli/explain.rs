@@ -8,10 +8,10 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::output::{Output, table};
-use crate::auth::Judge;
+use crate::auth::Authenticator;
 use crate::config::Config;
-use crate::explain::{Captured, explain};
-use crate::gateway::{Gateway, Snapshot};
+use crate::manage::explain::{PastedRequest, explain};
+use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
 
 const MAX_INPUT: u64 = 64 << 20;
@@ -32,12 +32,16 @@ pub struct Explain {
 
 impl Explain {
     pub async fn run(self, config: Config, output: Output) -> anyhow::Result<()> {
-        let request = Captured::parse(&self.input()?)?;
+        let request = PastedRequest::parse(&self.input()?)?;
         let gateway = Gateway::open(Snapshot::new(config, None)?, Role::Command).await?;
         let snapshot = gateway.snapshot.load_full();
-        let judge = gateway.judge(&snapshot, self.from);
-        let explanation =
-            explain(&snapshot, Judge { now: self.at.unwrap_or(judge.now), dry_run: true, ..judge }, request).await;
+        let authenticator = gateway.authenticator(&snapshot, self.from);
+        let explanation = explain(
+            &snapshot,
+            Authenticator { now: self.at.unwrap_or(authenticator.now), dry_run: true, ..authenticator },
+            request,
+        )
+        .await;
         if output.json {
             return output
                 .record(&json!({ "admitted": explanation.reason.is_none(), "reason": explanation.reason, "steps": explanation.steps }));

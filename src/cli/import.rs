@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use encoding_rs::Encoding;
 use serde_json::json;
 
-use super::output::{Output, line, remark, rows};
+use super::output::{Output, line, rows, to_stderr};
 use crate::config::Zone;
-use crate::import::{self, DateOrder, Options};
 use crate::manage::Manager;
+use crate::manage::import::{self, DateOrder, Options};
 
 #[derive(clap::Args)]
 pub struct Import {
@@ -50,7 +50,7 @@ impl Import {
             return output.record(&record);
         }
         for warning in summary.warnings.iter() {
-            remark(&format!("warning: {warning}"));
+            to_stderr(&format!("warning: {warning}"));
         }
         let counted = ["apps", "access_tokens", "master_tokens"].map(|name| {
             record[name]["records"] = name.replace('_', " ").into();

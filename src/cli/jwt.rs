@@ -10,22 +10,22 @@ use serde_json::{Value, json};
 use super::output::Output;
 use super::read_if_dash;
 use crate::auth::guard::{Guard, JwtGuard, Renewal, UnverifiedJwt};
-use crate::auth::{Judge, Services};
+use crate::auth::limiter::Limiter;
+use crate::auth::{Authenticator, Services};
+use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 use crate::manage::tokens::NewToken;
 use crate::manage::{Manager, time};
-use crate::memory::Memory;
-use crate::rejection::{GuardFailure, Rejection, Stale};
-use crate::secret::{ExposeSecret, Secret};
 use crate::store::{Token, kind};
+use crate::util::secret::{ExposeSecret, Secret};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Issue a JWT with a refresh token
     Issue(NewToken),
     /// Decode a JWT, and say whether a jwt or oidc guard accepts it
-    Inspect(Examined),
+    Inspect(JwtArguments),
     /// Say what auto-refresh would do with a JWT. Changes nothing
-    TestRefresh(Examined),
+    TestRefresh(JwtArguments),
     /// Revoke one JWT, also one that the API minted
     #[command(group = clap::ArgGroup::new("which").required(true))]
     Revoke {
@@ -42,7 +42,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Examined {
+pub struct JwtArguments {
     #[arg(long, value_name = "NAME")]
     guard: String,
     /// The JWT, or - to read it from standard input
@@ -61,13 +61,13 @@ impl Command {
                 require_jwt(&guard)?;
                 output.secret_record(&manager.create_token(&guard, NewToken { pair: true, ..new }).await?)
             }
-            Self::Inspect(examined) => {
-                let guard = load(&examined.guard)?;
-                output.record(&examined.inspect(&guard, manager).await?)
+            Self::Inspect(arguments) => {
+                let guard = load(&arguments.guard)?;
+                output.record(&arguments.inspect(&guard, manager).await?)
             }
-            Self::TestRefresh(examined) => {
-                let guard = load(&examined.guard)?;
-                output.record(&examined.test_refresh(&guard, manager).await?)
+            Self::TestRefresh(arguments) => {
+                let guard = load(&arguments.guard)?;
+                output.record(&arguments.test_refresh(&guard, manager).await?)
             }
             Self::Revoke { guard, token, jti } => {
                 let guard = load(&guard)?;
@@ -95,14 +95,14 @@ fn require_jwt(guard: &Guard) -> anyhow::Result<&JwtGuard> {
 /// What a guard makes of a JWT: its renewal, if one is due, or why it is rejected.
 type Verdict = Result<Option<Secret>, Rejection>;
 
-impl Examined {
+impl JwtArguments {
     async fn inspect(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
         use GuardFailure::{Credential, JwtAlgorithm, JwtSignature};
         let UnverifiedJwt { header, claims } = self.decode()?;
         let verdict = self.verdict(guard, manager).await?;
         let mut record = summary(&verdict, &claims);
         record["signature_verifies"] = json!(match &verdict {
-            Err(Rejection::Guard(JwtSignature | JwtAlgorithm | Credential(Stale::Malformed))) => Some(false),
+            Err(Rejection::Guard(JwtSignature | JwtAlgorithm | Credential(TokenProblem::Malformed))) => Some(false),
             Ok(_) | Err(Rejection::Guard(_)) => Some(true),
             Err(_) => None,
         });
@@ -136,13 +136,13 @@ impl Examined {
     }
 
     async fn verdict(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
-        let services = Services { store: manager.store.clone(), memory: Memory::new(manager.config)? };
+        let services = Services { store: manager.store.clone(), limiter: Limiter::new(manager.config)? };
         let token = self.token.expose_secret().as_bytes();
         let now = self.at.unwrap_or(manager.now);
         let client = Ipv4Addr::LOCALHOST.into();
-        let judge = Judge { services: &services, config: manager.config, now, client, dry_run: true };
-        Ok(match judge.identify(guard, token, kind::ACCESS).await {
-            Ok(user) => judge.renew(&user, token).await,
+        let authenticator = Authenticator { services: &services, config: manager.config, now, client, dry_run: true };
+        Ok(match authenticator.identify(guard, token, kind::ACCESS).await {
+            Ok(user) => authenticator.renew(&user, token).await,
             Err(rejection) => Err(rejection),
         })
     }

@@ -24,10 +24,11 @@ use jiff::Timestamp;
 use self::output::Output;
 use crate::config::Config;
 use crate::manage::Manager;
-use crate::secret::{ExposeSecret, Secret};
 use crate::server::Server;
 use crate::store::{Role, Store};
-use crate::{telemetry, text};
+use crate::telemetry;
+use crate::util::secret::{ExposeSecret, Secret};
+use crate::util::text;
 
 /// A reverse proxy that puts authentication in front of legacy APIs
 #[derive(Parser)]
@@ -84,7 +85,7 @@ enum Command {
     /// Show how one request would be decided, and the likely mistake. Changes nothing
     Explain(explain::Explain),
     #[command(flatten)]
-    Upkeep(store::Command),
+    Maintenance(store::Command),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -95,14 +96,14 @@ enum Command {
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     // Those libraries that are not handed one use the process's default.
-    drop(std::sync::Arc::unwrap_or_clone(crate::trust::cryptography()).install_default());
+    drop(std::sync::Arc::unwrap_or_clone(crate::net::tls::trust::cryptography()).install_default());
     let result = run(arguments);
     telemetry::flush_logging();
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            output::remark(&format!("error: {error:#}"));
+            output::to_stderr(&format!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -142,7 +143,7 @@ async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyho
         Command::Import(import) => import.run(&manager(&config()?).await?, output).await,
         Command::Report(report) => report.run(&manager(&config()?).await?, output).await,
         Command::Explain(explain) => explain.run(config()?, output).await,
-        Command::Upkeep(command) => command.run(&manager(&config()?).await?, output).await,
+        Command::Maintenance(command) => command.run(&manager(&config()?).await?, output).await,
         Command::Completions { shell } => setup::completions::<Arguments>(shell),
         Command::Man { folder } => setup::manual::<Arguments>(&folder),
     }

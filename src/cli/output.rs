@@ -5,9 +5,8 @@ use std::io::{self, Write};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-use crate::manage::Cursor;
-use crate::manage::Result;
-use crate::text::{is_unprintable, printable};
+use crate::manage::{Cursor, Result};
+use crate::util::text::{is_unprintable, printable};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -30,7 +29,7 @@ impl Output {
     pub fn secret_record(self, record: &Value) -> anyhow::Result<()> {
         self.record(record)?;
         if !self.json {
-            remark("Keep the secret now: it is not shown again.");
+            to_stderr("Keep the secret now: it is not shown again.");
         }
         Ok(())
     }
@@ -54,7 +53,7 @@ impl Output {
         match (self.json, count) {
             (true, 0) => writeln!(io::stdout(), "[]")?,
             (true, _) => writeln!(io::stdout(), "\n]")?,
-            (false, 0) => remark("There are none."),
+            (false, 0) => to_stderr("There are none."),
             (false, _) => {}
         }
         Ok(())
@@ -91,7 +90,7 @@ pub fn line(text: &str) -> anyhow::Result<()> {
 }
 
 /// For the person, not for a pipe.
-pub fn remark(text: &str) {
+pub fn to_stderr(text: &str) {
     drop(writeln!(io::stderr(), "{}", printable(text)));
 }
 

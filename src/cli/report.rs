@@ -52,26 +52,24 @@ impl Report {
 
 fn summarise(observations: &[Observation], manager: &Manager<'_>) -> BTreeMap<&'static str, Vec<Value>> {
     let [mut traffic, mut rejections, mut skews, mut reuses] = [const { Vec::new() }; 4];
-    for group in
-        observations.chunk_by(|a, b| (&a.sighting.app, &a.sighting.route) == (&b.sighting.app, &b.sighting.route))
-    {
-        let app = Some(&group[0].sighting.app).filter(|app| !app.is_empty());
-        let route = &group[0].sighting.route;
+    for group in observations.chunk_by(|a, b| (&a.event.app, &a.event.route) == (&b.event.app, &b.event.route)) {
+        let app = Some(&group[0].event.app).filter(|app| !app.is_empty());
+        let route = &group[0].event.route;
         let total =
-            |finding| group.iter().filter(|seen| seen.sighting.finding == finding).map(|seen| seen.times).sum::<i64>();
+            |finding| group.iter().filter(|seen| seen.event.finding == finding).map(|seen| seen.times).sum::<i64>();
         if total(Finding::Passed) + total(Finding::Failed) > 0 {
             traffic.push(json!({ "app": app, "route": route, "passed": total(Finding::Passed), "would_reject": total(Finding::Failed) }));
         }
-        for Observation { sighting, times, last_at } in group {
+        for Observation { event, times, last_at } in group {
             let mut row = json!({ "app": app, "route": route, "requests": times, "last_at": time(*last_at) });
-            match sighting.finding {
+            match event.finding {
                 Finding::Passed => {}
                 Finding::Failed => {
-                    row["reason"] = json!(sighting.detail);
+                    row["reason"] = json!(event.detail);
                     rejections.push(row);
                 }
                 Finding::ClockSkew => {
-                    let ahead = sighting.detail.parse().unwrap_or(0);
+                    let ahead = event.detail.parse().unwrap_or(0);
                     row["seconds_ahead"] = json!(ahead);
                     row["timezone_that_fits"] = json!(zone_that_fits(ahead, &manager.config.tcx.timezone, *last_at));
                     skews.push(row);

@@ -7,13 +7,13 @@ use anyhow::{Context, ensure};
 use clap::CommandFactory;
 use serde_json::json;
 
-use super::output::{Output, line, remark};
+use super::output::{Output, line, to_stderr};
+use crate::auth::limiter::Limiter;
 use crate::config::{Config, Origin};
-use crate::gateway::Snapshot;
-use crate::memory::Memory;
-use crate::secret::{self, ExposeSecret};
+use crate::state::Snapshot;
 use crate::store::Store;
-use crate::{files, text};
+use crate::util::secret::{self, ExposeSecret};
+use crate::util::{files, text};
 
 #[derive(clap::Args)]
 pub struct Init {
@@ -43,7 +43,7 @@ impl Init {
         } else {
             format!(" --config {}", text::shell_word(&path.to_string_lossy()))
         };
-        remark(&format!("Next: tcx-gateway app create --name NAME{config}, then tcx-gateway run{config}"));
+        to_stderr(&format!("Next: tcx-gateway app create --name NAME{config}, then tcx-gateway run{config}"));
         Ok(())
     }
 }
@@ -51,7 +51,7 @@ impl Init {
 /// Opens no socket and no store, so it is safe beside a running gateway.
 pub fn check(config: Config, output: Output) -> anyhow::Result<()> {
     Store::check_settings(&config)?;
-    Memory::new(&config)?;
+    Limiter::new(&config)?;
     let Snapshot { config, .. } = Snapshot::new(config, None)?;
     let routes = config.routes.len();
     let upstreams = config.upstreams.len();
@@ -62,7 +62,7 @@ pub fn check(config: Config, output: Output) -> anyhow::Result<()> {
             .record(&json!({ "routes": routes, "upstreams": upstreams, "guards": guards, "warnings": warnings }));
     }
     for warning in warnings.iter() {
-        remark(&format!("warning: {warning}"));
+        to_stderr(&format!("warning: {warning}"));
     }
     line(&format!(
         "{} is valid (routes: {routes}, upstreams: {upstreams}, guards: {guards})",

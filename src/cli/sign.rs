@@ -3,13 +3,13 @@
 use anyhow::ensure;
 use serde_json::json;
 
-use super::output::{Output, line, remark};
+use super::output::{Output, line, to_stderr};
 use super::{name_and_value, read_if_dash};
 use crate::auth::tcx::sign;
 use crate::config::{Signature, TcxType};
 use crate::manage::Manager;
-use crate::secret::{ExposeSecret, Secret};
 use crate::store::Props;
+use crate::util::secret::{ExposeSecret, Secret};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: tcx-gateway sign --app shop | curl -H @- http://127.0.0.1:8080/api")]
@@ -49,7 +49,7 @@ impl Sign {
             return output.record(&json!({ "headers": headers, "query": signed.query }));
         }
         if signature != Signature::None && !signed.query.is_empty() {
-            remark(&format!("Send these as the query or the form: {}", signed.query));
+            to_stderr(&format!("Send these as the query or the form: {}", signed.query));
         }
         for (name, value) in &signed.headers {
             line(&format!("{name}: {value}"))?;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use serde_json::json;
 
-use super::output::{Output, remark};
+use super::output::{Output, to_stderr};
 use crate::manage::Manager;
 
 #[derive(clap::Subcommand)]
@@ -49,7 +49,7 @@ impl Command {
             Self::Backup { file } => {
                 store.backup(&file).await?;
                 if manager.config.store.secret.is_some() {
-                    remark("The copy opens only with store.secret: keep that too, and apart from it.");
+                    to_stderr("The copy opens only with store.secret: keep that too, and apart from it.");
                 }
                 output.record(&json!({ "backup": file.display().to_string() }))
             }

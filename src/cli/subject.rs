@@ -4,8 +4,8 @@ use super::output::Output;
 use super::{name_and_value, read_if_dash};
 use crate::manage::Manager;
 use crate::manage::subjects::{SubjectFields, parse_props};
-use crate::secret::{ExposeSecret, Secret};
 use crate::store::Props;
+use crate::util::secret::{ExposeSecret, Secret};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::output::{Output, remark};
+use super::output::{Output, to_stderr};
 use super::read_if_dash;
 use crate::auth::guard::Guard;
 use crate::manage::Manager;
@@ -29,7 +29,7 @@ impl MasterCommand {
                     read_if_dash(value)?;
                 }
                 if new.expires_at.is_some_and(|at| at <= manager.now) {
-                    remark("warning: --expires-at is in the past, so this token admits nothing");
+                    to_stderr("warning: --expires-at is in the past, so this token admits nothing");
                 }
                 output.secret_record(&manager.create_master_token(new).await?)
             }

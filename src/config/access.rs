@@ -116,7 +116,7 @@ pub fn grants(held: &[String], ability: &str) -> bool {
 
 /// Abilities travel joined by commas or spaces, and inside the quotes of `WWW-Authenticate`.
 pub fn is_ability(name: &str) -> bool {
-    crate::text::is_id(name) && name.bytes().all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
+    crate::util::text::is_id(name) && name.bytes().all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
 }
 
 pub fn check_abilities(names: &[String]) -> Result<(), String> {

@@ -170,12 +170,12 @@ impl FromStr for ForwardedName {
         }
         let plain = !suffix.is_empty() && suffix.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
         let name = format!("x-authenticated-{suffix}").parse().ok().filter(|_| plain);
-        name.map(|name: HeaderName| Self(crate::headers::title_case(&name)))
+        name.map(|name: HeaderName| Self(crate::http::headers::title_case(&name)))
             .ok_or_else(|| format!("expected a name of letters, digits and hyphens, found {text:?}"))
     }
 }
 
-/// A URL that keys may be fetched from: whoever could alter the answer could sign any token.
+/// A URL that keys may be fetched from: whoever could alter the response could sign any token.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ProviderUrl {
     pub origin: Origin,

@@ -111,7 +111,7 @@ impl GuardTable {
         }
         for (key, value) in [("issuer", &self.issuer), ("audience", &self.audience), ("attribute", &self.attribute)] {
             if let Some(value) = value {
-                crate::text::check_id("it", value).map_err(|message| Mistake::new(key, message))?;
+                crate::util::text::check_id("it", value).map_err(|message| Mistake::new(key, message))?;
             }
         }
         Ok(())

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 
-use crate::headers::{self, ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID, spells, starts_like};
+use crate::http::headers::{
+    self, ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID, has_cgi_prefix, is_same_in_cgi,
+};
 
 /// A route's `request_headers` or `response_headers`. Names keep the case in which they are written.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -28,11 +30,11 @@ pub(super) enum Direction<'a> {
 impl HeaderRules {
     /// Whether a header of this name, in any spelling, is removed or replaced.
     pub fn covers(&self, name: &str) -> bool {
-        self.sets(name) || self.remove.iter().any(|removed| spells(name, removed))
+        self.sets(name) || self.remove.iter().any(|removed| is_same_in_cgi(name, removed))
     }
 
     pub fn sets(&self, name: &str) -> bool {
-        self.set.keys().any(|own| spells(name, own))
+        self.set.keys().any(|own| is_same_in_cgi(name, own))
     }
 
     pub(super) fn check(&self, direction: Direction<'_>) -> Result<(), String> {
@@ -66,7 +68,7 @@ pub(super) fn check_names<'a>(names: impl Iterator<Item = &'a String>, direction
 }
 
 fn why_reserved(name: &str, direction: Direction<'_>) -> Option<&'static str> {
-    let is_among = |known: &[&str]| known.iter().any(|known| spells(name, known));
+    let is_among = |known: &[&str]| known.iter().any(|known| is_same_in_cgi(name, known));
     if is_among(&headers::HOP_BY_HOP) || is_among(&["expect"]) {
         return Some("it is a framing header, which the gateway writes for each connection");
     }
@@ -75,9 +77,9 @@ fn why_reserved(name: &str, direction: Direction<'_>) -> Option<&'static str> {
     }
     match direction {
         Direction::Request { app_id_header } => {
-            if starts_like(name, headers::IDENTITY_PREFIX) || is_among(&[app_id_header]) {
+            if has_cgi_prefix(name, headers::IDENTITY_PREFIX) || is_among(&[app_id_header]) {
                 Some("it is an identity header, which only authentication writes")
-            } else if starts_like(name, "content-") {
+            } else if has_cgi_prefix(name, "content-") {
                 Some("the API would then read the body in another way than the gateway did")
             } else if is_among(&["host"]) {
                 Some("use the upstream's `host`")

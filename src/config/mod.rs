@@ -117,7 +117,7 @@ impl Config {
             ("limits.max_buffered", limits.max_buffered >= limits.max_signed_body, "expected at least max_signed_body"),
             (
                 "tcx.app_id_header",
-                !crate::headers::has_a_meaning(app_id_header),
+                !crate::http::headers::is_reserved(app_id_header),
                 "expected a header with no other meaning",
             ),
         ];

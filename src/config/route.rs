@@ -93,7 +93,7 @@ impl Route {
             ));
         }
         if let Some(name) = &self.name {
-            crate::text::check_id("it", name).map_err(|message| Mistake::new("name", message))?;
+            crate::util::text::check_id("it", name).map_err(|message| Mistake::new("name", message))?;
         }
         if self.methods.as_ref().is_some_and(Vec::is_empty) {
             return Err(Mistake::new("methods", "expected at least one method; leave the key out for all"));
@@ -264,7 +264,7 @@ impl FromStr for WebOrigin {
     }
 }
 
-/// How to read the API's own answer to a login.
+/// How to read the API's own response to a login.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub struct Login {
@@ -272,7 +272,7 @@ pub struct Login {
     pub subject: Option<Pointer>,
     #[serde(default, deserialize_with = "plain::<Option<Header>, _>")]
     pub subject_header: Option<HeaderName>,
-    /// Each place in the answer must hold this value.
+    /// Each place in the response must hold this value.
     #[serde(default, deserialize_with = "conditions")]
     pub when: Vec<(Pointer, serde_json::Value)>,
     #[serde(default)]

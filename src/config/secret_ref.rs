@@ -8,8 +8,8 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::Source;
-use crate::secret::{self, ExposeSecret, Secret};
-use crate::text;
+use crate::util::secret::{self, ExposeSecret, Secret};
+use crate::util::text;
 
 /// The fewest bytes in a secret that signs, seals or admits.
 pub const MIN_SECRET: usize = 32;

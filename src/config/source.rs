@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow};
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 
-use crate::{files, text};
+use crate::util::{files, text};
 
 /// Has no `Debug`, as the text may hold secrets.
 #[derive(Default)]

@@ -8,10 +8,11 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
-use crate::clock;
-use crate::config::{self, Network, OrOff, Period, Rate, Replay, Signature};
-use crate::secret::{self, ExposeSecret, Secret};
+use crate::config;
+use crate::config::{Network, OrOff, Period, Rate, Replay, Signature};
 use crate::store::{App, AppState};
+use crate::util::clock;
+use crate::util::secret::{self, ExposeSecret, Secret};
 
 /// As long as the original's.
 const KEY_LENGTH: usize = 32;

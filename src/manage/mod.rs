@@ -1,6 +1,8 @@
 //! What an operator can do. The command line and the admin API both call these, and print or send the records.
 
 pub mod apps;
+pub mod explain;
+pub mod import;
 pub mod subjects;
 pub mod tokens;
 
@@ -8,9 +10,9 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::auth::guard::IssueError;
-use crate::clock;
 use crate::config::Config;
 use crate::store::{Page, Store, StoreError};
+use crate::util::clock;
 
 pub type Result<T> = std::result::Result<T, ManageError>;
 
@@ -91,7 +93,7 @@ fn invalid(message: impl Into<String>) -> ManageError {
 }
 
 fn check_id(what: &str, text: &str) -> Result<()> {
-    crate::text::check_id(what, text).map_err(invalid)
+    crate::util::text::check_id(what, text).map_err(invalid)
 }
 
 pub fn time(instant: impl Into<Option<Timestamp>>) -> Value {

@@ -9,12 +9,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
-use crate::auth::guard::{Guard, Order};
-use crate::clock;
+use crate::auth::guard::{Guard, TokenRequest};
 use crate::config::{OrOff, Timeout};
-use crate::rejection::Stale;
-use crate::secret::{self, ExposeSecret, Secret};
+use crate::http::rejection::TokenProblem;
 use crate::store::{AppState, Family, ListedToken, Page, Props, Scope, TCX, Token, TokenFilter, TokenHash, fold, kind};
+use crate::util::clock;
+use crate::util::secret::{self, ExposeSecret, Secret};
 
 const MASTER_TOKEN_LIFETIME: Duration = Duration::from_hours(365 * 24);
 
@@ -168,8 +168,8 @@ impl Manager<'_> {
     /// The one record that shows the tokens.
     pub async fn create_token(&self, guard: &Arc<Guard>, new: NewToken) -> Result<Value> {
         let NewToken { subject, abilities, pair, kind, name, ttl, not_before, props, .. } = new;
-        let order = Order { kind, name, abilities, ttl, not_before, pair, props };
-        let new = guard.issue(&self.store, &subject, order, self.now).await?;
+        let wanted = TokenRequest { kind, name, abilities, ttl, not_before, pair, props };
+        let new = guard.issue(&self.store, &subject, wanted, self.now).await?;
         let mut record = json!({ "id": new.first_token_id, "family": new.family.to_string(), "subject": subject });
         for (name, value) in new.issued.to_json(self.now) {
             record[name] = value;
@@ -236,8 +236,8 @@ impl Manager<'_> {
     fn state(&self, token: &Token) -> &'static str {
         match token.check_live(self.now) {
             Ok(()) => "live",
-            Err(Stale::Revoked) => "revoked",
-            Err(Stale::Spent) => "spent",
+            Err(TokenProblem::Revoked) => "revoked",
+            Err(TokenProblem::Spent) => "spent",
             Err(_) => "expired",
         }
     }

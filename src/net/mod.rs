@@ -5,6 +5,7 @@ pub mod dial;
 mod drain;
 mod socket;
 mod stream;
+pub mod tls;
 mod writer;
 
 use std::future::poll_fn;

@@ -9,15 +9,15 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use tracing::Span;
 
 use crate::admission::{Facts, Permit, rejection_reply};
-use crate::gateway::{Snapshot, Target};
-use crate::headers::{REFRESHED_TOKEN, REQUEST_ID};
-use crate::rejection::Rejection;
-use crate::reply::Reply;
+use crate::http::headers::{REFRESHED_TOKEN, REQUEST_ID};
+use crate::http::rejection::Rejection;
+use crate::http::reply::Reply;
 use crate::routing::path;
-use crate::secret::ExposeSecret;
 use crate::session::client::Client;
 use crate::session::{Responder, ResponseHead, Session};
+use crate::state::{Snapshot, Target};
 use crate::telemetry::{Entry, METRICS, Outcome};
+use crate::util::secret::ExposeSecret;
 
 /// Logged when the client left before any response, as nginx does.
 const CLIENT_LEFT: u16 = 499;
@@ -123,7 +123,7 @@ impl<'a> Context<'a> {
         head.set(REQUEST_ID, self.id.as_bytes());
         // On a 401 the API may have logged the old JWT out, and a new one would revive the session.
         let is_refused_by_api = head.status == StatusCode::UNAUTHORIZED && self.upstream_took.is_some();
-        if let Some(token) = self.facts.evidence.refreshed.as_ref().filter(|_| !is_refused_by_api) {
+        if let Some(token) = self.facts.details.refreshed.as_ref().filter(|_| !is_refused_by_api) {
             head.set(REFRESHED_TOKEN, token.expose_secret().as_bytes());
             head.set("Cache-Control", "no-store".as_bytes());
             // For a route whose upstream does its own CORS.
@@ -160,7 +160,7 @@ impl<'a> Context<'a> {
             path: &path[..path.len().min(MAX_LOGGED_PATH)],
             status: response.status().map_or(CLIENT_LEFT, u16::from),
             route: self.facts.target.map(|_| metrics.name()),
-            app: self.facts.evidence.app.as_ref().map(|app| app.id.as_str()),
+            app: self.facts.details.app.as_ref().map(|app| app.id.as_str()),
             subject: self.subject.as_deref(),
             outcome: self.outcome,
             reason: self.reason,

@@ -5,12 +5,12 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::sync::SetOnce;
 
-use super::login::{self, LoginResponse};
+use super::login::LoginResponse;
 use super::relay::Failure;
-use super::{Context, response_head, tunnel};
+use super::{Context, login, response_head, tunnel};
 use crate::admission::Permit;
+use crate::http::rejection::Fault;
 use crate::net::{Socket, TimedOut, within};
-use crate::rejection::Fault;
 use crate::session::{Buffer, Responder};
 use crate::upstream::{RequestKind, ResponseReader, Server, UpstreamError};
 

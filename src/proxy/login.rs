@@ -10,13 +10,13 @@ use jiff::Timestamp;
 use super::Context;
 use crate::admission::Permit;
 use crate::auth::guard::{IssueError, Issued, login};
-use crate::auth::without_stalling;
+use crate::auth::offload_if_large;
 use crate::config::Login;
-use crate::headers::{ACCESS_TOKEN, REFRESH_TOKEN};
-use crate::rejection::{Fault, GuardFailure, Rejection};
-use crate::secret::ExposeSecret;
+use crate::http::headers::{ACCESS_TOKEN, REFRESH_TOKEN};
+use crate::http::rejection::{Fault, GuardFailure, Rejection};
 use crate::session::{ResponseHead, Session};
 use crate::store::{Store, StoreError};
+use crate::util::secret::ExposeSecret;
 
 /// A longer response, before or after it is decompressed, is not taken for a login's success.
 pub const MAX_RESPONSE: usize = 1 << 20;
@@ -76,14 +76,14 @@ async fn issue_if_successful(
 ) -> Result<Option<Success>, Rejection> {
     let work = if headers.contains_key(CONTENT_ENCODING) { MAX_RESPONSE } else { body.len() };
     let own_config = config.clone();
-    let read = without_stalling(work, move || {
+    let read = offload_if_large(work, move || {
         let plain = decompress(&headers, body)?;
         Some((login::success(&own_config, &headers, &plain)?, plain))
     });
-    let Some((login::LoggedIn { subject, order }, plain)) = read.await? else { return Ok(None) };
+    let Some((login::LoggedIn { subject, wanted }, plain)) = read.await? else { return Ok(None) };
 
     let now = Timestamp::now();
-    let issued = match context.snapshot.guards[&config.guard].issue(store, &subject, order, now).await {
+    let issued = match context.snapshot.guards[&config.guard].issue(store, &subject, wanted, now).await {
         Ok(new) => new.issued,
         Err(IssueError::Store(StoreError::Conflict(_))) => return Err(GuardFailure::SubjectDisabled.into()),
         Err(IssueError::Store(error)) => return Err(error.into()),

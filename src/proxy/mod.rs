@@ -2,6 +2,7 @@
 
 mod context;
 mod download;
+pub mod forward_auth;
 mod login;
 mod relay;
 mod renewed;
@@ -16,11 +17,12 @@ use std::sync::Arc;
 use tracing::Instrument;
 
 pub use self::context::{Context, request_id};
-use crate::admission::{self, Admission};
-use crate::gateway::Gateway;
-use crate::rejection::Rejection;
+use crate::admission;
+use crate::admission::Admission;
+use crate::http::rejection::Rejection;
 use crate::session::client::Client;
 use crate::session::{Connection, Incoming, Responder, Service, Session};
+use crate::state::Gateway;
 
 pub struct Proxy {
     pub gateway: Arc<Gateway>,
@@ -40,9 +42,9 @@ impl Service for Proxy {
 impl Proxy {
     async fn respond(&self, session: &mut Session, context: &mut Context<'_>) {
         let snapshot = context.snapshot;
-        let judge = self.gateway.judge(snapshot, context.client.address);
+        let authenticator = self.gateway.authenticator(snapshot, context.client.address);
         let mut request = Incoming { session, limits: &snapshot.config.limits };
-        match admission::admit(snapshot, judge, &mut request, &mut context.facts).await {
+        match admission::admit(snapshot, authenticator, &mut request, &mut context.facts).await {
             Ok(Admission::Forward(permit)) => {
                 context.note_permit(&permit);
                 relay::forward(&permit, &self.gateway.services.store, session, context).await;

@@ -6,12 +6,12 @@ use pingora_http::RequestHeader;
 
 use crate::admission::Permit;
 use crate::auth::guard::source::{cookie_value, replace_in_json};
-use crate::auth::without_stalling;
+use crate::auth::offload_if_large;
 use crate::config::{CredentialSource, Limits};
-use crate::headers;
-use crate::rejection::Fault;
-use crate::secret::{ExposeSecret, Secret};
+use crate::http::headers;
+use crate::http::rejection::Fault;
 use crate::session::Session;
+use crate::util::secret::{ExposeSecret, Secret};
 
 pub async fn replace_expired_credential(
     permit: &Permit<'_>,
@@ -43,7 +43,7 @@ async fn replace_credential(
             let place = place.clone();
             let token = token.clone();
             let limit = limits.max_parameters.get();
-            let new = without_stalling(old.len(), move || replace_in_json(&old, &place, limit, token.expose_secret()));
+            let new = offload_if_large(old.len(), move || replace_in_json(&old, &place, limit, token.expose_secret()));
             let new = new.await?.ok_or(Fault::Internal)?;
             session.body.replace(new.into());
             Ok(())

@@ -10,9 +10,9 @@ use super::Context;
 use crate::admission::Permit;
 use crate::auth::guard::source::cookie_value;
 use crate::config::{CredentialSource, HeaderRules};
-use crate::headers::{
-    self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REQUEST_ID, is_disguised,
-    misleads, spells, starts_like,
+use crate::http::headers::{
+    self, FORWARDED, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REQUEST_ID,
+    can_mislead_upstream, has_cgi_prefix, has_unusual_separator, is_same_in_cgi,
 };
 use crate::net::Writer;
 use crate::session::{BodyLength, Session, host_of};
@@ -87,21 +87,22 @@ impl RequestHead<'_> {
         if headers::is_hop_by_hop(name.as_bytes()) || name == "expect" || name == "proxy" {
             return false;
         }
-        if starts_like(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
+        if has_cgi_prefix(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
             let is_as_configured =
                 |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if own == name);
-            return self.keeps_credentials() && (!is_disguised(name) || self.sources().any(is_as_configured));
+            return self.keeps_credentials() && (!has_unusual_separator(name) || self.sources().any(is_as_configured));
         }
-        if starts_like(name, "x-forwarded-") || name == "forwarded" || spells(name, "x-real-ip") {
+        if has_cgi_prefix(name, "x-forwarded-") || name == "forwarded" || is_same_in_cgi(name, "x-real-ip") {
             let is_rewritten = matches!(name, "x-forwarded-for" | "forwarded")
                 || (name == "x-forwarded-prefix" && self.stripped_prefix().is_some());
-            return self.context.client.peer_is_trusted && !is_disguised(name) && !is_rewritten;
+            return self.context.client.peer_is_trusted && !has_unusual_separator(name) && !is_rewritten;
         }
         if name == "accept-encoding" {
             // The gateway must be able to read the response to a login.
             return self.permit.login.is_none();
         }
-        !misleads(name, self.context.snapshot.config.tcx.app_id_header.as_str()) && !spells(name, REQUEST_ID)
+        !can_mislead_upstream(name, self.context.snapshot.config.tcx.app_id_header.as_str())
+            && !is_same_in_cgi(name, REQUEST_ID)
     }
 
     fn rules(&self) -> Option<&HeaderRules> {
@@ -222,7 +223,7 @@ impl RequestHead<'_> {
 fn is_read_by(source: &CredentialSource, header: &str) -> bool {
     match source {
         CredentialSource::Bearer => header == "authorization",
-        CredentialSource::Header(own) => spells(header, own.as_str()),
+        CredentialSource::Header(own) => is_same_in_cgi(header, own.as_str()),
         CredentialSource::Cookie(_) | CredentialSource::Json(_) => false,
     }
 }

@@ -3,10 +3,10 @@
 use http::header::CONNECTION;
 use pingora_http::ResponseHeader;
 
-use crate::gateway::Route;
-use crate::headers;
+use crate::http::headers;
 use crate::routing::PrefixRestorer;
 use crate::session::ResponseHead;
+use crate::state::Route;
 use crate::upstream::Server;
 
 /// The status, and the headers that are meant for the client. The gateway sends a Date of its own.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufWriter};
 
-use crate::rejection::{Fault, Refusal, Rejection};
+use crate::http::rejection::{Fault, Refusal, Rejection};
 use crate::telemetry::Throttle;
 
 pub const PIECE_SIZE: usize = 64 << 10;

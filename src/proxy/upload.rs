@@ -4,7 +4,8 @@ use bytes::Bytes;
 use tokio::sync::SetOnce;
 
 use super::relay::Failure;
-use super::spool::{self, Spool};
+use super::spool;
+use super::spool::Spool;
 use crate::config::Limits;
 use crate::net::Writer;
 use crate::session::{BodyLength, Buffer, RequestBody};

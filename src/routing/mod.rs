@@ -10,17 +10,17 @@ use foldhash::HashMap;
 use http::Method;
 use smallvec::SmallVec;
 
-use self::path::Habit;
+use self::path::Quirk;
 pub use self::pattern::{Host, Pattern, Prefix, Rewrite, host_name, is_subdomain};
 pub use self::restore::PrefixRestorer;
-use crate::rejection::Refusal;
+use crate::http::rejection::Refusal;
 
 /// Patterns in a tree of lower-case segments, so a look-up costs the same however many there are.
 pub struct Table {
     root: Node,
     patterns: Vec<Pattern>,
     /// Every method that a pattern names, and one that none does.
-    telling_methods: Vec<Method>,
+    distinguishing_methods: Vec<Method>,
 }
 
 /// Usual segments and lists are stored inline, since in a large table each pointer is a cache miss.
@@ -42,22 +42,22 @@ pub struct Destination<'a> {
 impl Table {
     pub fn new(patterns: Vec<Pattern>) -> Self {
         let mut root = Node::default();
-        let mut telling_methods = Vec::new();
+        let mut distinguishing_methods = Vec::new();
         for (index, pattern) in patterns.iter().enumerate() {
             let keys = pattern.prefix.segments().iter().map(|segment| segment.to_ascii_lowercase().into_bytes());
             keys.fold(&mut root, |node, key| node.children.entry(SmallVec::from_slice(&key)).or_default())
                 .patterns
                 .push(index);
             for method in &pattern.methods {
-                if !telling_methods.contains(method) {
-                    telling_methods.push(method.clone());
+                if !distinguishing_methods.contains(method) {
+                    distinguishing_methods.push(method.clone());
                 }
             }
         }
-        if !telling_methods.is_empty() {
-            telling_methods.push(Method::CONNECT);
+        if !distinguishing_methods.is_empty() {
+            distinguishing_methods.push(Method::CONNECT);
         }
-        Self { root, patterns, telling_methods }
+        Self { root, patterns, distinguishing_methods }
     }
 
     /// The index of the request's pattern, if every common reading of the path agrees on it.
@@ -71,19 +71,19 @@ impl Table {
         }
         for reading in path::other_readings(to.path, own.len()) {
             if self.best(reading.segments.iter(), to.host, method) != found {
-                return Err(ambiguity(reading.habit));
+                return Err(ambiguity(reading.quirk));
             }
         }
         found.ok_or(Refusal::NoRoute)
     }
 
     pub fn names_methods(&self) -> bool {
-        !self.telling_methods.is_empty()
+        !self.distinguishing_methods.is_empty()
     }
 
     /// Whether any other method would take the request away from the pattern `found`.
     pub fn method_matters(&self, to: Destination<'_>, found: usize) -> bool {
-        self.telling_methods.iter().any(|method| self.find(to, method) != Ok(found))
+        self.distinguishing_methods.iter().any(|method| self.find(to, method) != Ok(found))
     }
 
     /// Refuses a method that the upstream might use in place of the real one, if it belongs to another pattern.
@@ -109,8 +109,8 @@ impl Table {
             return Ok(Cow::Borrowed(path));
         }
         // Routing has checked where a hidden `..` leads, but not with another prefix or with empty segments before it.
-        if !is_plain && let Some(habit) = path::hidden_parent_segment(path) {
-            return Err(ambiguity(habit));
+        if !is_plain && let Some(quirk) = path::hidden_parent_segment(path) {
+            return Err(ambiguity(quirk));
         }
         let mut rewritten = [rewrite.added_prefix.as_bytes(), own_prefix].concat();
         if keeps_slashes {
@@ -122,7 +122,7 @@ impl Table {
     }
 
     /// Whether `path` means the pattern `found` even to a server that decodes and resolves nothing.
-    pub fn is_plainly_spelt(&self, found: usize, path: &[u8]) -> bool {
+    pub fn is_canonical(&self, found: usize, path: &[u8]) -> bool {
         path::normalise(path) == path && self.has_plain_prefix(found, path)
     }
 
@@ -152,12 +152,12 @@ impl Table {
     }
 }
 
-fn ambiguity(habit: Habit) -> Refusal {
-    match habit {
-        Habit::Parameters => Refusal::AmbiguousParameters,
-        Habit::EncodedSlash => Refusal::AmbiguousSlash,
-        Habit::Backslash => Refusal::AmbiguousBackslash,
-        Habit::FrontController => Refusal::AmbiguousFrontController,
+fn ambiguity(quirk: Quirk) -> Refusal {
+    match quirk {
+        Quirk::Parameters => Refusal::AmbiguousParameters,
+        Quirk::EncodedSlash => Refusal::AmbiguousSlash,
+        Quirk::Backslash => Refusal::AmbiguousBackslash,
+        Quirk::FrontController => Refusal::AmbiguousFrontController,
     }
 }
 

@@ -92,9 +92,9 @@ fn resolve<S>(segments: impl IntoIterator<Item = S>, dots: impl Fn(&S) -> usize)
     kept
 }
 
-/// Habits of upstream servers that change what a path means.
+/// Quirks of upstream servers that change what a path means.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Habit {
+pub enum Quirk {
     /// Servlet containers drop `;params` from each segment.
     Parameters,
     /// Laravel and others decode `%2F` before they route.
@@ -105,7 +105,7 @@ pub enum Habit {
     FrontController,
 }
 
-impl Habit {
+impl Quirk {
     fn applies_to(self, segment: &[u8]) -> bool {
         match self {
             Self::Parameters => segment.contains(&b';'),
@@ -121,7 +121,7 @@ pub struct Reading {
     /// Decoded.
     pub segments: Vec<Vec<u8>>,
     /// One of the quirks that lead to it.
-    pub habit: Habit,
+    pub quirk: Quirk,
 }
 
 /// Every other way to read a normalised path.
@@ -130,44 +130,44 @@ pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<Reading> {
     if !path.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\' | b'.')) {
         return Vec::new();
     }
-    let mut habits = vec![Habit::Parameters, Habit::EncodedSlash, Habit::Backslash, Habit::FrontController];
-    habits.retain(|habit| segments(path).any(|segment| habit.applies_to(&decoded(segment))));
+    let mut quirks = vec![Quirk::Parameters, Quirk::EncodedSlash, Quirk::Backslash, Quirk::FrontController];
+    quirks.retain(|quirk| segments(path).any(|segment| quirk.applies_to(&decoded(segment))));
     let mut readings = Vec::new();
     // Each non-empty subset of the quirks, as a bit mask.
-    for subset in 1..1 << habits.len() {
-        let chosen: Vec<Habit> =
-            habits.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1).map(|(_, habit)| *habit).collect();
+    for subset in 1..1 << quirks.len() {
+        let chosen: Vec<Quirk> =
+            quirks.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1).map(|(_, quirk)| *quirk).collect();
         for parameters_first in [true, false] {
             let split = split(path, &chosen, parameters_first);
             let resolved = resolve(split.clone(), |segment| literal_dots(segment));
             for mut reading in [split, resolved] {
                 let script =
                     reading.iter().skip(own_depth).position(|segment| segment.eq_ignore_ascii_case(b"index.php"));
-                if let Some(position) = script.filter(|_| chosen.contains(&Habit::FrontController)) {
+                if let Some(position) = script.filter(|_| chosen.contains(&Quirk::FrontController)) {
                     reading.remove(own_depth + position);
                 }
-                readings.push(Reading { segments: reading, habit: chosen[0] });
+                readings.push(Reading { segments: reading, quirk: chosen[0] });
             }
         }
     }
     readings
 }
 
-/// A habit by which a server would find a `..` in this normalised path.
-pub fn hidden_parent_segment(path: &[u8]) -> Option<Habit> {
+/// A quirk by which a server would find a `..` in this normalised path.
+pub fn hidden_parent_segment(path: &[u8]) -> Option<Quirk> {
     let mut readings = other_readings(path, 0).into_iter();
-    readings.find(|reading| reading.segments.iter().any(|segment| segment == b"..")).map(|reading| reading.habit)
+    readings.find(|reading| reading.segments.iter().any(|segment| segment == b"..")).map(|reading| reading.quirk)
 }
 
 /// Servers differ in whether they drop `;params` before or after they find further slashes.
-fn split(path: &[u8], habits: &[Habit], parameters_first: bool) -> Vec<Vec<u8>> {
+fn split(path: &[u8], quirks: &[Quirk], parameters_first: bool) -> Vec<Vec<u8>> {
     let is_slash = |byte: &u8| match byte {
-        b'/' => habits.contains(&Habit::EncodedSlash),
-        b'\\' => habits.contains(&Habit::Backslash),
+        b'/' => quirks.contains(&Quirk::EncodedSlash),
+        b'\\' => quirks.contains(&Quirk::Backslash),
         _ => false,
     };
     let length = |segment: &[u8], now: bool| {
-        memchr::memchr(b';', segment).filter(|_| now && habits.contains(&Habit::Parameters)).unwrap_or(segment.len())
+        memchr::memchr(b';', segment).filter(|_| now && quirks.contains(&Quirk::Parameters)).unwrap_or(segment.len())
     };
     let mut pieces = Vec::new();
     for segment in segments(path).map(decoded) {
@@ -209,7 +209,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(2000))]
+        #![proptest_config(crate::util::testing::seeded(2000))]
 
         #[test]
         fn normalising_twice_changes_nothing(path in r"/(/|\.|%2e|%2E|%2f|%25|%|a|B|;){0,14}") {

@@ -11,11 +11,11 @@ use tokio_rustls::TlsAcceptor;
 use super::workers::Workers;
 use super::{Purpose, http1, http2, proxy_protocol};
 use crate::config::Network;
-use crate::gateway::Gateway;
+use crate::http::rejection::{Fault, Refusal};
 use crate::net::{ConnectionCount, Drain, Socket, Transport, within};
 use crate::proxy;
-use crate::rejection::{Fault, Refusal};
 use crate::session::{Connection, Peer, Service};
+use crate::state::Gateway;
 use crate::telemetry::Throttle;
 
 /// For the admin listener, which must answer when the others are full.
@@ -98,7 +98,7 @@ impl<S: Service> Acceptor<S> {
         }
         let mut is_http2 = false;
         let transport = if self.purpose == Purpose::Https {
-            let Some(stream) = Box::pin(self.shake_hands(stream)).await else { return };
+            let Some(stream) = Box::pin(self.tls_handshake(stream)).await else { return };
             is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             Transport::TlsServer(stream)
         } else {
@@ -140,7 +140,7 @@ impl<S: Service> Acceptor<S> {
         proxy::refuse(&self.gateway, &connection, Refusal::MalformedRequest.into()).await;
     }
 
-    async fn shake_hands(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
+    async fn tls_handshake(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
         let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
         let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
         tokio::select! {

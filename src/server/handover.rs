@@ -50,7 +50,7 @@ pub async fn start_successor(program: &Path, config: &Path, listeners: &[Listene
         .env(VARIABLE, "1")
         .stdin(OwnedFd::from(theirs))
         .spawn();
-    let mut successor = Probation(Some(child.with_context(|| format!("cannot start {}", program.display()))?));
+    let mut successor = KillOnDrop(Some(child.with_context(|| format!("cannot start {}", program.display()))?));
     ours.set_nonblocking(true)?;
     match tokio::time::timeout(START_TIMEOUT, tokio::net::UnixStream::from_std(ours)?.read_u8()).await {
         Ok(Ok(_)) => successor.0.take().map(|child| child.id()).context("the new process is gone"),
@@ -60,9 +60,9 @@ pub async fn start_successor(program: &Path, config: &Path, listeners: &[Listene
 }
 
 /// Ends the process unless it has been taken out.
-struct Probation(Option<std::process::Child>);
+struct KillOnDrop(Option<std::process::Child>);
 
-impl Drop for Probation {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Some(mut child) = self.0.take() {
             drop(child.kill().and_then(|()| child.wait()));

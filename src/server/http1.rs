@@ -10,12 +10,12 @@ use futures_util::FutureExt;
 use futures_util::future::FusedFuture;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::LAST_CHANCE;
-use crate::gateway::Gateway;
+use super::FINAL_IDLE_TIME;
+use crate::http::rejection::Refusal;
 use crate::net::{Socket, within};
 use crate::proxy;
-use crate::rejection::Refusal;
 use crate::session::{Connection, MAX_HEADER_COUNT, Service, Session};
+use crate::state::Gateway;
 
 #[derive(Clone, Copy)]
 struct Limits {
@@ -47,7 +47,7 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
             return;
         }
         limits = Limits::current(gateway);
-        let idle_time = if closing.is_terminated() { LAST_CHANCE } else { limits.idle_timeout };
+        let idle_time = if closing.is_terminated() { FINAL_IDLE_TIME } else { limits.idle_timeout };
         idle_timer.as_mut().reset(Instant::now() + idle_time);
     }
 }
@@ -71,7 +71,7 @@ async fn request_begins(
             biased;
             read = socket.read_ahead() => if !read.is_ok_and(|count| count > 0) { return false },
             () = &mut idle_timer => return false,
-            () = &mut closing => idle_timer.as_mut().reset(Instant::now() + LAST_CHANCE),
+            () = &mut closing => idle_timer.as_mut().reset(Instant::now() + FINAL_IDLE_TIME),
         }
     }
 }

@@ -11,11 +11,11 @@ use pingora_core::protocols::Digest;
 use pingora_core::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
 use tokio::time::{Instant, sleep};
 
-use super::LAST_CHANCE;
-use crate::gateway::Gateway;
+use super::FINAL_IDLE_TIME;
+use crate::http::rejection::Refusal;
 use crate::net::within;
-use crate::rejection::Refusal;
 use crate::session::{Connection, Service, Session};
+use crate::state::Gateway;
 
 const MAX_STREAMS: u32 = 100;
 /// A stream that the client resets no longer counts as open, though its request may not have ended yet.
@@ -31,11 +31,11 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
         .initial_window_size(256 << 10)
         .initial_connection_window_size(1 << 20);
     let mut closing = pin!(connection.drain.idle_time_is_up().fuse());
-    let shaken = tokio::select! {
-        shaken = within(limits.header_timeout, handshake(connection.socket.as_stream(), Some(options))) => shaken,
+    let handshake_result = tokio::select! {
+        handshake_result = within(limits.header_timeout, handshake(connection.socket.as_stream(), Some(options))) => handshake_result,
         () = &mut closing => return,
     };
-    let Ok(Ok(mut streams)) = shaken else { return };
+    let Ok(Ok(mut streams)) = handshake_result else { return };
 
     let digest = Arc::new(Digest::default());
     let mut requests = FuturesUnordered::new();
@@ -43,7 +43,7 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     let mut idle_timer = pin!(sleep(limits.header_timeout));
     let mut malformed = 0;
     while malformed < MAX_MALFORMED_STREAMS && requests.len() < MAX_RUNNING_REQUESTS {
-        let idle_time = |is_closing| if is_closing { LAST_CHANCE } else { limits.idle_timeout };
+        let idle_time = |is_closing| if is_closing { FINAL_IDLE_TIME } else { limits.idle_timeout };
         tokio::select! {
             biased;
             Some(()) = requests.next(), if !requests.is_empty() => {
@@ -63,13 +63,13 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
                 Ok(None) | Err(_) => break,
             },
             () = &mut draining => streams.graceful_shutdown(),
-            () = &mut closing => idle_timer.as_mut().reset(Instant::now() + LAST_CHANCE),
+            () = &mut closing => idle_timer.as_mut().reset(Instant::now() + FINAL_IDLE_TIME),
             () = &mut idle_timer, if requests.is_empty() => {
                 // The end of a response may still be waiting for the client to read.
                 if !closing.is_terminated() || !connection.socket.is_congested() {
                     break;
                 }
-                idle_timer.as_mut().reset(Instant::now() + LAST_CHANCE);
+                idle_timer.as_mut().reset(Instant::now() + FINAL_IDLE_TIME);
             }
         }
     }

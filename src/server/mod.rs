@@ -1,13 +1,12 @@
 //! The process: start, reload, upgrade and stop.
 
 mod accept;
-mod chores;
 mod handover;
 mod http1;
 mod http2;
 mod listeners;
+mod maintenance;
 mod proxy_protocol;
-pub mod tls;
 mod workers;
 
 use std::net::SocketAddr;
@@ -26,19 +25,20 @@ pub use self::listeners::{Purpose, bind};
 use self::workers::Workers;
 use crate::admin::Admin;
 use crate::config::Config;
-use crate::forward_auth::ForwardAuth;
-use crate::gateway::{Gateway, Snapshot};
 use crate::net::{ConnectionCount, Drain};
 use crate::proxy::Proxy;
+use crate::proxy::forward_auth::ForwardAuth;
 use crate::session::Service;
+use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
-use crate::telemetry::{self, METRICS};
+use crate::telemetry;
+use crate::telemetry::METRICS;
 
 /// How long an idle connection may still bring a request once the gateway stops, or once it has been replaced.
 const STOP_GRACE: Duration = Duration::from_millis(200);
 const UPGRADE_GRACE: Duration = Duration::from_secs(2);
 /// How long a connection may idle if its response ended after that grace.
-const LAST_CHANCE: Duration = Duration::from_millis(100);
+const FINAL_IDLE_TIME: Duration = Duration::from_millis(100);
 
 pub struct Server {
     pub gateway: Arc<Gateway>,
@@ -93,7 +93,7 @@ impl Server {
         // Before the upstreams start, since their pools have a part for each thread.
         let workers = Workers::start(snapshot.config.server.threads.map_or(cores, |threads| threads.get().into()))?;
         let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
-        gateway.services.memory.check().await?;
+        gateway.services.limiter.check().await?;
         let first = gateway.snapshot.load_full();
         let config = &first.config;
         let store = &gateway.services.store;
@@ -105,7 +105,7 @@ impl Server {
             tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
         }
         raise_file_limit(config.limits.max_connections.get());
-        chores::start(store, config.store.prune_interval);
+        maintenance::start(store, config.store.prune_interval);
 
         let server = Self {
             gateway,
@@ -262,7 +262,10 @@ impl Server {
         if tokio::time::timeout(snapshot.config.server.drain_timeout, emptied).await.is_err() {
             tracing::warn!(connections = self.clients.get(), "drain_timeout has passed; closing what is left");
         }
-        drop(tokio::time::timeout(Duration::from_millis(300), chores::flush_notes(&self.gateway.services.store)).await);
+        drop(
+            tokio::time::timeout(Duration::from_millis(300), maintenance::flush_notes(&self.gateway.services.store))
+                .await,
+        );
         tracing::info!("stopped");
         if let Some(log) = &snapshot.access_log {
             log.flush();

@@ -12,8 +12,8 @@ use pingora_core::protocols::http::{v1, v2};
 use pingora_http::RequestHeader;
 
 use super::Buffer;
+use crate::http::rejection::{Refusal, Rejection};
 use crate::net::{Socket, TimedOut, within};
-use crate::rejection::{Refusal, Rejection};
 
 /// The end of a body is reported only if its framing was complete. After any error but a timeout, every later read
 /// fails too.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::rejection::Fault;
+use crate::http::rejection::Fault;
 
 static BUFFERED: AtomicUsize = AtomicUsize::new(0);
 

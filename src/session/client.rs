@@ -6,7 +6,7 @@ use http::HeaderMap;
 
 use super::Session;
 use crate::config::Network;
-use crate::headers::{self, FORWARDED, FORWARDED_FOR};
+use crate::http::headers::{self, FORWARDED, FORWARDED_FOR};
 
 /// Stands for a client whose address is in doubt. No app's allowed range should hold it.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);

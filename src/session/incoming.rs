@@ -7,7 +7,7 @@ use super::{Session, host_of};
 use crate::admission::{Candidate, Forwarder, Head};
 use crate::auth::Request;
 use crate::config::Limits;
-use crate::rejection::{Refusal, Rejection};
+use crate::http::rejection::{Refusal, Rejection};
 use crate::routing::path;
 
 pub struct Incoming<'a> {

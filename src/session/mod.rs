@@ -24,8 +24,8 @@ pub use self::buffer::{Buffer, buffered_bytes};
 pub use self::incoming::Incoming;
 pub use self::responder::Responder;
 pub use self::response_head::ResponseHead;
+use crate::http::reply::Reply;
 use crate::net::{Drain, Socket, within};
-use crate::reply::Reply;
 use crate::upstream::PinnedConnections;
 
 /// Pingora's limit for HTTP/1.

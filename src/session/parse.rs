@@ -14,8 +14,8 @@ use pingora_core::protocols::http::{v1, v2};
 use pingora_http::RequestHeader;
 
 use super::{Connection, RequestBody, Responder, Session};
-use crate::headers;
-use crate::rejection::Refusal;
+use crate::http::headers;
+use crate::http::rejection::Refusal;
 
 /// What old clients leave unescaped in a target and Pingora refuses. Bytes above 127 are escaped too.
 const REFUSED_IN_TARGET: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http::StatusCode;
 
-use crate::reply::Reply;
+use crate::http::reply::Reply;
 
 /// Keeps the order and the case of the headers, and borrows them where it can. It holds no framing headers: the
 /// [`Responder`](super::Responder) adds those. Names and values must be valid in HTTP.

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::sql::{Row, values};
+use super::db::sql::{Row, values};
 use super::{Page, Result, Store};
 
 pub struct AuditEntry {

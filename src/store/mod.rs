@@ -3,29 +3,17 @@
 mod apps;
 mod audit;
 mod cache;
-mod changes;
-mod copy;
-mod exchange;
-mod follower;
-mod importing;
+pub mod db;
+mod error;
+mod maintenance;
 mod notes;
-mod postgres;
-mod prune;
-mod revocation;
-mod settings;
-pub mod sql;
-mod sqlite;
-mod startup;
+mod records;
 mod subjects;
 #[cfg(test)]
 mod tests;
-mod token;
 mod tokens;
-mod vault;
 mod workers;
-mod writes;
 
-use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -33,62 +21,26 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-pub use self::apps::{App, AppKeys, AppState, fold};
+use self::apps::vault::Vault;
 use self::cache::Cache;
-pub use self::exchange::{Earlier, Exchange, Exchanged, Spending};
-pub use self::importing::{Effect, Import, ImportCounts, ImportedGrant};
+use self::db::postgres::Postgres;
+use self::db::sql::{Connection, Database};
+pub use self::db::sqlite::Session as SqliteSession;
+use self::db::sqlite::Sqlite;
+pub use self::error::{Result, StoreError};
+pub use self::maintenance::importing::{Effect, Import, ImportCounts, ImportedGrant};
 use self::notes::Notes;
-pub use self::notes::{Finding, Observation, Sighting};
-use self::postgres::Postgres;
-pub use self::revocation::Scope;
-use self::sql::{Connection, Database};
-pub use self::sqlite::Session as SqliteSession;
-use self::sqlite::Sqlite;
-pub use self::subjects::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
-pub use self::token::{Family, TCX, Token, TokenHash, kind};
+pub use self::notes::{Finding, Observation, ShadowEvent};
+pub use self::records::app::{App, AppKeys, AppState, fold};
+pub use self::records::subject::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
+pub use self::records::token::{Family, TCX, Token, TokenHash, kind};
+pub use self::tokens::exchange::{Exchange, Exchanged, OldAccessTokens, Spending};
+pub use self::tokens::revocation::Scope;
 pub use self::tokens::{ListedToken, TokenFilter};
-use self::vault::Vault;
+use self::workers::writes::{Rollback, Tx};
 use self::workers::{Sizes, Workers};
-use self::writes::{Prospect, Tx};
 use crate::config::Config;
 use crate::telemetry::Throttle;
-
-pub type Result<T> = std::result::Result<T, StoreError>;
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum StoreError {
-    /// The database failed, and nothing was changed.
-    #[error("{0}")]
-    Unavailable(String),
-    /// PostgreSQL answers, but only where it cannot be written to.
-    #[error("no server is a writable primary ({0})")]
-    NoPrimary(String),
-    /// The SQLite file is no longer the one that was opened.
-    #[error("{0}")]
-    Replaced(String),
-    /// The database failed during a commit, and cannot be asked whether that went through.
-    #[error("the change may or may not have been made: {0}")]
-    OutcomeUnknown(String),
-    /// This and the rest mean that the database answered, and that nothing was changed.
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    Conflict(String),
-    /// The store cannot be used as it is configured, such as under a wrong secret or with a newer schema.
-    #[error("{0}")]
-    Unusable(String),
-}
-
-impl StoreError {
-    fn unavailable(cause: impl Display) -> Self {
-        Self::Unavailable(cause.to_string())
-    }
-
-    /// Whether the database failed, as opposed to declining what it was asked.
-    fn is_fault(&self) -> bool {
-        !matches!(self, Self::NotFound(_) | Self::Conflict(_) | Self::Unusable(_))
-    }
-}
 
 /// Who opens the store, which decides how long it waits and whether it caches.
 #[derive(Clone, Copy, PartialEq)]
@@ -191,15 +143,15 @@ impl Store {
     }
 
     async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
-        self.log_failure(async { self.workers()?.write(self.actor.clone(), Prospect::MayDecline, job).await }.await)
+        self.log_failure(async { self.workers()?.write(self.actor.clone(), Rollback::OwnJob, job).await }.await)
     }
 
     /// Like [`Self::write`], and cheaper, for a job that fails only if the database does.
-    async fn write_certain<T: Send + 'static>(
+    async fn write_without_savepoint<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.log_failure(async { self.workers()?.write(self.actor.clone(), Prospect::Certain, job).await }.await)
+        self.log_failure(async { self.workers()?.write(self.actor.clone(), Rollback::WholeCommit, job).await }.await)
     }
 
     /// A client is told only that the store is unavailable, so the cause is logged here. Startup reports its own.

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::exchange::Confirmation;
-use super::sql::{Row, Value, column_types, values};
+use super::db::sql::{Row, Value, column_types, values};
+use super::tokens::exchange::Confirmation;
 use super::{App, Result, Store, Token, fold};
 use crate::telemetry::METRICS;
 
@@ -22,14 +22,14 @@ const ROWS_PER_COMMIT: usize = 5_000;
 pub struct Notes {
     token_uses: Mutex<BTreeSet<i64>>,
     old_key_uses: Mutex<BTreeSet<String>>,
-    sightings: Mutex<BTreeMap<Sighting, i64>>,
+    events: Mutex<BTreeMap<ShadowEvent, i64>>,
     /// Second commits of exchanges, which may or may not have gone through.
     confirmations: Mutex<Vec<Confirmation>>,
 }
 
 /// No part of it is a client's own text.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Sighting {
+pub struct ShadowEvent {
     /// Empty when the request named no stored app.
     pub app: String,
     pub route: String,
@@ -53,7 +53,7 @@ column_types! {
 }
 
 pub struct Observation {
-    pub sighting: Sighting,
+    pub event: ShadowEvent,
     pub times: i64,
     pub last_at: Timestamp,
 }
@@ -77,14 +77,14 @@ impl Store {
         }
     }
 
-    pub fn note_sighting(&self, sighting: Sighting) {
-        let mut sightings = self.shared.notes.sightings.lock();
-        if sightings.contains_key(&sighting) || has_room(sightings.len()) {
-            *sightings.entry(sighting).or_default() += 1;
+    pub fn note_shadow_event(&self, event: ShadowEvent) {
+        let mut events = self.shared.notes.events.lock();
+        if events.contains_key(&event) || has_room(events.len()) {
+            *events.entry(event).or_default() += 1;
         }
     }
 
-    pub(super) fn confirm_later(&self, confirmation: Confirmation) {
+    pub fn confirm_later(&self, confirmation: Confirmation) {
         let mut confirmations = self.shared.notes.confirmations.lock();
         if has_room(confirmations.len()) {
             confirmations.push(confirmation);
@@ -104,17 +104,16 @@ impl Store {
 
         let token_uses = std::mem::take(&mut *notes.token_uses.lock());
         let old_key_uses = std::mem::take(&mut *notes.old_key_uses.lock());
-        let sightings = std::mem::take(&mut *notes.sightings.lock());
+        let events = std::mem::take(&mut *notes.events.lock());
 
         let token_uses = token_uses.into_iter().map(|id| values![id, now].into()).collect();
         let latest = "ON CONFLICT (token) DO UPDATE SET used_at = excluded.used_at";
         self.upsert("INSERT INTO token_uses (token, used_at)", token_uses, latest).await?;
 
-        let sightings =
-            sightings.iter().map(|(s, times)| values![s.app, s.route, s.finding, s.detail, times, now].into());
+        let events = events.iter().map(|(s, times)| values![s.app, s.route, s.finding, s.detail, times, now].into());
         let added = "ON CONFLICT (app, route, finding, detail)
                      DO UPDATE SET times = observations.times + excluded.times, last_at = excluded.last_at";
-        self.upsert("INSERT INTO observations", sightings.collect(), added).await?;
+        self.upsert("INSERT INTO observations", events.collect(), added).await?;
 
         for app in old_key_uses {
             let sql = "UPDATE apps SET old_key_used_at = ?1 WHERE folded_id = ?2";
@@ -125,8 +124,8 @@ impl Store {
 
     pub async fn observations(&self) -> Result<Vec<Observation>> {
         let observation = |row: &mut Row| {
-            let sighting = Sighting { app: row.take()?, route: row.take()?, finding: row.take()?, detail: row.take()? };
-            Ok(Observation { sighting, times: row.take()?, last_at: row.take()? })
+            let event = ShadowEvent { app: row.take()?, route: row.take()?, finding: row.take()?, detail: row.take()? };
+            Ok(Observation { event, times: row.take()?, last_at: row.take()? })
         };
         let sql =
             "SELECT app, route, finding, detail, times, last_at FROM observations ORDER BY app, route, times DESC";

@@ -1,68 +1,16 @@
-//! The API's users, as the gateway knows them.
+//! Finding, creating and changing subjects.
 
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::changes::Change;
-use super::sql::{Connection, Lock, Row, values};
-use super::writes::Tx;
-use super::{Page, Result, Scope, Store, StoreError, Token, revocation, tokens};
-use crate::text;
-
-pub type Props = serde_json::Map<String, serde_json::Value>;
-
-#[derive(Debug, PartialEq)]
-pub struct Subject {
-    pub id: String,
-    /// An object, once any were given.
-    pub props: Option<serde_json::Value>,
-    pub enabled: bool,
-    pub created_at: Timestamp,
-}
-
-/// A unique value by which a subject can be found: one of its attributes, or its `sub` at an identity provider.
-#[derive(Clone, PartialEq)]
-pub struct Handle {
-    pub kind: HandleKind,
-    /// The attribute's name, or the issuer.
-    pub name: String,
-    pub value: String,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum HandleKind {
-    Attribute,
-    Link,
-}
-
-impl HandleKind {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Attribute => "attribute",
-            Self::Link => "link",
-        }
-    }
-
-    fn cache_key(self, name: &str, value: &str) -> String {
-        [self.name(), name, value].join("\n")
-    }
-}
-
-pub struct SubjectWithHandles {
-    pub subject: Subject,
-    pub handles: Vec<Handle>,
-}
-
-/// What to change in a subject. The default changes nothing.
-#[derive(Default)]
-pub struct SubjectEdit {
-    pub enabled: Option<bool>,
-    /// Laid over the present props; a null removes one.
-    pub props: Option<Props>,
-    /// Each replaces the subject's handle of that kind and name; an empty value removes it.
-    pub handles: Vec<Handle>,
-}
+use super::cache::changes::Change;
+use super::db::sql::{Connection, Lock, Row, values};
+use super::records::subject::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
+use super::tokens::revocation;
+use super::workers::writes::Tx;
+use super::{Page, Result, Scope, Store, StoreError, Token, tokens};
+use crate::util::text;
 
 impl Store {
     /// Ask only about an id from a verified credential or an operator: absence is cached too, unless the

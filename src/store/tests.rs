@@ -79,8 +79,12 @@ async fn apply(store: &Store, operation: &Operation, now: &mut Timestamp) -> Res
         Operation::Rotate(token, next) => {
             let presented = stored(token).await?;
             let fresh = vec![presented.relative(hash(next), kind::ACCESS, at, presented.expires_at)];
-            let earlier = if next % 2 == 0 { Earlier::End } else { Earlier::Extend { expires_at: at, prune_at: at } };
-            let spending = Some(Spending { successor: Vec::new(), earlier });
+            let old_access_tokens = if next % 2 == 0 {
+                OldAccessTokens::Revoke
+            } else {
+                OldAccessTokens::Extend { expires_at: at, prune_at: at }
+            };
+            let spending = Some(Spending { successor: Vec::new(), old_access_tokens });
             store
                 .exchange(Exchange {
                     presented,
@@ -112,22 +116,22 @@ async fn apply(store: &Store, operation: &Operation, now: &mut Timestamp) -> Res
 }
 
 /// All that a decision could learn.
-async fn answers(store: &Store, now: Timestamp) -> Result<Vec<String>> {
-    let mut answers = Vec::new();
+async fn responses(store: &Store, now: Timestamp) -> Result<Vec<String>> {
+    let mut responses = Vec::new();
     for id in (0..OWNERS).map(|owner| owner.to_string()) {
         let app = store.app(&id).await?;
         let holder = store.subject_by(HandleKind::Attribute, "a", &id).await?;
-        answers.push(format!("{:?} {:?} {holder:?}", app.map(|app| app.state()), store.subject(&id, false).await?));
+        responses.push(format!("{:?} {:?} {holder:?}", app.map(|app| app.state()), store.subject(&id, false).await?));
     }
     for token in 0..TOKENS {
         let live = store.token(hash(token), now).await?.filter(|token| token.check_live(now).is_ok());
-        answers.push(format!("{:?}", live.map(|token| (token.id, token.expires_at))));
+        responses.push(format!("{:?}", live.map(|token| (token.id, token.expires_at))));
     }
-    Ok(answers)
+    Ok(responses)
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(24))]
+    #![proptest_config(crate::util::testing::seeded(24))]
 
     #[test]
     fn the_cached_store_answers_as_the_plain_one(steps in prop::collection::vec((operation(), any::<bool>()), 20..50)) {
@@ -144,7 +148,7 @@ proptest! {
                 if *from_elsewhere {
                     cached.shared.cache.caught_up().await;
                 }
-                prop_assert_eq!(answers(&cached, now).await?, answers(&plain, now).await?, "after {:?}", operation);
+                prop_assert_eq!(responses(&cached, now).await?, responses(&plain, now).await?, "after {:?}", operation);
             }
             Ok(())
         })?;
@@ -157,6 +161,6 @@ proptest! {
 fn released_migrations_are_unchanged() {
     let digests =
         |migrations: &[&str]| migrations.iter().map(|sql| hex::encode(&Sha256::digest(sql)[..8])).collect::<Vec<_>>();
-    assert_eq!(digests(sqlite::MIGRATIONS), ["f56529817a093ca2", "4cf0e0cdaa0db2ba", "a9d5c1f285268917"]);
-    assert_eq!(digests(postgres::MIGRATIONS), ["6acac0bc1aaebedb"]);
+    assert_eq!(digests(db::sqlite::MIGRATIONS), ["f56529817a093ca2", "4cf0e0cdaa0db2ba", "a9d5c1f285268917"]);
+    assert_eq!(digests(db::postgres::MIGRATIONS), ["6acac0bc1aaebedb"]);
 }

@@ -12,7 +12,8 @@ use serde::Serialize;
 
 use super::Outcome;
 use super::sink::Sink;
-use crate::config::{self, Config};
+use crate::config;
+use crate::config::Config;
 
 pub struct AccessLog {
     sink: Arc<Sink>,

@@ -15,7 +15,8 @@ use pingora_load_balancing::discovery::ServiceDiscovery;
 use tokio_rustls::TlsConnector;
 
 use super::Server;
-use crate::config::{self, Config, ServerEntry};
+use crate::config;
+use crate::config::{Config, ServerEntry};
 use crate::net::dial;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);

@@ -25,9 +25,10 @@ pub use self::pinned::{Pinned, PinnedConnections, signs_in_connection};
 pub use self::pool::{Connection, register_proxy_thread};
 pub use self::response::{RequestKind, ResponseReader};
 pub use self::server::Server;
-use crate::config::{self, Config, HealthCheck, ServerEntry};
+use crate::config;
+use crate::config::{Config, HealthCheck, ServerEntry};
+use crate::net::tls::trust::Trust;
 use crate::telemetry::{METRICS, Throttle, UpstreamMetrics};
-use crate::trust::Trust;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 

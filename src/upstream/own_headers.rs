@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::config::{Config, is_header_value};
-use crate::headers::spells;
-use crate::secret::{self, ExposeSecret, Secret};
+use crate::http::headers::is_same_in_cgi;
+use crate::util::secret::{self, ExposeSecret, Secret};
 
 #[derive(Clone, Default)]
 pub struct OwnHeaders(Arc<[(String, Secret)]>);
@@ -25,7 +25,7 @@ impl OwnHeaders {
 
     /// Whether one of them has this name, in any spelling.
     pub fn replaces(&self, name: &str) -> bool {
-        self.0.iter().any(|(own, _)| spells(name, own))
+        self.0.iter().any(|(own, _)| is_same_in_cgi(name, own))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {

@@ -6,7 +6,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::UpstreamError;
-use crate::headers;
+use crate::http::headers;
 use crate::net::Socket;
 
 /// What about a request changes how its response is read.

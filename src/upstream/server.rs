@@ -13,7 +13,8 @@ use tokio_rustls::TlsConnector;
 
 use super::pool::Pool;
 use super::{Connection, UpstreamError};
-use crate::config::{self, HostHeader, ServerEntry};
+use crate::config;
+use crate::config::{HostHeader, ServerEntry};
 use crate::net::{Socket, Transport, dial, within};
 
 const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);

@@ -67,16 +67,16 @@ fn every_described_operation_works_and_is_audited() {
     );
 
     for (method, path, body) in &all {
-        let answer = call(
+        let response = call(
             &gateway,
             &method.to_uppercase(),
             &path.replace("{id}", if path.starts_with("/master") { "1" } else { "a%2Fb" }),
             body.clone(),
         );
-        let schema = &description["paths"][path][method]["responses"][answer.status().to_string()]["content"]["application/json"]
+        let schema = &description["paths"][path][method]["responses"][response.status().to_string()]["content"]["application/json"]
             ["schema"];
         let schema = schema["$ref"].as_str().map_or(schema, |place| description.pointer(&place[1..]).unwrap());
-        let record = answer.json();
+        let record = response.json();
         assert!(
             record.as_object().unwrap().keys().all(|name| schema["properties"][name].is_object()),
             "{method} {path}: {record}"
@@ -124,8 +124,8 @@ fn mistakes_get_a_status_and_a_cause() {
         ("GET", "/apps?limit=0", json!({}), "400 invalid", "limit"),
         ("PUT", "/apps", json!({}), "404 not_found", "no such operation"),
     ] {
-        let answer = call(&gateway, method, path, body);
-        assert_eq!(answer.verdict(), verdict, "{method} {path}");
-        assert_has(&answer.text(), &[cause]);
+        let response = call(&gateway, method, path, body);
+        assert_eq!(response.verdict(), verdict, "{method} {path}");
+        assert_has(&response.text(), &[cause]);
     }
 }

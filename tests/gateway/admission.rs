@@ -61,8 +61,8 @@ impl Frontends {
         let by_forward_auth = self.by_forward_auth(request);
         let is_among =
             |reason: &Option<String>, list: &[&str]| reason.as_deref().is_some_and(|own| list.contains(&own));
-        let is_answered_by_gateway = request.target.starts_with("/tcx/") || request.method == "OPTIONS";
-        let may_differ = is_answered_by_gateway
+        let is_served_by_gateway = request.target.starts_with("/tcx/") || request.method == "OPTIONS";
+        let may_differ = is_served_by_gateway
             || is_among(&by_forward_auth, &ONLY_IN_FORWARD_AUTH)
             || is_among(&by_proxy, &NEVER_IN_FORWARD_AUTH);
         assert!(may_differ || by_forward_auth == by_proxy, "forward-auth gives {by_forward_auth:?} for {request:?}");

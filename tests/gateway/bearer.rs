@@ -68,15 +68,15 @@ fn rejections_follow_rfc_6750_unless_the_route_has_its_own() {
         (get("/").bearer(&access).bearer(&access), "401 invalid_token", r#", error="invalid_token""#),
         (get("/orders").bearer(&access), "403 insufficient_scope", r#", error="insufficient_scope", scope="a b""#),
     ] {
-        let answer = gateway.send(request);
+        let response = gateway.send(request);
         assert_eq!(
-            (answer.verdict().as_str(), answer.header("www-authenticate")),
+            (response.verdict().as_str(), response.header("www-authenticate")),
             (verdict, Some(&*format!("Bearer realm=\"api\"{challenge}")))
         );
     }
-    let answer = gateway.send(get("/old").bearer("wrong"));
+    let response = gateway.send(get("/old").bearer("wrong"));
     assert_eq!(
-        (answer.status(), answer.header("content-type"), answer.json()),
+        (response.status(), response.header("content-type"), response.json()),
         (200, Some("text/json"), json!({ "code": 401, "why": "invalid_token" }))
     );
     assert_eq!(gateway.origin.connections(), 0);
@@ -180,14 +180,14 @@ fn a_refresh_rotates_and_ends_the_earlier_access_tokens() {
     ];
     for spelling in spellings {
         gateway.forward(get("/").bearer(&access));
-        let answer = gateway.send(spelling(&token));
-        let pair = answer.json();
+        let response = gateway.send(spelling(&token));
+        let pair = response.json();
         assert_eq!(
             pair.as_object().unwrap().keys().collect::<Vec<_>>(),
             ["access_token", "refresh_token", "token_type", "expires_in", "expires_at"]
         );
         assert_eq!(
-            (&pair["token_type"], &pair["expires_in"], answer.header("cache-control")),
+            (&pair["token_type"], &pair["expires_in"], response.header("cache-control")),
             (&json!("Bearer"), &json!(600), Some("no-store"))
         );
         assert_eq!(gateway.verdict(get("/").bearer(&access)), "401 invalid_token");

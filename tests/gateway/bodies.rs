@@ -102,8 +102,8 @@ fn two_content_types_hide_no_parameters() {
 #[test]
 fn expect_gets_one_100_and_none_if_the_headers_fail() {
     let gateway = Gateway::start(&[route("/", "all", "signature = 'param'"), route("/streamed", "all", "")].concat());
-    gateway.origin.answer(|seen| {
-        [b"HTTP/1.1 100 Continue\r\n\r\n".into(), origin::answer(200, "", seen.body.len().to_string())].concat()
+    gateway.origin.respond(|seen| {
+        [b"HTTP/1.1 100 Continue\r\n\r\n".into(), origin::response(200, "", seen.body.len().to_string())].concat()
     });
     let mut connection = Connection::open(gateway.address);
     for request in [signed_form(10), signed_form(200_000), post("/streamed").owtc().form("a=1")] {
@@ -137,9 +137,9 @@ fn a_large_signed_body_meets_failures_like_any_other() {
     let gateway = Gateway::start(&format!("{PARAM}upstreams.legacy.timeout = '500ms'"));
     gateway.origin.handle(|_, _| Err(std::io::ErrorKind::Other.into()));
     assert_eq!(gateway.verdict(signed_form(200_000)), "502 upstream_unavailable");
-    gateway.origin.answer(|_| Vec::new());
+    gateway.origin.respond(|_| Vec::new());
     assert_eq!(gateway.verdict(signed_form(200_000)), "504 upstream_timeout");
-    gateway.origin.answer(|_| b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n".into());
+    gateway.origin.respond(|_| b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n".into());
     assert!(signed_form(200_000).try_to(gateway.address).is_err(), "an answer that was cut short must not look whole");
     assert_eq!(gateway.origin.hits(), 3);
 }

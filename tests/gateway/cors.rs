@@ -20,12 +20,12 @@ fn preflight(path: &str, origin: &str) -> Request {
 fn a_real_preflight_needs_no_credentials() {
     let gateway = gateway();
     for path in ["/api/x", "/tcx/authorize"] {
-        let answer = gateway.send(preflight(path, SITE));
+        let response = gateway.send(preflight(path, SITE));
         let names = ["allow-origin", "allow-methods", "allow-credentials"]
-            .map(|name| answer.header(&format!("access-control-{name}")));
-        assert_eq!((answer.status(), names), (204, [Some(SITE), Some("PUT"), Some("true")]));
+            .map(|name| response.header(&format!("access-control-{name}")));
+        assert_eq!((response.status(), names), (204, [Some(SITE), Some("PUT"), Some("true")]));
         assert_has(
-            answer.header("access-control-allow-headers").unwrap(),
+            response.header("access-control-allow-headers").unwrap(),
             &["X-TCX-TYPE", "X-TCX-APP-ID", "X-TCX-APP-PASS", "X-TCX-TOKEN", "x-own"],
         );
     }
@@ -52,11 +52,14 @@ fn any_other_options_is_authenticated() {
 #[test]
 fn answers_rejections_and_token_endpoints_carry_the_headers() {
     let gateway = gateway();
-    gateway.origin.answer(|_| origin::answer(200, "Access-Control-Allow-Origin: *\r\nVary: Accept\r\n", ""));
+    gateway.origin.respond(|_| origin::response(200, "Access-Control-Allow-Origin: *\r\nVary: Accept\r\n", ""));
     for request in [get("/api").owtc(), get("/api"), authorize("shop", ""), authorize("shop", "wrong")] {
         let friend = gateway.send(request.clone().header("Origin", SITE));
         let stranger = gateway.send(request.header("Origin", "https://other.test"));
-        assert_eq!([&friend, &stranger].map(|answer| answer.header("access-control-allow-origin")), [Some(SITE), None]);
+        assert_eq!(
+            [&friend, &stranger].map(|response| response.header("access-control-allow-origin")),
+            [Some(SITE), None]
+        );
         assert!(friend.all("vary").contains(&"Origin") && stranger.all("vary").contains(&"Origin"));
         assert_has(friend.header("access-control-expose-headers").unwrap(), &["X-Request-Id", "X-Refreshed-Token"]);
     }

@@ -47,9 +47,9 @@ fn it_names_the_likely_mistake() {
         (get("/x/..;/param"), &["ambiguous_parameters"]),
     ] {
         let story = explain(&gateway, &request);
-        let answer = gateway.send(request);
+        let response = gateway.send(request);
         assert_has(&story, expected);
-        assert_has(&story, &[&format!("{} {}", answer.status(), answer.text())]);
+        assert_has(&story, &[&format!("{} {}", response.status(), response.text())]);
         assert!(!story.contains(KEY) && !story.contains("the-private-key"), "{story}");
     }
 }

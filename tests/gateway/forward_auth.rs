@@ -41,8 +41,8 @@ fn it_gives_the_decision_with_real_statuses() {
         (asking("GET", "/open").header("X-Original-URI", "/api"), 403, "403 bad_target"),
         (get("/open"), 403, "403 malformed_request"),
     ] {
-        let answer = request.to(listen);
-        assert_eq!((answer.status(), answer.verdict().as_str()), (status, verdict), "{request:?}");
+        let response = request.to(listen);
+        assert_eq!((response.status(), response.verdict().as_str()), (status, verdict), "{request:?}");
     }
     assert_eq!(gateway.origin.connections(), 0);
 }

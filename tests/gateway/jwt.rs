@@ -20,8 +20,8 @@ fn status(gateway: &Gateway, token: &str) -> u16 {
 
 /// The status, and the token that came with it.
 fn renewal(gateway: &Gateway, token: &str) -> (u16, Option<String>) {
-    let answer = gateway.send(get("/").bearer(token));
-    (answer.status(), answer.header("x-refreshed-token").map(str::to_owned))
+    let response = gateway.send(get("/").bearer(token));
+    (response.status(), response.header("x-refreshed-token").map(str::to_owned))
 }
 
 #[test]
@@ -183,14 +183,14 @@ fn a_jwt_near_its_end_is_renewed_with_current_props() {
     for left in [60, -60] {
         let token = minted(json!({ "exp": now() + left, "props": { "plan": "free" }, "tenant": "t" }));
         assert_eq!(gateway.json(&format!("jwt test-refresh --guard users {token}"))["would_refresh"], true);
-        let answers = at_once(6, |_| gateway.send(get("/").bearer(&token).header("Origin", "https://a.test")));
-        let next = answers[0].header("x-refreshed-token").unwrap();
-        for answer in &answers {
+        let responses = at_once(6, |_| gateway.send(get("/").bearer(&token).header("Origin", "https://a.test")));
+        let next = responses[0].header("x-refreshed-token").unwrap();
+        for response in &responses {
             assert_eq!(
-                (answer.verdict().as_str(), answer.header("x-refreshed-token"), answer.header("cache-control")),
+                (response.verdict().as_str(), response.header("x-refreshed-token"), response.header("cache-control")),
                 ("forwarded", Some(next), Some("no-store"))
             );
-            assert_has(answer.header("access-control-expose-headers").unwrap(), &["X-Refreshed-Token"]);
+            assert_has(response.header("access-control-expose-headers").unwrap(), &["X-Refreshed-Token"]);
         }
         assert_eq!([&payload(next)["props"]["plan"], &payload(next)["tenant"]], ["gold", "t"]);
         assert_eq!(renewal(&gateway, next), (200, None));
@@ -241,7 +241,7 @@ fn a_jwt_for_another_purpose_or_bound_to_a_key_is_refused() {
 fn the_apis_own_401_carries_no_renewed_jwt() {
     let gateway = Gateway::start(&config(AUTO));
     for (status, is_renewed) in [(401, false), (403, true)] {
-        gateway.origin.answer(move |_| origin::answer(status, "", ""));
+        gateway.origin.respond(move |_| origin::response(status, "", ""));
         let (seen, renewed) = renewal(&gateway, &minted(json!({ "exp": now() + 30, "jti": status.to_string() })));
         assert_eq!((seen, renewed.is_some()), (status, is_renewed));
     }
@@ -262,8 +262,8 @@ fn an_expired_jwt_is_forwarded_as_its_renewal() {
             Gateway::start(&format!("{}forward_credentials = true", config(&format!("{AUTO}\nsource = {source}"))));
         for (expires_in, is_replaced) in [(-30, true), (30, false)] {
             let old = minted(json!({ "exp": now() + expires_in }));
-            let answer = gateway.send(carry(&old));
-            let renewed = answer.header("x-refreshed-token").unwrap();
+            let response = gateway.send(carry(&old));
+            let renewed = response.header("x-refreshed-token").unwrap();
             let expected = carry(if is_replaced { renewed } else { &old });
             let seen = gateway.origin.last();
             assert_eq!(seen.body, expected.body, "{source}");

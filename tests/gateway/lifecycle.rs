@@ -8,10 +8,10 @@ use crate::support::gateway::BINARY;
 use crate::support::load::Load;
 use crate::support::*;
 
-fn answer_after(gateway: &Gateway, pause: Duration) -> Connection {
-    gateway.origin.answer(move |_| {
+fn respond_after(gateway: &Gateway, pause: Duration) -> Connection {
+    gateway.origin.respond(move |_| {
         sleep(pause);
-        origin::answer(200, "", "late")
+        origin::response(200, "", "late")
     });
     let mut connection = Connection::open(gateway.address);
     connection.write(get("/").owtc().bytes());
@@ -22,7 +22,7 @@ fn answer_after(gateway: &Gateway, pause: Duration) -> Connection {
 #[test]
 fn sigterm_drains_and_then_exits() {
     let mut gateway = Gateway::start("server.drain_timeout = '1h'");
-    let mut in_flight = answer_after(&gateway, millis(1_200));
+    let mut in_flight = respond_after(&gateway, millis(1_200));
     gateway.signal(Signal::TERM);
     eventually("new connections are refused", || Connection::try_open(gateway.address).is_err());
     assert_eq!(in_flight.read().text(), "late");
@@ -44,7 +44,7 @@ fn idle_connections_do_not_hold_up_a_stop() {
 #[test]
 fn a_drain_has_an_end() {
     let mut gateway = Gateway::start("server.drain_timeout = '200ms'");
-    let mut stuck = answer_after(&gateway, millis(20_000));
+    let mut stuck = respond_after(&gateway, millis(20_000));
     gateway.signal(Signal::TERM);
     assert!(stuck.is_closed() && gateway.process.as_mut().unwrap().wait().success());
 }

@@ -146,9 +146,9 @@ fn rates_are_per_app_or_subject_and_an_app_may_have_its_own() {
         ["1", "1", "shop"].map(|subject| admitted(get("/").bearer(&gateway.pair("users", subject).0))),
         [2, 0, 2]
     );
-    let answer = gateway.send(get("/").by("SHOP", KEY));
-    assert_eq!(answer.verdict(), "429 rate_limited");
-    assert!((1_700..=1_800).contains(&answer.header("retry-after").unwrap().parse::<u32>().unwrap()));
+    let response = gateway.send(get("/").by("SHOP", KEY));
+    assert_eq!(response.verdict(), "429 rate_limited");
+    assert!((1_700..=1_800).contains(&response.header("retry-after").unwrap().parse::<u32>().unwrap()));
 }
 
 #[test]

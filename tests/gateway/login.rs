@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::support::origin::answer;
+use crate::support::origin::response;
 use crate::support::*;
 
 const SUCCESS: &str =
@@ -18,7 +18,7 @@ fn start() -> Gateway {
 fn log_in(gateway: &Gateway, request: Request, upstream_answer: Vec<u8>) -> Response {
     gateway
         .origin
-        .answer(move |seen| if seen.second_word() == "/" { answer(200, "", "") } else { upstream_answer.clone() });
+        .respond(move |seen| if seen.second_word() == "/" { response(200, "", "") } else { upstream_answer.clone() });
     gateway.send(request)
 }
 
@@ -37,12 +37,12 @@ fn a_success_gains_tokens_however_it_is_framed_or_compressed() {
     packed(brotli::CompressorWriter::new(&mut brotli, 4096, 5, 20));
     let (start, end) = SUCCESS.split_at(10);
     for upstream_answer in [
-        answer(200, "Set-Cookie: a=1\r\n", SUCCESS),
-        answer(201, "", format!("\u{feff}{SUCCESS}")),
-        answer(200, "Content-Encoding: gzip\r\n", gzip),
-        answer(200, "Content-Encoding: deflate\r\n", deflate),
-        answer(200, "Content-Encoding: br\r\n", brotli),
-        answer(200, "Content-Encoding: zstd\r\n", zstd::encode_all(SUCCESS.as_bytes(), 1).unwrap()),
+        response(200, "Set-Cookie: a=1\r\n", SUCCESS),
+        response(201, "", format!("\u{feff}{SUCCESS}")),
+        response(200, "Content-Encoding: gzip\r\n", gzip),
+        response(200, "Content-Encoding: deflate\r\n", deflate),
+        response(200, "Content-Encoding: br\r\n", brotli),
+        response(200, "Content-Encoding: zstd\r\n", zstd::encode_all(SUCCESS.as_bytes(), 1).unwrap()),
         format!(
             "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\na\r\n{start}\r\n{:x}\r\n{end}\r\n0\r\n\r\n",
             end.len()
@@ -68,8 +68,8 @@ fn a_success_gains_tokens_however_it_is_framed_or_compressed() {
 #[test]
 fn the_api_gets_the_login_whole_on_a_connection_that_lasts() {
     let gateway = start();
-    gateway.origin.answer(|seen| {
-        answer(
+    gateway.origin.respond(|seen| {
+        response(
             200,
             "Set-Cookie: a=1\r\n",
             json!({ "ok": true, "user": { "id": "u" }, "got": seen.body.len() }).to_string(),
@@ -103,7 +103,7 @@ fn any_other_answer_passes_unchanged() {
         (401, "", SUCCESS.into()),
         (500, "", "x".repeat(3 << 20)),
     ] {
-        let reply = log_in(&gateway, post("/login").form("password=x"), answer(status, headers, &body));
+        let reply = log_in(&gateway, post("/login").form("password=x"), response(status, headers, &body));
         assert!(
             (reply.status(), reply.text()) == (status, body) && reply.header("cache-control").is_none(),
             "{status} {:?}",
@@ -117,11 +117,11 @@ fn any_other_answer_passes_unchanged() {
 fn the_subject_may_be_in_a_header_and_the_answer_need_not_be_json() {
     let gateway = start();
     assert_eq!(gateway.verdict(get("/callback")), "TCXREQ");
-    let reply = log_in(&gateway, get("/callback?code=1").owtc(), answer(200, "X-User: u-1\r\n", "{}"));
+    let reply = log_in(&gateway, get("/callback?code=1").owtc(), response(200, "X-User: u-1\r\n", "{}"));
     assert_eq!(gateway.origin.last().second_word(), "/callback?code=1");
     gateway.forward(get("/").bearer(&text(&reply.json()["auth"], "access_token")));
 
-    let reply = log_in(&gateway, get("/callback").owtc(), answer(200, "X-User: u-1\r\n", "<p>Welcome</p>"));
+    let reply = log_in(&gateway, get("/callback").owtc(), response(200, "X-User: u-1\r\n", "<p>Welcome</p>"));
     assert!(reply.text() == "<p>Welcome</p>" && reply.header("x-refresh-token").is_some());
     assert_eq!(
         gateway.forward(get("/").bearer(reply.header("x-access-token").unwrap())).header("x-authenticated-subject"),
@@ -139,6 +139,6 @@ fn a_disabled_subject_and_a_broken_answer_get_no_tokens() {
     assert_eq!(gateway.verdict(get("/login")), "502 upstream_unavailable");
     gateway.cli("subject create 42");
     gateway.cli("subject disable 42");
-    assert_eq!(log_in(&gateway, post("/login"), answer(200, "", SUCCESS)).verdict(), "401 invalid_token");
+    assert_eq!(log_in(&gateway, post("/login"), response(200, "", SUCCESS)).verdict(), "401 invalid_token");
     assert_eq!(gateway.json("token list"), json!([]));
 }

@@ -18,6 +18,7 @@ mod forward_auth;
 mod import;
 mod jwt;
 mod keys;
+mod layers;
 mod lifecycle;
 mod limits;
 mod login;

@@ -77,10 +77,10 @@ impl Provider {
     fn publish(&self, keys: &[Value]) {
         let discovery = json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) });
         let keys = json!({ "keys": keys });
-        self.origin.answer(move |seen| match seen.second_word() {
-            "/realm/.well-known/openid-configuration" => origin::answer(200, "", discovery.to_string()),
-            "/realm/keys" => origin::answer(200, "", keys.to_string()),
-            _ => origin::answer(404, "", ""),
+        self.origin.respond(move |seen| match seen.second_word() {
+            "/realm/.well-known/openid-configuration" => origin::response(200, "", discovery.to_string()),
+            "/realm/keys" => origin::response(200, "", keys.to_string()),
+            _ => origin::response(404, "", ""),
         });
     }
 
@@ -162,13 +162,13 @@ fn an_unknown_kid_refetches_but_not_often() {
 fn the_last_good_keys_last_through_an_outage_and_a_reload() {
     let key = Key::ec();
     let provider = Provider::start(&[]);
-    provider.origin.answer(|_| origin::answer(500, "", ""));
+    provider.origin.respond(|_| origin::response(500, "", ""));
     let gateway = Gateway::start(&provider.config("jwks_ttl = '50ms'\nrefetch_interval = '50ms'"));
     assert_eq!(provider.status(&gateway, &key, "k"), 503);
     provider.publish(&[key.jwk("k")]);
     eventually("the keys arrive", || provider.status(&gateway, &key, "k") == 200);
-    for broken in [origin::answer(500, "", ""), origin::answer(200, "", "{}")] {
-        provider.origin.answer(move |_| broken.clone());
+    for broken in [origin::response(500, "", ""), origin::response(200, "", "{}")] {
+        provider.origin.respond(move |_| broken.clone());
         let failures = gateway.metric("key_fetches_total{guard=\"sso\",result=\"failure\"}");
         eventually("a fetch fails", || {
             gateway.metric("key_fetches_total{guard=\"sso\",result=\"failure\"}") > failures
@@ -189,7 +189,7 @@ fn keys_may_come_from_a_file_or_a_verified_url() {
     gateway.write("keys.json", &keys);
     gateway.write("ca.pem", authority.pem());
     let secure = Origin::at(address, authority.issue(&address.ip().to_string()).server());
-    secure.answer(move |_| origin::answer(200, "", &keys));
+    secure.respond(move |_| origin::response(200, "", &keys));
     let url = format!("jwks_url = 'https://{address}/keys'");
     for (place, expected) in
         [("jwks_file = 'keys.json'".into(), 200), (url.clone(), 503), (format!("{url}\nca_file = 'ca.pem'"), 200)]
@@ -298,7 +298,7 @@ fn a_self_signed_provider_is_believed_if_it_is_the_one_in_ca_file() {
     {
         let secure = Origin::at(address(), served.server());
         let keys = json!({ "keys": [key.jwk("k")] }).to_string();
-        secure.answer(move |_| origin::answer(200, "", &keys));
+        secure.respond(move |_| origin::response(200, "", &keys));
         let mut gateway = Gateway::new(
             &provider.config(&format!("jwks_url = 'https://{}/keys'\nca_file = 'ca.pem'", secure.address)),
         );

@@ -66,8 +66,8 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
     let sent =
         request.headers.iter().find(|(name, _)| name == "X-TCX-APP-ID").map(|(_, id)| id.clone()).unwrap_or_default();
     let hits = gateway.origin.hits();
-    let answer = gateway.send(request);
-    assert_eq!(answer.verdict(), case["expect"], "{name}");
+    let response = gateway.send(request);
+    assert_eq!(response.verdict(), case["expect"], "{name}");
     if case["expect"] == "forwarded" {
         let seen = gateway.origin.last();
         let stored = ["shop-web", "Kiosk-7F3A"].into_iter().find(|id| id.eq_ignore_ascii_case(&sent));
@@ -77,8 +77,12 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
             "{name}"
         );
     } else {
-        assert_eq!((answer.status(), answer.json()), (rejection_status, status_body(&answer.verdict())), "{name}");
-        assert_eq!((answer.header("cache-control"), gateway.origin.hits()), (Some("no-store"), hits), "{name}");
+        assert_eq!(
+            (response.status(), response.json()),
+            (rejection_status, status_body(&response.verdict())),
+            "{name}"
+        );
+        assert_eq!((response.header("cache-control"), gateway.origin.hits()), (Some("no-store"), hits), "{name}");
     }
 }
 
@@ -127,9 +131,9 @@ fn the_endpoints_answer_in_both_dialects() {
             (post("/tcx/reauthorize"), "TCXCRQ", "Credentials Required"),
         ];
         for ((request, code, message), (status, number)) in requests.into_iter().zip(expected) {
-            let answer = gateway.send(request);
-            let body = answer.json();
-            assert_eq!((answer.status(), answer.header("cache-control")), (status, Some("no-store")), "{body}");
+            let response = gateway.send(request);
+            let body = response.json();
+            assert_eq!((response.status(), response.header("cache-control")), (status, Some("no-store")), "{body}");
             assert_eq!(
                 [&body["status_number"], &body["status_code"], &body["status_message"]],
                 [number, code, message]

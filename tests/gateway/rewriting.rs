@@ -13,7 +13,7 @@ fn target_of(gateway: &Gateway, target: &str) -> String {
 /// What the client gets for a header that the API sends.
 fn returned(gateway: &Gateway, name: &str, value: &str) -> String {
     let line = format!("{name}: {value}\r\n");
-    gateway.origin.answer(move |_| origin::answer(302, &line, ""));
+    gateway.origin.respond(move |_| origin::response(302, &line, ""));
     gateway.send(get("/shop/go")).header(name).unwrap().to_owned()
 }
 
@@ -130,7 +130,7 @@ fn request_rules_replace_and_remove_every_spelling() {
 fn response_rules_apply_to_rejections_too() {
     let rules = "{ set = { X-Frame-Options = 'DENY', Cache-Control = 'max-age=60' }, remove = ['x-powered-by'] }";
     let gateway = Gateway::start(&route("/", "all", &format!("response_headers = {rules}")));
-    gateway.origin.answer(|_| origin::answer(200, "X-Powered-By: PHP\r\nx-frame-options: ALLOW\r\n", ""));
+    gateway.origin.respond(|_| origin::response(200, "X-Powered-By: PHP\r\nx-frame-options: ALLOW\r\n", ""));
     let names = ["x-frame-options", "cache-control", "x-powered-by"];
     let admitted = gateway.send(get("/").owtc());
     assert_eq!(names.map(|name| admitted.header(name)), [Some("DENY"), Some("max-age=60"), None]);

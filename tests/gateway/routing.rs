@@ -213,7 +213,7 @@ fn http_1_0_needs_no_host() {
 #[test]
 fn an_http_1_0_client_gets_no_chunks() {
     let gateway = with_admin_area();
-    gateway.origin.answer(|_| b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n".into());
+    gateway.origin.respond(|_| b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n".into());
     let mut connection = Connection::open(gateway.address);
     assert_eq!(
         connection.write("GET /x HTTP/1.0\r\nConnection: keep-alive\r\n\r\n").read_head().header("transfer-encoding"),

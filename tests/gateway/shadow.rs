@@ -57,10 +57,10 @@ fn the_token_endpoints_can_be_left_to_the_upstream() {
 fn a_token_from_either_side_works_at_every_step_of_a_migration() {
     let shadow = route("/", "all", "mode = 'shadow'");
     let gateway = Gateway::start(&format!("tcx.endpoints = 'upstream'{shadow}"));
-    gateway.origin.answer(|seen| {
+    gateway.origin.respond(|seen| {
         let is_known =
             seen.header("x-authenticated-app-id").is_some() || seen.header("x-tcx-token") == Some(&b64("LiveToken"));
-        origin::answer(if is_known { 200 } else { 401 }, "", "")
+        origin::response(if is_known { 200 } else { 401 }, "", "")
     });
     let statuses = |tokens: [&str; 2]| tokens.map(|token| gateway.send(get("/").twtc(token)).status());
     assert_eq!(statuses(["LiveToken", "unknown"]), [200, 401]);

@@ -73,9 +73,9 @@ fn a_locked_database_fails_writes_and_holds_up_nothing_else() {
     let mut waiting = Connection::open(gateway.address);
     waiting.write(reauthorize("shop", &refresh).bytes());
     assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
-    let answer = waiting.read();
+    let response = waiting.read();
     assert_eq!(
-        (answer.status(), answer.verdict(), text(&answer.json(), "status_number")),
+        (response.status(), response.verdict(), text(&response.json(), "status_number")),
         (503, "TCXERX".into(), "105102".into())
     );
     assert_has(&gateway.error("app suspend shop"), &["locked"]);
@@ -136,13 +136,13 @@ fn a_full_disk_loses_no_token_and_recovers() {
     let pid = Pid::from_raw(gateway.process.as_ref().unwrap().id().cast_signed());
     prlimit(pid, Resource::Fsize, Rlimit { current: Some(300_000), maximum: None }).unwrap();
 
-    let answers: Vec<_> = (0..40).map(|_| gateway.send(authorize("shop", ""))).collect();
-    let (issued, failed): (Vec<_>, Vec<_>) = answers.iter().partition(|answer| answer.status() == 200);
-    assert!(!issued.is_empty() && !failed.is_empty() && failed.iter().all(|answer| answer.verdict() == "TCXERX"));
+    let responses: Vec<_> = (0..40).map(|_| gateway.send(authorize("shop", ""))).collect();
+    let (issued, failed): (Vec<_>, Vec<_>) = responses.iter().partition(|response| response.status() == 200);
+    assert!(!issued.is_empty() && !failed.is_empty() && failed.iter().all(|response| response.verdict() == "TCXERX"));
     prlimit(pid, Resource::Fsize, Rlimit { current: None, maximum: None }).unwrap();
     assert_eq!(gateway.verdict(authorize("shop", "")), "TCXSSS");
-    for answer in issued.iter() {
-        gateway.forward(get("/").twtc(&text(&answer.json()["data"], "token")));
+    for response in issued.iter() {
+        gateway.forward(get("/").twtc(&text(&response.json()["data"], "token")));
     }
 }
 

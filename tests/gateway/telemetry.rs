@@ -101,7 +101,7 @@ fn a_reload_that_fails_still_follows_a_rotated_log() {
 #[test]
 fn every_series_that_an_alert_reads_starts_at_zero() {
     let provider = Origin::start();
-    provider.answer(|_| origin::answer(200, "", r#"{"keys":[]}"#));
+    provider.respond(|_| origin::response(200, "", r#"{"keys":[]}"#));
     let sso = format!("{{ kind = 'oidc', issuer = 'x', audience = 'api', jwks_url = 'http://{}/' }}", provider.address);
     let gateway = Gateway::start(&format!("guards = {{ sso = {sso}, users.kind = 'token' }}"));
     let metrics = gateway.metrics();
@@ -140,10 +140,10 @@ fn a_log_that_nobody_reads_blocks_no_request() {
 fn a_request_id_goes_upstream_and_back() {
     let gateway = Gateway::start("");
     let ids = [None, None, Some("mine-1"), Some("not \"plain\"")].map(|sent| {
-        let answer =
+        let response =
             gateway.send(sent.into_iter().fold(get("/").owtc(), |request, id| request.header("X-Request-Id", id)));
-        assert_eq!(answer.header("x-request-id"), gateway.origin.last().header("x-request-id"));
-        answer.header("x-request-id").unwrap().to_owned()
+        assert_eq!(response.header("x-request-id"), gateway.origin.last().header("x-request-id"));
+        response.header("x-request-id").unwrap().to_owned()
     });
     assert!(ids[0] != ids[1] && ids[2] == "mine-1" && ids[3].len() == 32, "{ids:?}");
 }

@@ -97,7 +97,7 @@ async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
                 let form = post(path).owtc().header("Content-Type", "application/x-www-form-urlencoded");
                 let hits = origin.hits();
                 let mut ready = sender.clone().ready().await.unwrap();
-                let (answer, mut body) = ready.send_request(head_of(&form), false).unwrap();
+                let (response, mut body) = ready.send_request(head_of(&form), false).unwrap();
                 body.send_data(vec![b'a'; size].into(), false).unwrap();
                 tokio::time::sleep(millis(pause)).await;
                 if by_trailers {
@@ -106,7 +106,10 @@ async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
                     body.send_data(Bytes::new(), true)
                 }
                 .unwrap();
-                assert_eq!(tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().status(), 200);
+                assert_eq!(
+                    tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().status(),
+                    200
+                );
                 assert_eq!(origin.last().body.len(), size, "{path} {pause}");
                 // Anything after the body would reach the origin before this request does.
                 assert_eq!(send(&sender, get("/streamed").owtc(), true).await.status(), 200);
@@ -135,9 +138,9 @@ async fn http2_has_the_same_limits() {
 #[tokio::test(flavor = "multi_thread")]
 async fn http2_drains() {
     let mut site = Site::start("");
-    site.gateway.origin.answer(|_| {
+    site.gateway.origin.respond(|_| {
         sleep(millis(800));
-        origin::answer(200, "", "late")
+        origin::response(200, "", "late")
     });
     let sender = site.http2().await;
     let _idle = site.http2().await;

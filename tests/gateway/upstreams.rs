@@ -18,9 +18,9 @@ fn balanced(servers: &[std::net::SocketAddr], more: &str) -> Gateway {
 fn a_dead_upstream_is_a_502_until_it_is_back() {
     let dead = address();
     let gateway = balanced(&[dead], "");
-    let answer = gateway.send(get("/").owtc());
+    let response = gateway.send(get("/").owtc());
     assert_eq!(
-        (answer.verdict().as_str(), answer.header("content-type")),
+        (response.verdict().as_str(), response.header("content-type")),
         ("502 upstream_unavailable", Some("application/json"))
     );
     assert_eq!(gateway.metric("upstream_healthy"), 0.0);
@@ -34,10 +34,10 @@ fn servers_take_turns_while_they_are_healthy() {
     let one = Origin::start();
     let two = Origin::start();
     let is_sick = Arc::new(AtomicBool::new(false));
-    one.answer(|_| origin::answer(200, "", "one"));
+    one.respond(|_| origin::response(200, "", "one"));
     let sick = is_sick.clone();
-    two.answer(move |seen| {
-        origin::answer(if seen.second_word() == "/up" && sick.load(Ordering::SeqCst) { 500 } else { 200 }, "", "two")
+    two.respond(move |seen| {
+        origin::response(if seen.second_word() == "/up" && sick.load(Ordering::SeqCst) { 500 } else { 200 }, "", "two")
     });
     let gateway = balanced(&[one.address, two.address], "health_check = { path = '/up', interval = '30ms' }");
     let share_of_two = || (0..10).filter(|_| gateway.send(get("/").owtc()).text() == "two").count();
@@ -73,7 +73,7 @@ fn a_post_that_may_have_arrived_is_never_sent_again() {
     for origin in &origins {
         origin.handle(|seen, wire| {
             if seen.first_line.starts_with("GET") {
-                wire.get_mut().write_all(&origin::answer(200, "", ""))
+                wire.get_mut().write_all(&origin::response(200, "", ""))
             } else {
                 Err(ErrorKind::Other.into())
             }
@@ -107,9 +107,9 @@ fn a_silent_upstream_is_a_504() {
         route("/", "all", ""),
         route("/slow", "all", "timeout = '20s'")
     ));
-    gateway.origin.answer(|_| {
+    gateway.origin.respond(|_| {
         sleep(millis(900));
-        origin::answer(200, "", "")
+        origin::response(200, "", "")
     });
     assert_eq!(
         [get("/").owtc(), get("/slow").owtc()].map(|request| gateway.verdict(request)),
@@ -190,7 +190,7 @@ fn a_server_may_be_a_unix_socket() {
     let server = std::thread::spawn(move || {
         let mut connection = Connection(std::io::BufReader::new(listener.accept().unwrap().0));
         let request = connection.read();
-        connection.write(origin::answer(200, "", ""));
+        connection.write(origin::response(200, "", ""));
         request
     });
     assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");

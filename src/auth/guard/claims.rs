@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use super::source::malformed;
 use crate::config::{ClaimRules, is_ability};
-use crate::rejection::{GuardFailure, Stale};
+use crate::http::rejection::{GuardFailure, TokenProblem};
 use crate::store::TokenHash;
-use crate::{clock, text};
+use crate::util::{clock, text};
 
 pub struct Claims {
     pub subject: String,
@@ -110,7 +110,7 @@ impl Claims {
     }
 
     pub(super) fn expired(&self) -> GuardFailure {
-        GuardFailure::Credential(Stale::Expired(self.expires_at))
+        GuardFailure::Credential(TokenProblem::Expired(self.expires_at))
     }
 }
 

@@ -9,16 +9,16 @@ use serde_json::Value;
 use super::claims::abilities_in;
 use super::issue::{Minted, session_end};
 use super::renewal::open_jwt;
-use super::source::{self, MALFORMED, MISSING};
+use super::source::{MALFORMED, MISSING};
 use super::user::Credential;
-use super::{Guard, Issued, Order, Renewal, User, opaque_hash, require_own_token};
-use crate::auth::{Judge, Request, successor_seal};
+use super::{Guard, Issued, Renewal, TokenRequest, User, opaque_hash, require_own_token, source};
+use crate::auth::{Authenticator, Request, successor_seal};
 use crate::config::{CredentialSource, GuardKind, Lifetimes, grants};
-use crate::params::{Conflicting, Params};
-use crate::rejection::{Fault, GuardFailure, Rejection, Stale};
-use crate::secret::ExposeSecret;
-use crate::store::{Earlier, Exchange, Exchanged, Props, Scope, Spending, Token, kind};
-use crate::text;
+use crate::http::params::{Conflicting, Params};
+use crate::http::rejection::{Fault, GuardFailure, Rejection, TokenProblem};
+use crate::store::{Exchange, Exchanged, OldAccessTokens, Props, Scope, Spending, Token, kind};
+use crate::util::secret::ExposeSecret;
+use crate::util::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
@@ -70,7 +70,7 @@ impl RefreshToken<'_> {
     }
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     /// The JSON to respond with. A logout and a dry run have none.
     pub async fn serve_guard(
         &self,
@@ -117,23 +117,23 @@ impl Judge<'_> {
             refresh.check_live(self.now)?;
             return Ok(None);
         }
-        let order = Order { pair: true, ..Order::default() };
+        let wanted = TokenRequest { pair: true, ..TokenRequest::default() };
         let template = refresh.template(self.now);
-        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &order, self.now);
+        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &wanted, self.now);
         let response = minted.issued.to_json(self.now);
         // Without Laravel's `id|`, so that both spellings of the token open it.
         let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
         let successor = seal.seal(Value::from(response.clone()).to_string().as_bytes(), "");
-        let spending = Spending { successor, earlier: Earlier::End };
+        let spending = Spending { successor, old_access_tokens: OldAccessTokens::Revoke };
         match self.exchange(refresh.exchange_for(minted.records, Some(spending), self.now)).await? {
             Exchanged::Done => Ok(Some(response)),
             Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => {
                 let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
-                let mut stored = stored.ok_or(GuardFailure::Credential(Stale::Spent))?;
+                let mut stored = stored.ok_or(GuardFailure::Credential(TokenProblem::Spent))?;
                 correct_lifetime(&mut stored, self.now, refresh.lifetimes.refresh_leeway);
                 Ok(Some(stored))
             }
-            Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
+            Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
         }
     }
 
@@ -152,17 +152,18 @@ impl Judge<'_> {
             refresh.check_live(self.now)?;
             return Ok(None);
         }
-        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &Order::default(), self.now);
+        let minted =
+            guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &TokenRequest::default(), self.now);
         match self.exchange(refresh.exchange_for(minted.records, None, self.now)).await? {
             Exchanged::Done => Ok(Some(minted.issued.to_json(self.now))),
-            Exchanged::Resumed(_) | Exchanged::Repeated(_) => Err(GuardFailure::Credential(Stale::Spent).into()),
-            Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
+            Exchanged::Resumed(_) | Exchanged::Repeated(_) => Err(GuardFailure::Credential(TokenProblem::Spent).into()),
+            Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
         }
     }
 
     /// Any token of the family will do, even an expired one: ending a session harms nobody but its holder.
     async fn logout(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<(), Rejection> {
-        const UNKNOWN: GuardFailure = GuardFailure::Credential(Stale::Unknown);
+        const UNKNOWN: GuardFailure = GuardFailure::Credential(TokenProblem::Unknown);
         let store = &self.services.store;
         let mut new_record = None;
         let stored = match guard.jwt().filter(|_| presented.contains(&b'.')) {
@@ -182,7 +183,7 @@ impl Judge<'_> {
         };
         let token = stored.as_deref().or(new_record.as_ref()).ok_or(UNKNOWN)?;
         if token.revoked_at.is_some() {
-            return Err(GuardFailure::Credential(Stale::Revoked).into());
+            return Err(GuardFailure::Credential(TokenProblem::Revoked).into());
         }
         if !self.dry_run {
             store.revoke(Scope::Family(token.family), new_record, self.now).await?;
@@ -206,7 +207,7 @@ impl Judge<'_> {
         let exchange = Exchange {
             presented: current.record,
             fresh: vec![record],
-            spending: Some(Spending { successor, earlier: Earlier::End }),
+            spending: Some(Spending { successor, old_access_tokens: OldAccessTokens::Revoke }),
             leeway: Duration::ZERO,
             reuse_revokes: false,
             now: self.now,
@@ -214,8 +215,8 @@ impl Judge<'_> {
         let token = match self.exchange(exchange).await? {
             Exchanged::Done => token,
             Exchanged::Resumed(sealed) => open_jwt(&seal, &sealed)?,
-            Exchanged::Repeated(_) => return Err(GuardFailure::Credential(Stale::Spent).into()),
-            Exchanged::Refused(stale) => return Err(GuardFailure::Credential(stale).into()),
+            Exchanged::Repeated(_) => return Err(GuardFailure::Credential(TokenProblem::Spent).into()),
+            Exchanged::Refused(problem) => return Err(GuardFailure::Credential(problem).into()),
         };
         let expires_at = Some(current.guard.verify(token.expose_secret().as_bytes())?.expires_at);
         Ok(Some(Issued { access: Some(token), refresh: None, expires_at }.to_json(self.now)))

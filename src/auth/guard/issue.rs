@@ -8,15 +8,15 @@ use serde_json::{Value, json};
 
 use super::Guard;
 use crate::config::{Lifetimes, OrOff, Timeout, check_abilities};
-use crate::secret::{self, ExposeSecret, Secret};
 use crate::store::{Family, Props, Store, StoreError, Subject, Token, TokenHash, kind};
-use crate::{clock, text};
+use crate::util::secret::{self, ExposeSecret, Secret};
+use crate::util::{clock, text};
 
 pub(super) const TOKEN_LENGTH: usize = 48;
 
 /// What to issue. The default is one access token with the guard's lifetime and no abilities.
 #[derive(Default)]
-pub struct Order {
+pub struct TokenRequest {
     /// `access`, `refresh` or a custom type.
     pub kind: Option<String>,
     pub name: Option<String>,
@@ -88,50 +88,50 @@ impl Guard {
         self: &Arc<Self>,
         store: &Store,
         subject: &str,
-        mut order: Order,
+        mut wanted: TokenRequest,
         now: Timestamp,
     ) -> Result<NewFamily, IssueError> {
-        self.check_order(subject, &order).map_err(IssueError::Invalid)?;
+        self.validate_request(subject, &wanted).map_err(IssueError::Invalid)?;
         let Some(lifetimes) = self.config.kind.lifetimes().cloned() else {
             return Err(IssueError::Invalid("only a token or jwt guard issues tokens".into()));
         };
         let guard = self.clone();
-        let props = order.props.take();
+        let props = wanted.props.take();
         let mint = move |subject: &Subject| {
             let template = Token {
-                name: order.name.clone(),
-                abilities: order.abilities.clone(),
+                name: wanted.name.clone(),
+                abilities: wanted.abilities.clone(),
                 ..Token::new(TokenHash::of(b""), &guard.name, &subject.id, kind::ACCESS, now, None)
             };
-            let minted = guard.mint(&lifetimes, &template, subject.props.as_ref(), &order, now);
+            let minted = guard.mint(&lifetimes, &template, subject.props.as_ref(), &wanted, now);
             Ok((minted.records, minted.issued))
         };
         let (records, issued) = store.issue_for(subject, props, now, mint).await?;
         Ok(NewFamily { issued, first_token_id: records[0].id, family: records[0].family })
     }
 
-    fn check_order(&self, subject: &str, order: &Order) -> Result<(), String> {
+    fn validate_request(&self, subject: &str, wanted: &TokenRequest) -> Result<(), String> {
         let is_jwt = self.jwt().is_some();
-        let token_kind = order.kind.as_deref().unwrap_or(kind::ACCESS);
+        let token_kind = wanted.kind.as_deref().unwrap_or(kind::ACCESS);
         text::check_id("a subject's id", subject)?;
         text::check_id("a token's type", token_kind)?;
-        if let Some(name) = &order.name {
+        if let Some(name) = &wanted.name {
             text::check_id("a token's name", name)?;
         }
-        check_abilities(&order.abilities)?;
+        check_abilities(&wanted.abilities)?;
         if matches!(token_kind, kind::MASTER | kind::JWT) {
             return Err("the types master and jwt are reserved".into());
         }
-        if order.pair && token_kind != kind::ACCESS {
+        if wanted.pair && token_kind != kind::ACCESS {
             return Err("only an access token comes in a pair".into());
         }
         if is_jwt && !matches!(token_kind, kind::ACCESS | kind::REFRESH) {
             return Err("a jwt guard has no custom types".into());
         }
-        if is_jwt && order.ttl == Some(OrOff(None)) {
+        if is_jwt && wanted.ttl == Some(OrOff(None)) {
             return Err("a JWT must expire".into());
         }
-        if !is_jwt && order.not_before.is_some() {
+        if !is_jwt && wanted.not_before.is_some() {
             return Err("only a JWT has a start".into());
         }
         Ok(())
@@ -143,12 +143,12 @@ impl Guard {
         lifetimes: &Lifetimes,
         template: &Token,
         props: Option<&Value>,
-        order: &Order,
+        wanted: &TokenRequest,
         now: Timestamp,
     ) -> MintedSet {
-        let token_kind = order.kind.as_deref().unwrap_or(kind::ACCESS);
+        let token_kind = wanted.kind.as_deref().unwrap_or(kind::ACCESS);
         let refresh_expiry = expiry(lifetimes, template, lifetimes.refresh_ttl, now);
-        let expires_at = match order.ttl {
+        let expires_at = match wanted.ttl {
             // A lifetime that an operator asks for is not cut short by the session's end.
             Some(OrOff(Some(Timeout(ttl)))) => Some(clock::after(now, ttl)),
             Some(OrOff(None)) => None,
@@ -157,7 +157,7 @@ impl Guard {
         };
         let first = match (self.jwt(), expires_at) {
             (Some(jwt), Some(expires_at)) if token_kind == kind::ACCESS => {
-                jwt.mint(template, jwt.first_claims(template, order.not_before), props, expires_at, now)
+                jwt.mint(template, jwt.first_claims(template, wanted.not_before), props, expires_at, now)
             }
             _ => mint_opaque(template, token_kind, expires_at, now),
         };
@@ -169,7 +169,7 @@ impl Guard {
             issued.access = Some(first.token);
         }
         let mut records = vec![first.record];
-        if order.pair {
+        if wanted.pair {
             let refresh = mint_opaque(template, kind::REFRESH, Some(refresh_expiry), now);
             issued.refresh = Some(refresh.token);
             records.push(refresh.record);

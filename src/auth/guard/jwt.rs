@@ -7,15 +7,17 @@ use jiff::Timestamp;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header};
 use serde_json::{Value, json};
 
-use super::claims::{self, Claims};
+use super::claims;
+use super::claims::Claims;
 use super::issue::Minted;
 use super::verified::VerifiedCache;
 use crate::auth::tcx::pass::decode_base64;
-use crate::clock;
-use crate::config::{self, Hmac, SecretEncoding, SecretRef, Source, check_strength};
-use crate::rejection::GuardFailure;
-use crate::secret::{self, ExposeSecret};
+use crate::config;
+use crate::config::{Hmac, SecretEncoding, SecretRef, Source, check_strength};
+use crate::http::rejection::GuardFailure;
 use crate::store::{Family, Token, TokenHash, kind};
+use crate::util::clock;
+use crate::util::secret::{self, ExposeSecret};
 
 /// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised later.
 const RECORD_MARGIN: Duration = Duration::from_hours(1);
@@ -133,7 +135,7 @@ impl JwtGuard {
     /// A record for a JWT that the store has none for, such as one that the API signed.
     pub fn new_record(&self, claims: &Claims, now: Timestamp) -> Token {
         Token {
-            family: Family::founded_by(&claims.record),
+            family: Family::derived_from(&claims.record),
             abilities: claims.abilities.clone(),
             started_at: claims.issued_at.unwrap_or(now).min(now),
             prune_at: Some(self.record_needed_until(claims.expires_at)),

@@ -1,24 +1,24 @@
-//! Reads the API's own answer to a login, and adds tokens to it.
+//! Reads the API's own response to a login, and adds tokens to it.
 
 use http::{HeaderMap, HeaderName};
 use serde_json::Value;
 
-use super::Order;
+use super::TokenRequest;
 use super::claims::{abilities_in, id_in};
 use crate::config::Login;
-use crate::headers;
-use crate::params::json;
+use crate::http::headers;
+use crate::http::params::json;
 use crate::store::Props;
 
 /// Who logged in, and what to give them.
 pub struct LoggedIn {
     pub subject: String,
-    pub order: Order,
+    pub wanted: TokenRequest,
 }
 
 /// `None` unless this 2xx response is a success.
 pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<LoggedIn> {
-    let response: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
+    let response: Value = serde_json::from_slice(without_bom(body)).unwrap_or_default();
     if !login.when.iter().all(|(place, expected)| place.find(&response) == Some(expected)) {
         return None;
     }
@@ -30,15 +30,15 @@ pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<Logged
     if subject.parse::<i64>().is_ok_and(|number| number <= 0) {
         return None;
     }
-    let mut order = Order { pair: true, ..Order::default() };
+    let mut wanted = TokenRequest { pair: true, ..TokenRequest::default() };
     for (name, place) in &login.props {
         let value = place.find(&response).cloned().unwrap_or_default();
-        order.props.get_or_insert_default().insert(name.clone(), value);
+        wanted.props.get_or_insert_default().insert(name.clone(), value);
     }
     if let Some(abilities) = login.abilities.as_ref().and_then(|place| place.find(&response)) {
-        order.abilities = abilities_in(abilities);
+        wanted.abilities = abilities_in(abilities);
     }
-    Some(LoggedIn { subject, order })
+    Some(LoggedIn { subject, wanted })
 }
 
 fn id_in_header(headers: &HeaderMap, name: &HeaderName) -> Option<String> {
@@ -52,7 +52,7 @@ pub fn with_tokens(login: &Login, body: &[u8], tokens: Props) -> Option<Vec<u8>>
         Some(member) => [(member.clone(), tokens.into())].into_iter().collect(),
         None => tokens,
     };
-    let own = json::members(without_mark(body), usize::MAX).ok()?;
+    let own = json::members(without_bom(body), usize::MAX).ok()?;
     let own =
         own.iter().filter(|(name, _)| !added.contains_key(&**name)).map(|(name, value)| (&**name, value.to_string()));
     let members = own.chain(added.iter().map(|(name, value)| (name.as_str(), value.to_string())));
@@ -60,7 +60,7 @@ pub fn with_tokens(login: &Login, body: &[u8], tokens: Props) -> Option<Vec<u8>>
     Some(format!("{{{}}}", members.join(",")).into_bytes())
 }
 
-/// A PHP file saved with a byte-order mark prints it before every answer.
-fn without_mark(body: &[u8]) -> &[u8] {
+/// A PHP file saved with a byte-order mark prints it before every response.
+fn without_bom(body: &[u8]) -> &[u8] {
     body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body)
 }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 pub use self::claims::{Claims, UnverifiedJwt};
 pub use self::endpoints::Endpoint;
-pub use self::issue::{IssueError, Issued, Order};
+pub use self::issue::{IssueError, Issued, TokenRequest};
 pub use self::jwt::JwtGuard;
 use self::oidc::Provider;
 pub use self::renewal::Renewal;
@@ -24,9 +24,10 @@ use self::source::{MALFORMED, malformed};
 use self::user::Credential;
 pub use self::user::User;
 use self::verified::VerifiedCache;
-use super::{Evidence, Judge, Policy, Request};
-use crate::config::{self, Config, GuardKind};
-use crate::rejection::{GuardFailure, Rejection, Stale};
+use super::{AuthDetails, Authenticator, Policy, Request};
+use crate::config;
+use crate::config::{Config, GuardKind};
+use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 use crate::store::{HandleKind, Token, TokenHash, kind};
 use crate::telemetry::METRICS;
 
@@ -95,13 +96,13 @@ impl Guard {
     }
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     pub(super) async fn check_user(
         &self,
         guard: &Arc<Guard>,
         policy: &Policy,
         request: &mut impl Request,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<User, Rejection> {
         let presented = self.read_source(&guard.config.source, request).await?;
         let token_kind = policy.route.token_type.as_deref().unwrap_or(kind::ACCESS);
@@ -111,10 +112,10 @@ impl Judge<'_> {
         }
         match &user.credential {
             Credential::Jwt { claims, .. } if user.renewal(self.now) != Renewal::NotDue => {
-                evidence.refreshed = Box::pin(self.renew(&user, &presented)).await?;
+                details.refreshed = Box::pin(self.renew(&user, &presented)).await?;
                 // The API's clock may allow no skew, so this starts at the expiry itself.
                 if self.now >= claims.expires_at {
-                    user.replacement = evidence.refreshed.clone();
+                    user.replacement = details.refreshed.clone();
                 }
             }
             Credential::Opaque(token) | Credential::Jwt { record: Some(token), .. } if !self.dry_run => {
@@ -140,7 +141,7 @@ impl Judge<'_> {
                 claims.check_time(self.now, &jwt.config.claims)?;
                 let record = store.jwt_record(claims.record).await?;
                 if record.as_ref().is_some_and(|record| record.revoked_at.is_some()) {
-                    return Err(GuardFailure::Credential(Stale::Revoked).into());
+                    return Err(GuardFailure::Credential(TokenProblem::Revoked).into());
                 }
                 Credential::Jwt { claims, record }
             }
@@ -196,7 +197,7 @@ pub fn opaque_hash(presented: &[u8]) -> Result<TokenHash, GuardFailure> {
 
 /// The stored token, if there is one, and it is this guard's and of this kind.
 fn require_own_token(token: Option<Arc<Token>>, guard: &Guard, kind: &str) -> Result<Arc<Token>, GuardFailure> {
-    let token = token.ok_or(GuardFailure::Credential(Stale::Unknown))?;
+    let token = token.ok_or(GuardFailure::Credential(TokenProblem::Unknown))?;
     token.check_is(&guard.name, None, kind).map_err(GuardFailure::Credential)?;
     Ok(token)
 }

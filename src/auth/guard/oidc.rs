@@ -11,14 +11,15 @@ use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::claims::{self, Claims};
+use super::claims;
+use super::claims::Claims;
 use super::verified::VerifiedCache;
 use crate::config::{KeySource, OidcGuard, Source};
-use crate::rejection::{Fault, GuardFailure, Rejection};
-use crate::secret;
+use crate::http::rejection::{Fault, GuardFailure, Rejection};
+use crate::net::tls::trust::Trust;
 use crate::telemetry::METRICS;
-use crate::trust::Trust;
 use crate::upstream::client;
+use crate::util::secret;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const USABLE_KEY: &str = "an RS256 key of at least 2048 bits, or an ES256 key";

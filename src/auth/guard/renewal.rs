@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::issue::{self, Minted};
+use super::issue::Minted;
 use super::user::Credential;
-use super::{Claims, JwtGuard, User};
-use crate::auth::{Judge, successor_seal};
-use crate::clock;
+use super::{Claims, JwtGuard, User, issue};
+use crate::auth::{Authenticator, successor_seal};
 use crate::config;
-use crate::rejection::{GuardFailure, Rejection, Stale};
-use crate::secret::{ExposeSecret, Seal, Secret};
-use crate::store::{Earlier, Exchange, Exchanged, Spending, Token};
+use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
+use crate::store::{Exchange, Exchanged, OldAccessTokens, Spending, Token};
+use crate::util::clock;
+use crate::util::secret::{ExposeSecret, Seal, Secret};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Renewal {
@@ -36,7 +36,7 @@ impl Renewal {
 /// The JWT that an earlier exchange stored.
 pub(super) fn open_jwt(seal: &Seal, sealed: &[u8]) -> Result<Secret, GuardFailure> {
     let token = seal.open(sealed, "").and_then(|token| String::from_utf8(token).ok());
-    token.map(Secret::from).ok_or(GuardFailure::Credential(Stale::Spent))
+    token.map(Secret::from).ok_or(GuardFailure::Credential(TokenProblem::Spent))
 }
 
 /// The JWT that a user of a `jwt` guard has presented.
@@ -71,7 +71,7 @@ impl User {
     }
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     /// The JWT that replaces `presented`, if there is to be one. A dry run makes one too, and does not store it.
     pub async fn renew(&self, user: &User, presented: &[u8]) -> Result<Option<Secret>, Rejection> {
         let renewal = user.renewal(self.now);
@@ -81,7 +81,7 @@ impl Judge<'_> {
         let Some(current) = user.current_jwt(self.now) else { return Ok(None) };
         match self.exchange_jwt(current, presented).await {
             Ok(token) => Ok(Some(token)),
-            Err(revoked @ Rejection::Guard(GuardFailure::Credential(Stale::Revoked))) => Err(revoked),
+            Err(revoked @ Rejection::Guard(GuardFailure::Credential(TokenProblem::Revoked))) => Err(revoked),
             Err(rejection) if renewal == Renewal::Required => Err(rejection),
             Err(rejection) => {
                 tracing::debug!(reason = rejection.label(), "the JWT is still valid, and is not renewed");
@@ -97,7 +97,7 @@ impl Judge<'_> {
         if let Some(spent_at) = current.record.spent_at {
             return match &current.record.successor {
                 Some(sealed) if self.now < clock::after(spent_at, leeway) => Ok(open_jwt(&seal, sealed)?),
-                _ => Err(GuardFailure::Credential(Stale::Spent).into()),
+                _ => Err(GuardFailure::Credential(TokenProblem::Spent).into()),
             };
         }
         let expiry = issue::expiry(&config.lifetimes, &current.record, config.lifetimes.access_ttl, self.now);
@@ -109,7 +109,10 @@ impl Judge<'_> {
         if self.dry_run {
             return Ok(token);
         }
-        let spending = Spending { successor: seal.seal(token.expose_secret().as_bytes(), ""), earlier: Earlier::Stay };
+        let spending = Spending {
+            successor: seal.seal(token.expose_secret().as_bytes(), ""),
+            old_access_tokens: OldAccessTokens::Keep,
+        };
         let exchange = Exchange {
             presented: current.record,
             fresh: vec![record],
@@ -121,7 +124,7 @@ impl Judge<'_> {
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(token),
             Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => Ok(open_jwt(&seal, &sealed)?),
-            Exchanged::Refused(stale) => Err(GuardFailure::Credential(stale).into()),
+            Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
         }
     }
 }

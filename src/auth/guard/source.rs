@@ -5,14 +5,14 @@ use http::header::{AUTHORIZATION, COOKIE};
 use percent_encoding::percent_decode;
 use serde_json::value::RawValue;
 
-use crate::auth::{Judge, Request, without_stalling};
+use crate::auth::{Authenticator, Request, offload_if_large};
 use crate::config::{CredentialSource, Pointer};
-use crate::headers::{self, Repeated};
-use crate::params::{BodyKind, json};
-use crate::rejection::{GuardFailure, Rejection, Stale};
+use crate::http::headers::{self, Repeated};
+use crate::http::params::{BodyKind, json};
+use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 
-pub(super) const MISSING: GuardFailure = GuardFailure::Credential(Stale::Missing);
-pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(Stale::Malformed);
+pub(super) const MISSING: GuardFailure = GuardFailure::Credential(TokenProblem::Missing);
+pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(TokenProblem::Malformed);
 
 /// The client learns only that its credential is not valid. `cause` goes to the debug log, and must not quote it.
 pub(super) fn malformed(cause: impl std::fmt::Display) -> GuardFailure {
@@ -24,7 +24,7 @@ fn malformed_json(error: serde_json::Error) -> Rejection {
     Rejection::of_params(json::malformed(error), MALFORMED)
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     pub async fn read_source(
         &self,
         source: &CredentialSource,
@@ -52,7 +52,7 @@ impl Judge<'_> {
         let body = request.body(self.config.limits.max_signed_body).await?;
         let place = place.clone();
         let limit = self.config.limits.max_parameters.get();
-        without_stalling(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
+        offload_if_large(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
             .await?
     }
 }

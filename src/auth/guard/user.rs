@@ -7,9 +7,9 @@ use serde_json::Value;
 use super::{Claims, Guard};
 use crate::auth::IdentityHeader;
 use crate::config::Pointer;
-use crate::secret::Secret;
 use crate::store::{Subject, Token};
-use crate::text::header_value;
+use crate::util::secret::Secret;
+use crate::util::text::header_value;
 
 pub struct User {
     pub guard: Arc<Guard>,

@@ -6,7 +6,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::Claims;
-use crate::rejection::GuardFailure;
+use crate::http::rejection::GuardFailure;
 use crate::store::TokenHash;
 
 /// For each guard.

@@ -8,11 +8,11 @@ use serde_json::json;
 use super::Verified;
 use super::pass::{Pass, decode_base64};
 use super::signed::Signed;
-use crate::auth::{Evidence, Judge, Request, successor_seal};
-use crate::params::{Conflicting, Params};
-use crate::rejection::{Rejection, Stale, TcxFailure};
-use crate::secret::{self, ExposeSecret, Seal, Secret};
-use crate::store::{App, Earlier, Exchange, Exchanged, Finding, Spending, TCX, Token, TokenHash, fold, kind};
+use crate::auth::{AuthDetails, Authenticator, Request, successor_seal};
+use crate::http::params::{Conflicting, Params};
+use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
+use crate::store::{App, Exchange, Exchanged, Finding, OldAccessTokens, Spending, TCX, Token, TokenHash, fold, kind};
+use crate::util::secret::{self, ExposeSecret, Seal, Secret};
 
 const TOKEN_LENGTH: usize = 40;
 
@@ -46,7 +46,7 @@ struct NewRefresh {
     record: Token,
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     /// Anyone may call a token endpoint, and none has use for a large body.
     pub const ENDPOINT_BODY: usize = 64 << 10;
 
@@ -55,7 +55,7 @@ impl Judge<'_> {
         &self,
         endpoint: Endpoint,
         request: &mut impl Request,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<Option<Grant>, Rejection> {
         let body = self.parameter_body(request, Self::ENDPOINT_BODY, TcxFailure::CredentialsRequired).await?;
         let params = Params::parse(request.query(), body.as_ref(), self.config.limits.max_parameters.get());
@@ -66,9 +66,9 @@ impl Judge<'_> {
         };
         let app_id = required("app_id")?;
         let secret = required(if endpoint == Endpoint::Authorize { "app_pass" } else { "token" })?;
-        let app = self.usable_app(app_id, evidence).await?;
+        let app = self.usable_app(app_id, details).await?;
         match endpoint {
-            Endpoint::Authorize => self.authorize(&app, secret, &params, evidence).await,
+            Endpoint::Authorize => self.authorize(&app, secret, &params, details).await,
             Endpoint::Reauthorize => self.reauthorize(&app, secret).await,
         }
     }
@@ -78,18 +78,18 @@ impl Judge<'_> {
         app: &App,
         pass: &[u8],
         params: &Params<'_>,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<Option<Grant>, Rejection> {
         let pass = Pass::parse(pass)?;
         let signature = self.signature(app, None);
         let verify = |unsigned| Verified::check(&Signed::new(signature, params, unsigned)?, &pass, app, self.now);
         let verified = verify(&["app_pass"]).or_else(|_| verify(&["app_pass", "app_id"]))?;
-        self.check_clock(&verified, evidence)?;
-        let used = self.use_pass(&verified, app, None, evidence).await;
-        if evidence.replayed {
+        self.check_clock(&verified, details)?;
+        let used = self.use_pass(&verified, app, None, details).await;
+        if details.replayed {
             self.record_finding(
                 &self.config.tcx.endpoint_prefix.join("authorize").to_string(),
-                evidence,
+                details,
                 Finding::ReusedPass,
                 String::new(),
             );
@@ -120,7 +120,7 @@ impl Judge<'_> {
         let exchange = Exchange {
             presented,
             fresh: vec![record],
-            spending: Some(Spending { successor, earlier: Earlier::Extend { expires_at, prune_at } }),
+            spending: Some(Spending { successor, old_access_tokens: OldAccessTokens::Extend { expires_at, prune_at } }),
             leeway: self.config.tcx.refresh_leeway,
             reuse_revokes: true,
             now: self.now,
@@ -129,11 +129,11 @@ impl Judge<'_> {
             Exchanged::Done => Ok(Some(Grant { token: None, refresh, expires_at })),
             Exchanged::Resumed(sealed) => {
                 let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
-                let (refresh, expires_at) = stored.ok_or(TcxFailure::RefreshToken(Stale::Spent))?;
+                let (refresh, expires_at) = stored.ok_or(TcxFailure::RefreshToken(TokenProblem::Spent))?;
                 Ok(Some(Grant { token: None, refresh, expires_at }))
             }
-            Exchanged::Repeated(_) => Err(TcxFailure::RefreshToken(Stale::Spent).into()),
-            Exchanged::Refused(stale) => Err(TcxFailure::RefreshToken(stale).into()),
+            Exchanged::Repeated(_) => Err(TcxFailure::RefreshToken(TokenProblem::Spent).into()),
+            Exchanged::Refused(problem) => Err(TcxFailure::RefreshToken(problem).into()),
         }
     }
 
@@ -148,7 +148,7 @@ impl Judge<'_> {
                 return Ok(Refresh { token, seal: successor_seal(&reading.to_ascii_lowercase()) });
             }
         }
-        Err(TcxFailure::RefreshToken(Stale::Unknown).into())
+        Err(TcxFailure::RefreshToken(TokenProblem::Unknown).into())
     }
 
     fn access_lifetime(&self) -> AccessLifetime {

@@ -16,15 +16,15 @@ use self::pass::Pass;
 pub use self::sign::sign;
 use self::signed::Signed;
 use self::stamp::Stamp;
-use super::{Evidence, Judge, Policy, Request, without_stalling};
+use super::limiter::{Key, PassClaim};
+use super::{AuthDetails, Authenticator, Policy, Request, offload_if_large};
 use crate::config::{Mode, Network, Replay, Signature, TcxType};
-use crate::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
-use crate::memory::{Key, PassClaim};
-use crate::params::{ParameterBody, Params};
-use crate::rejection::{Rejection, Stale, TcxFailure};
-use crate::secret::{ExposeSecret, Secret};
+use crate::http::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
+use crate::http::params::{ParameterBody, Params};
+use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
 use crate::store::{App, AppState, TCX, TokenHash, fold, kind};
 use crate::telemetry::METRICS;
+use crate::util::secret::{ExposeSecret, Secret};
 
 /// The request's type, if it is among `admitted`.
 pub(super) fn presented_type(headers: &HeaderMap, admitted: &[TcxType]) -> Result<TcxType, TcxFailure> {
@@ -57,36 +57,36 @@ impl Verified {
     }
 }
 
-impl Judge<'_> {
+impl Authenticator<'_> {
     pub(super) async fn check_app(
         &self,
         kind: TcxType,
         policy: &Policy,
         request: &mut impl Request,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<Arc<App>, Rejection> {
         let headers = request.headers();
         let pass = header(headers, TCX_APP_PASS)?;
         let token = header(headers, TCX_TOKEN)?;
-        let app = self.usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), evidence).await?;
+        let app = self.usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), details).await?;
         if !app.policy.routes.is_empty() && !app.policy.routes.contains(&policy.name) {
             return Err(TcxFailure::RouteNotAllowed.into());
         }
         let pass = Pass::parse(pass.ok_or(TcxFailure::PassMissing)?)?;
-        let token = token.filter(|_| kind != TcxType::Owtc).ok_or(Stale::Missing).and_then(token_hash);
+        let token = token.filter(|_| kind != TcxType::Owtc).ok_or(TokenProblem::Missing).and_then(token_hash);
 
         let verified = match self.signature(&app, Some(policy)) {
             Signature::None => Verified::check(&Signed::nothing(), &pass, &app, self.now)?,
             signature => Box::pin(self.verify_parameters(signature, pass, &app, request)).await?,
         };
-        self.check_clock(&verified, evidence)?;
+        self.check_clock(&verified, details)?;
 
         let token_verdict = match kind {
             TcxType::Owtc => Ok(()),
             TcxType::Twtc => self.check_token(token, &app, kind::ACCESS).await?.map_err(TcxFailure::AccessToken),
             TcxType::Ftc => self.check_token(token, &app, kind::MASTER).await?.map_err(TcxFailure::MasterToken),
         };
-        self.use_pass(&verified, &app, Some(policy), evidence).await?;
+        self.use_pass(&verified, &app, Some(policy), details).await?;
         token_verdict?;
         Ok(app)
     }
@@ -113,10 +113,10 @@ impl Judge<'_> {
         self.parameter_body(request, limits.max_signed_body, TcxFailure::BodyMalformed).await
     }
 
-    async fn usable_app(&self, id: &[u8], evidence: &mut Evidence) -> Result<Arc<App>, Rejection> {
+    async fn usable_app(&self, id: &[u8], details: &mut AuthDetails) -> Result<Arc<App>, Rejection> {
         let Ok(id) = str::from_utf8(id) else { return Err(TcxFailure::AppUnknown.into()) };
         let app = self.services.store.app(id).await?.ok_or(TcxFailure::AppUnknown)?;
-        evidence.app = Some(app.clone());
+        details.app = Some(app.clone());
         let addresses = &app.policy.addresses;
         match app.state() {
             AppState::Inactive => Err(TcxFailure::AppInactive.into()),
@@ -139,7 +139,7 @@ impl Judge<'_> {
         let app = app.clone();
         let now = self.now;
         let limit = self.config.limits.max_parameters.get();
-        without_stalling(body.as_ref().map_or(0, |body| body.bytes.len()), move || {
+        offload_if_large(body.as_ref().map_or(0, |body| body.bytes.len()), move || {
             let params = Params::parse(&query, body.as_ref(), limit);
             let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;
             Ok(Verified::check(&Signed::new(signature, &params, &[])?, &pass, &app, now)?)
@@ -147,9 +147,9 @@ impl Judge<'_> {
         .await?
     }
 
-    fn check_clock(&self, verified: &Verified, evidence: &mut Evidence) -> Result<(), TcxFailure> {
+    fn check_clock(&self, verified: &Verified, details: &mut AuthDetails) -> Result<(), TcxFailure> {
         let Some(stamp) = verified.stamp else { return Ok(()) };
-        let ahead_seconds = *evidence.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
+        let ahead_seconds = *details.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
         match self.config.tcx.max_clock_skew {
             Some(allowed) if ahead_seconds.unsigned_abs() > allowed.as_secs() => {
                 Err(TcxFailure::ClockSkew { ahead_seconds, allowed })
@@ -160,13 +160,13 @@ impl Judge<'_> {
 
     async fn check_token(
         &self,
-        hash: Result<TokenHash, Stale>,
+        hash: Result<TokenHash, TokenProblem>,
         app: &App,
         kind: &str,
-    ) -> Result<Result<(), Stale>, Rejection> {
+    ) -> Result<Result<(), TokenProblem>, Rejection> {
         let token = match hash {
-            Ok(hash) => self.services.store.token(hash, self.now).await?.ok_or(Stale::Unknown),
-            Err(stale) => Err(stale),
+            Ok(hash) => self.services.store.token(hash, self.now).await?.ok_or(TokenProblem::Unknown),
+            Err(problem) => Err(problem),
         };
         Ok(token.and_then(|token| {
             token.check_is(TCX, Some(&fold(&app.id)), kind).and_then(|()| token.check_live(self.now))
@@ -179,7 +179,7 @@ impl Judge<'_> {
         pass: &Verified,
         app: &App,
         policy: Option<&Policy>,
-        evidence: &mut Evidence,
+        details: &mut AuthDetails,
     ) -> Result<(), Rejection> {
         if self.dry_run {
             return Ok(());
@@ -194,14 +194,14 @@ impl Judge<'_> {
         }
         let stamp_expires = pass.stamp.zip(tcx.max_clock_skew).map(|(stamp, skew)| {
             let [_, later] = stamp.instants(&tcx.timezone);
-            crate::clock::after(later, skew + std::time::Duration::from_secs(1))
+            crate::util::clock::after(later, skew + std::time::Duration::from_secs(1))
         });
         let until = self.later(tcx.replay_window).max(stamp_expires.unwrap_or(self.now));
         let claim = PassClaim::new(Key::of(&[fold(&app.id).as_bytes(), &pass.digest]));
-        let is_first = self.services.memory.is_first_use(claim, self.now, until, tcx.replay_capacity).await;
-        evidence.claimed_pass = (is_first == Ok(true)).then_some(claim);
+        let is_first = self.services.limiter.is_first_use(claim, self.now, until, tcx.replay_capacity).await;
+        details.claimed_pass = (is_first == Ok(true)).then_some(claim);
         if is_first == Ok(false) {
-            evidence.replayed = true;
+            details.replayed = true;
             METRICS.replayed_passes.inc();
         }
         match (replay, is_first) {
@@ -212,6 +212,6 @@ impl Judge<'_> {
     }
 }
 
-fn token_hash(encoded: &[u8]) -> Result<TokenHash, Stale> {
-    pass::decode_base64(encoded).map(|token| TokenHash::of_tcx(&token)).ok_or(Stale::Malformed)
+fn token_hash(encoded: &[u8]) -> Result<TokenHash, TokenProblem> {
+    pass::decode_base64(encoded).map(|token| TokenHash::of_tcx(&token)).ok_or(TokenProblem::Malformed)
 }

@@ -6,7 +6,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use sha1::{Digest, Sha1};
 use subtle::ConstantTimeEq;
 
-use crate::rejection::TcxFailure;
+use crate::http::rejection::TcxFailure;
 
 const MAX_NONCE: usize = 256;
 

@@ -5,14 +5,14 @@ use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::pass;
 use super::signed::Signed;
-use super::stamp::{self, Stamp};
+use super::stamp::Stamp;
+use super::{pass, stamp};
 use crate::config::{Signature, TcxType};
-use crate::params::{Params, form_encode};
-use crate::rejection::TcxFailure;
-use crate::secret::{self, ExposeSecret};
+use crate::http::params::{Params, form_encode};
+use crate::http::rejection::TcxFailure;
 use crate::store::App;
+use crate::util::secret::{self, ExposeSecret};
 
 pub struct SignedRequest {
     pub headers: Vec<(&'static str, String)>,
@@ -77,7 +77,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(500))]
+        #![proptest_config(crate::util::testing::seeded(500))]
 
         #[test]
         fn whatever_is_signed_verifies(params in params()) {

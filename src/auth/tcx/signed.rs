@@ -5,10 +5,11 @@ use std::borrow::Cow;
 use sha1::{Digest, Sha1};
 
 use super::pass::Pass;
-use super::stamp::{self, Stamp};
+use super::stamp;
+use super::stamp::Stamp;
 use crate::config::Signature;
-use crate::params::{Param, Params, Shape};
-use crate::rejection::TcxFailure;
+use crate::http::params::{Param, Params, Shape};
+use crate::http::rejection::TcxFailure;
 
 pub struct Signed {
     /// As the original builds it.
@@ -28,7 +29,7 @@ impl Signed {
             Signature::Time => {
                 let value = params
                     .value(stamp::NAME)
-                    .map_err(|crate::params::Conflicting| TcxFailure::ParameterConflict)?
+                    .map_err(|crate::http::params::Conflicting| TcxFailure::ParameterConflict)?
                     .ok_or(TcxFailure::DatetimeMissing)?;
                 let variant = Some([stamp::NAME.as_bytes(), b"=", value].concat());
                 Ok(Self { text: value.to_vec(), variant, ampersand: false, stamp: Some(Stamp::parse(value)?) })

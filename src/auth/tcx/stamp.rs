@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use crate::rejection::TcxFailure;
+use crate::http::rejection::TcxFailure;
 
 pub const NAME: &str = "tcx_datetime";
 

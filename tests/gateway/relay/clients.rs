@@ -11,9 +11,9 @@ use crate::support::*;
 fn hold_responses(gateway: &Gateway) -> Arc<Barrier> {
     let barrier = Arc::new(Barrier::new(2));
     let shared = barrier.clone();
-    gateway.origin.answer(move |request| {
+    gateway.origin.respond(move |request| {
         shared.wait();
-        origin::answer(200, "", request.second_word())
+        origin::response(200, "", request.second_word())
     });
     barrier
 }

@@ -11,7 +11,7 @@ const CUT_SHORT: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\
 
 fn say(gateway: &Gateway, response: &str) {
     let response = response.to_owned();
-    gateway.origin.answer(move |_| response.clone().into());
+    gateway.origin.respond(move |_| response.clone().into());
 }
 
 fn say_and_close(gateway: &Gateway, response: &'static str) {

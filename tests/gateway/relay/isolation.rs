@@ -133,7 +133,7 @@ fn respond(request: &Seen, wire: &mut Wire) -> io::Result<()> {
     // An API that has lost its place in a chunked body cannot parse what follows, and closes.
     let case = Case::of(request).ok_or(ErrorKind::InvalidData)?;
     let body = case.body();
-    let stray = origin::answer(200, "X-Name: stray\r\n", "stray");
+    let stray = origin::response(200, "X-Name: stray\r\n", "stray");
     if request.header("upgrade").is_some() {
         wire.get_mut().write_all(case.head(101, "Upgrade: websocket\r\n").as_bytes())?;
         // From here on, anything that arrives gets a response that names no request.

@@ -10,11 +10,11 @@ use crate::support::*;
 fn sign_in_connections(gateway: &Gateway) {
     // The origin has a thread for each connection.
     thread_local!(static USER: RefCell<String> = const { RefCell::new(String::new()) });
-    gateway.origin.answer(|request| {
+    gateway.origin.respond(|request| {
         if let Some((_scheme, user)) = request.header("authorization").and_then(|value| value.split_once(' ')) {
             USER.set(user.into());
         }
-        origin::answer(200, "", USER.with_borrow(String::clone))
+        origin::response(200, "", USER.with_borrow(String::clone))
     });
 }
 
@@ -54,7 +54,7 @@ fn a_signed_in_connection_ends_with_its_client() {
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     let mut upstream = Connection(std::io::BufReader::new(socket));
     upstream.read();
-    upstream.write(origin::answer(200, "", ""));
+    upstream.write(origin::response(200, "", ""));
     client.read();
     drop(client);
     assert_eq!(upstream.0.read(&mut [0]).unwrap(), 0);

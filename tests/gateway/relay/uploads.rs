@@ -22,7 +22,7 @@ fn pool_a_closing_connection(gateway: &Gateway) {
         let request = head.clone().read_body(wire)?;
         match requests.fetch_add(1, Ordering::SeqCst) {
             0 => Err(ErrorKind::Other.into()),
-            _ => wire.get_mut().write_all(&origin::answer(200, "", request.body)),
+            _ => wire.get_mut().write_all(&origin::response(200, "", request.body)),
         }
     });
 }
@@ -71,7 +71,7 @@ fn an_api_that_acknowledges_first_still_gets_the_body() {
     let gateway = public("");
     let (received, bodies) = std::sync::mpsc::channel();
     gateway.origin.handle(move |head, wire| {
-        wire.get_mut().write_all(&origin::answer(202, "", ""))?;
+        wire.get_mut().write_all(&origin::response(202, "", ""))?;
         received.send(head.clone().read_body(wire)?.text()).unwrap();
         Ok(())
     });
@@ -84,7 +84,7 @@ fn an_api_that_acknowledges_first_still_gets_the_body() {
 #[test]
 fn an_early_refusal_reaches_a_client_that_is_still_sending() {
     let gateway = public("");
-    gateway.origin.handle(|_, wire| wire.get_mut().write_all(&origin::answer(413, "", "too large")));
+    gateway.origin.handle(|_, wire| wire.get_mut().write_all(&origin::response(413, "", "too large")));
     let mut client = Connection::open(gateway.address);
     let response = client.write(post("/").header("Content-Length", 1 << 30).head()).write([0; 100_000]).read();
     assert_eq!((response.text().as_str(), response.header("connection")), ("too large", Some("close")));
@@ -122,7 +122,7 @@ fn a_buffered_body_stays_out_of_memory() {
     let gateway = public(BUFFERING);
     gateway.origin.handle(|head, wire| {
         let length = head.copy_body(wire, &mut io::sink())?;
-        wire.get_mut().write_all(&origin::answer(200, "", length.to_string()))
+        wire.get_mut().write_all(&origin::response(200, "", length.to_string()))
     });
     let before = gateway.peak_memory();
     let request = post("/").body("text/plain", vec![b'a'; 100 << 20]).chunked();

@@ -79,7 +79,7 @@ impl Request {
     }
 }
 
-/// A request or an answer.
+/// A request or a response.
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     pub first_line: String,
@@ -135,7 +135,7 @@ impl Message {
         all.first().copied()
     }
 
-    /// An answer's status, or a request's target.
+    /// A response's status, or a request's target.
     pub fn second_word(&self) -> &str {
         self.first_line.split(' ').nth(1).unwrap()
     }

@@ -91,7 +91,7 @@ impl Gateway {
     pub fn await_ready(&mut self) {
         eventually("the gateway is ready", || {
             assert!(self.process.as_mut().unwrap().exited().is_none(), "the gateway exited: {}", self.log());
-            get("/readyz").try_to(self.admin).is_ok_and(|answer| answer.status() == 200)
+            get("/readyz").try_to(self.admin).is_ok_and(|response| response.status() == 200)
         });
     }
 

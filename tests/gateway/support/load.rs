@@ -30,13 +30,14 @@ impl Load {
                 let mut verdicts = Vec::new();
                 let mut kept = None;
                 while verdicts.is_empty() || (!stop.load(Ordering::Relaxed) && began.elapsed() < LONGEST) {
-                    let answer =
+                    let response =
                         kept.take().map_or_else(|| Connection::try_open(address), Ok).and_then(|mut connection| {
-                            let answer = connection.try_send(&request())?;
-                            kept = (keeps_alive && answer.header("connection") != Some("close")).then_some(connection);
-                            Ok(answer)
+                            let response = connection.try_send(&request())?;
+                            kept =
+                                (keeps_alive && response.header("connection") != Some("close")).then_some(connection);
+                            Ok(response)
                         });
-                    verdicts.push(answer.map_or_else(|_| "no answer".into(), |answer| answer.verdict()));
+                    verdicts.push(response.map_or_else(|_| "no answer".into(), |response| response.verdict()));
                     sent.fetch_add(1, Ordering::Relaxed);
                     std::thread::sleep(Duration::from_millis(2));
                 }

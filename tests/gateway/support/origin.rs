@@ -77,11 +77,11 @@ impl Origin {
         *self.state.handler.lock().unwrap() = Some(Arc::new(handler));
     }
 
-    /// Reads each body, and sends what `answer` makes of the request.
-    pub fn answer(&self, answer: impl Fn(&Seen) -> Vec<u8> + Send + Sync + 'static) {
+    /// Reads each body, and sends what `response` makes of the request.
+    pub fn respond(&self, response: impl Fn(&Seen) -> Vec<u8> + Send + Sync + 'static) {
         self.handle(move |head, wire| {
             let request = head.clone().read_body(wire)?;
-            wire.get_mut().write_all(&answer(&request))
+            wire.get_mut().write_all(&response(&request))
         });
     }
 
@@ -112,10 +112,10 @@ impl State {
         if let Some(handler) = handler {
             return handler(&head, wire);
         }
-        let answer = answer(200, "", if head.first_line.starts_with("HEAD") { "" } else { "ok" });
+        let response = response(200, "", if head.first_line.starts_with("HEAD") { "" } else { "ok" });
         let whole = head.read_body(wire)?;
         self.seen.lock().unwrap()[index] = whole;
-        wire.get_mut().write_all(&answer)
+        wire.get_mut().write_all(&response)
     }
 }
 
@@ -131,7 +131,7 @@ impl Drop for Origin {
 }
 
 /// `headers` are whole lines.
-pub fn answer(status: u16, headers: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
+pub fn response(status: u16, headers: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
     let body = body.as_ref();
     [format!("HTTP/1.1 {status} X\r\nX-Origin: 1\r\n{headers}Content-Length: {}\r\n\r\n", body.len()).as_bytes(), body]
         .concat()

@@ -40,7 +40,7 @@ impl Site {
         authority
             .connect(self.address, name)
             .try_send(&get("/").owtc())
-            .is_ok_and(|answer| answer.verdict() == "forwarded")
+            .is_ok_and(|response| response.verdict() == "forwarded")
     }
 
     pub async fn http2(&self) -> SendRequest<Bytes> {
@@ -64,12 +64,14 @@ pub fn head_of(request: &Request) -> http::Request<()> {
 /// Sends the request's body, and its end only if `ends`.
 pub async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> Response {
     let head = head_of(&request);
-    let (answer, mut body) = sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
+    let (response, mut body) =
+        sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
     if !request.body.is_empty() {
         // This fails if the gateway has rejected the request by its head already.
         drop(body.send_data(request.body.into(), ends));
     }
-    let (head, mut stream) = tokio::time::timeout(Duration::from_secs(30), answer).await.unwrap().unwrap().into_parts();
+    let (head, mut stream) =
+        tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().into_parts();
     let headers = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
     let mut response = Response { first_line: format!("HTTP/2 {}", head.status), headers, body: Vec::new() };
     while let Some(Ok(chunk)) = stream.data().await {

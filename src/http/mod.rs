@@ -1,0 +1,6 @@
+//! The gateway's HTTP vocabulary: headers, parameters, its own replies and its reasons for rejection.
+
+pub mod headers;
+pub mod params;
+pub mod rejection;
+pub mod reply;

@@ -1,0 +1,306 @@
+//! Every reason not to forward a request. docs/reasons.md gives each one's cause and remedy.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use strum::IntoStaticStr;
+use thiserror::Error;
+
+use super::params::ParamError;
+
+/// Why a request is not forwarded. It holds no credential and none of the client's text, so it is safe to log. Logs,
+/// metrics, `report` and `explain` name it by [`Self::label`]; the client is usually told less.
+#[derive(Clone, Debug, PartialEq, Error)]
+pub enum Rejection {
+    #[error(transparent)]
+    Request(#[from] Refusal),
+    #[error(transparent)]
+    Tcx(#[from] TcxFailure),
+    #[error(transparent)]
+    Guard(#[from] GuardFailure),
+    #[error("the caller is over its rate limit")]
+    RateLimited { retry_after: Duration },
+    #[error("too many failed authentications came from this address")]
+    TooManyFailures { retry_after: Duration },
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+macro_rules! token_label {
+    ($token:literal, $problem:expr) => {
+        match $problem {
+            TokenProblem::Missing => concat!($token, "_missing"),
+            TokenProblem::Malformed => concat!($token, "_malformed"),
+            TokenProblem::Unknown => concat!($token, "_unknown"),
+            TokenProblem::Foreign => concat!($token, "_foreign"),
+            TokenProblem::WrongType => concat!($token, "_wrong_type"),
+            TokenProblem::Revoked => concat!($token, "_revoked"),
+            TokenProblem::Expired(_) => concat!($token, "_expired"),
+            TokenProblem::Spent => concat!($token, "_spent"),
+            TokenProblem::Reused => concat!($token, "_reused"),
+        }
+    };
+}
+
+impl Rejection {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Request(refusal) => refusal.into(),
+            Self::Tcx(TcxFailure::MasterToken(problem)) => token_label!("master_token", problem),
+            Self::Tcx(TcxFailure::AccessToken(problem)) => token_label!("access_token", problem),
+            Self::Tcx(TcxFailure::RefreshToken(problem)) => token_label!("refresh_token", problem),
+            Self::Tcx(failure) => failure.into(),
+            Self::Guard(GuardFailure::Credential(problem)) => token_label!("credential", problem),
+            Self::Guard(failure) => failure.into(),
+            Self::RateLimited { .. } => "rate_limited",
+            Self::TooManyFailures { .. } => "too_many_failures",
+            Self::Fault(fault) => fault.into(),
+        }
+    }
+
+    /// Whether the request was not valid HTTP, so that its connection cannot be trusted with another.
+    pub fn is_invalid_http(&self) -> bool {
+        use Refusal::{AmbiguousFraming, BadHost, ConnectNotAllowed, MalformedRequest, ProtectedHeader};
+        matches!(
+            self,
+            Self::Request(AmbiguousFraming | BadHost | ConnectNotAllowed | MalformedRequest | ProtectedHeader)
+        )
+    }
+
+    /// Whether the caller's credentials were checked and are not valid.
+    pub fn is_failed_authentication(&self) -> bool {
+        matches!(self, Self::Tcx(_) | Self::Guard(_))
+    }
+
+    /// Maps a failure to read parameters; what `malformed` means depends on who asked.
+    pub fn of_params(error: ParamError, malformed: impl Into<Self>) -> Self {
+        match error {
+            ParamError::TooMany => Refusal::TooManyParameters.into(),
+            ParamError::Malformed => malformed.into(),
+        }
+    }
+}
+
+/// The request itself is unacceptable, whoever sent it.
+#[derive(Clone, Copy, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
+#[strum(serialize_all = "snake_case")]
+pub enum Refusal {
+    #[error("no route matches this request")]
+    NoRoute,
+    #[error("the request is not valid HTTP")]
+    MalformedRequest,
+    #[error("the request's target is malformed")]
+    BadTarget,
+    #[error("the Host header is missing or malformed")]
+    BadHost,
+    #[error("the body's length is stated in more than one way")]
+    AmbiguousFraming,
+    #[error("the Connection header names a header that authentication relies on")]
+    ProtectedHeader,
+    #[error("the path would match another route if its case were ignored")]
+    AmbiguousCase,
+    #[error("the path would match another route without its ;parameters")]
+    AmbiguousParameters,
+    #[error("the path would match another route with %2F decoded")]
+    AmbiguousSlash,
+    #[error("the path would match another route with its backslashes read as slashes")]
+    AmbiguousBackslash,
+    #[error("the path would match another route without index.php")]
+    AmbiguousFrontController,
+    #[error("a method override could select another route")]
+    AmbiguousMethod,
+    #[error("this endpoint takes POST only")]
+    MethodNotAllowed,
+    #[error("the gateway opens no tunnel for CONNECT")]
+    ConnectNotAllowed,
+    #[error("this origin may not call this route")]
+    OriginNotAllowed,
+    #[error("the request's headers are too large")]
+    HeadersTooLarge,
+    #[error("the request's headers did not arrive in time")]
+    HeaderTimeout,
+    #[error("the body is too large")]
+    BodyTooLarge,
+    #[error("the body did not arrive in time")]
+    BodyTimeout,
+    #[error("the body is cut short or wrongly framed")]
+    BodyUnreadable,
+    #[error("the request has too many parameters")]
+    TooManyParameters,
+    #[error("the decision needs the body, which forward-auth cannot see")]
+    BodyUnseen,
+    #[error("the request has an identity header or a path that forward-auth cannot correct")]
+    NeedsRewriting,
+}
+
+/// The gateway or something behind it failed. Never the caller's doing.
+#[derive(Clone, Copy, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
+#[strum(serialize_all = "snake_case")]
+pub enum Fault {
+    #[error("the credential store cannot answer")]
+    StoreUnavailable,
+    #[error("the identity provider's keys are not available")]
+    ProviderUnavailable,
+    #[error("the shared replay memory cannot answer")]
+    ReplayUnavailable,
+    #[error("the replay memory is full")]
+    ReplayMemoryFull,
+    #[error("too many bodies are being buffered")]
+    BuffersFull,
+    #[error("too many connections are open")]
+    TooManyConnections,
+    #[error("the upstream cannot be reached or gave no valid answer")]
+    UpstreamUnavailable,
+    #[error("the upstream did not answer in time")]
+    UpstreamTimeout,
+    #[error("the gateway failed")]
+    Internal,
+}
+
+#[derive(Clone, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
+#[strum(serialize_all = "snake_case")]
+pub enum TcxFailure {
+    #[error("X-TCX-TYPE or X-TCX-APP-ID is absent")]
+    HeadersMissing,
+    #[error("a TCX header was sent twice")]
+    HeaderRepeated,
+    #[error("X-TCX-TYPE is not OWTC, TWTC or FTC")]
+    TypeUnknown,
+    #[error("the route does not admit this type")]
+    TypeNotAdmitted,
+    #[error("no app has this id")]
+    AppUnknown,
+    #[error("the app is not active")]
+    AppInactive,
+    #[error("the app is suspended")]
+    AppSuspended,
+    #[error("the app is deleted")]
+    AppDeleted,
+    #[error("the app may not use this route")]
+    RouteNotAllowed,
+    #[error("the app may not call from this address")]
+    AddressNotAllowed,
+    #[error("the pass is absent")]
+    PassMissing,
+    #[error("the pass is not base64 of 40 hex digits, one colon and a nonce")]
+    PassMalformed,
+    #[error("the nonce is not printable ASCII of at most 256 bytes")]
+    NonceInvalid,
+    #[error("the pass does not match")]
+    PassMismatch,
+    #[error("the pass was used before")]
+    PassReplayed,
+    #[error("the body does not parse as its Content-Type says")]
+    BodyMalformed,
+    #[error("a file or a nested JSON value cannot be signed")]
+    ParameterUnsignable,
+    #[error("one parameter has two values")]
+    ParameterConflict,
+    #[error("tcx_datetime is absent")]
+    DatetimeMissing,
+    #[error("tcx_datetime is not a real date and time as YYYYMMDDHHmmss")]
+    DatetimeInvalid,
+    #[error("tcx_datetime is {ahead_seconds:+} s from the gateway's clock, and {} s are allowed", allowed.as_secs())]
+    ClockSkew { ahead_seconds: i64, allowed: Duration },
+    #[error("the master token {0}")]
+    MasterToken(TokenProblem),
+    #[error("the access token {0}")]
+    AccessToken(TokenProblem),
+    #[error("the refresh token {0}")]
+    RefreshToken(TokenProblem),
+    #[error("a required parameter is absent or empty")]
+    CredentialsRequired,
+}
+
+#[derive(Clone, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
+#[strum(serialize_all = "snake_case")]
+pub enum GuardFailure {
+    #[error("the credential {0}")]
+    Credential(TokenProblem),
+    #[error("the credential was sent twice")]
+    CredentialRepeated,
+    #[error("the JWT's algorithm is not the guard's")]
+    JwtAlgorithm,
+    #[error("no key of the guard made the JWT's signature")]
+    JwtSignature,
+    #[error("the JWT's `{0}` claim is absent or wrong")]
+    JwtClaim(&'static str),
+    #[error("the JWT is typed for another purpose than access")]
+    JwtType,
+    #[error("the JWT is bound to a key or a certificate, whose possession the gateway cannot check")]
+    JwtBound,
+    #[error("the JWT is not valid before {0}")]
+    JwtNotYetValid(Timestamp),
+    #[error("the session has reached its absolute lifetime")]
+    SessionEnded,
+    #[error("no stored subject matches")]
+    SubjectUnknown,
+    #[error("the subject is disabled")]
+    SubjectDisabled,
+    #[error("the credential lacks a required ability")]
+    AbilityMissing,
+}
+
+/// Why a token, of TCX or of a guard, is not valid.
+#[derive(Clone, Copy, Debug, PartialEq, Error)]
+#[cfg_attr(test, derive(strum::EnumIter))]
+pub enum TokenProblem {
+    #[error("is absent")]
+    Missing,
+    #[error("is malformed")]
+    Malformed,
+    #[error("is unknown")]
+    Unknown,
+    #[error("belongs to another app or guard")]
+    Foreign,
+    #[error("is of another type")]
+    WrongType,
+    #[error("is revoked")]
+    Revoked,
+    #[error("expired at {0:.0}")]
+    Expired(Timestamp),
+    #[error("is spent")]
+    Spent,
+    #[error("was spent and came again, so its family is revoked")]
+    Reused,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use strum::{IntoEnumIterator, VariantNames};
+
+    use super::*;
+
+    fn every_label() -> BTreeSet<&'static str> {
+        let plain = [Refusal::VARIANTS, Fault::VARIANTS, TcxFailure::VARIANTS, GuardFailure::VARIANTS];
+        let mut labels = BTreeSet::from_iter(plain.concat());
+        labels.retain(|label| !["master_token", "access_token", "refresh_token", "credential"].contains(label));
+        for problem in TokenProblem::iter() {
+            labels.insert(Rejection::Tcx(TcxFailure::MasterToken(problem)).label());
+            labels.insert(Rejection::Tcx(TcxFailure::AccessToken(problem)).label());
+            labels.insert(Rejection::Tcx(TcxFailure::RefreshToken(problem)).label());
+            labels.insert(Rejection::Guard(GuardFailure::Credential(problem)).label());
+        }
+        labels.insert(Rejection::RateLimited { retry_after: Duration::ZERO }.label());
+        labels.insert(Rejection::TooManyFailures { retry_after: Duration::ZERO }.label());
+        labels
+    }
+
+    #[test]
+    fn the_manual_gives_each_reason_a_cause_and_a_remedy() {
+        let manual = include_str!("../../docs/reasons.md");
+        let mut documented = BTreeSet::new();
+        for row in manual.lines().filter(|line| line.starts_with("| `")) {
+            let cells: Vec<&str> = row.trim_matches('|').split('|').map(str::trim).collect();
+            assert!(cells.len() >= 3 && !cells.contains(&""), "{row}");
+            documented.extend(cells[0].split(", ").map(|label| label.trim_matches('`')));
+        }
+        assert_eq!(documented, every_label());
+    }
+}

@@ -1,0 +1,4 @@
+//! TLS settings: the listener's certificates, and which servers are trusted.
+
+pub mod certificates;
+pub mod trust;

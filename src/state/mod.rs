@@ -1,0 +1,218 @@
+//! A running gateway's state: its store, and the current version of its configuration.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use foldhash::HashMap;
+use jiff::Timestamp;
+
+use crate::auth::cors::Cors;
+use crate::auth::guard::{self, Guard, Guards};
+use crate::auth::limiter::Limiter;
+use crate::auth::{Authenticator, Policy, Services, tcx};
+use crate::config::{Auth, Config, Endpoints, Mode};
+use crate::http::headers;
+use crate::http::rejection::Rejection;
+use crate::routing::{PrefixRestorer, Table};
+use crate::store::{Role, Store};
+use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
+use crate::upstream::Upstream;
+use crate::util::secret::Secret;
+
+/// What every listener shares. `services` last as long as the process. `snapshot` is replaced whole by a reload, so a
+/// request never sees half of one.
+pub struct Gateway {
+    pub services: Services,
+    pub snapshot: ArcSwap<Snapshot>,
+    pub is_stopping: AtomicBool,
+}
+
+impl Gateway {
+    pub async fn open(snapshot: Snapshot, role: Role) -> anyhow::Result<Self> {
+        let services =
+            Services { limiter: Limiter::new(&snapshot.config)?, store: Store::open(&snapshot.config, role).await? };
+        Ok(Self { services, snapshot: ArcSwap::from_pointee(snapshot), is_stopping: AtomicBool::new(false) })
+    }
+
+    pub fn authenticator<'a>(&'a self, snapshot: &'a Snapshot, client: IpAddr) -> Authenticator<'a> {
+        Authenticator {
+            services: &self.services,
+            config: &snapshot.config,
+            now: Timestamp::now(),
+            client,
+            dry_run: false,
+        }
+    }
+
+    /// Counts a request or a connection that was refused before anything of it was read.
+    pub fn count_unread(&self, rejection: Rejection) {
+        self.snapshot.load().unrouted.record(Outcome::Rejected, Some(rejection.label()), Duration::ZERO);
+    }
+}
+
+/// One version of the configuration, with every file and secret that it names. A request keeps the one it began with.
+pub struct Snapshot {
+    pub config: Config,
+    pub table: Table,
+    /// In the table's order.
+    pub routes: Vec<Route>,
+    /// By their paths.
+    endpoint_paths: HashMap<Vec<u8>, usize>,
+    pub endpoints: Vec<Endpoint>,
+    /// Every distinct policy of the routes. A site that may call a route may get tokens for it.
+    endpoint_cors: Vec<Arc<Cors>>,
+    pub guards: Guards,
+    pub upstreams: BTreeMap<String, Arc<Upstream>>,
+    pub unrouted: RouteMetrics,
+    pub app_id_header: Bytes,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub admin_token: Option<Secret>,
+    pub access_log: Option<AccessLog>,
+}
+
+pub struct Route {
+    pub policy: Policy,
+    pub upstream: Arc<Upstream>,
+    pub cors: Option<Arc<Cors>>,
+    pub prefix_restorer: Option<Box<PrefixRestorer>>,
+    metrics: RouteMetrics,
+}
+
+pub struct Endpoint {
+    pub kind: EndpointKind,
+    metrics: RouteMetrics,
+}
+
+pub enum EndpointKind {
+    Tcx(tcx::Endpoint),
+    Guard(Arc<Guard>, guard::Endpoint),
+}
+
+/// Where a request leads, as an index into one snapshot.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Target {
+    Route(usize),
+    Endpoint(usize),
+}
+
+impl Snapshot {
+    /// Reads what the configuration names, and touches nothing. What has not changed carries over from `previous`.
+    pub fn new(config: Config, previous: Option<&Self>) -> anyhow::Result<Self> {
+        let mut upstreams = BTreeMap::new();
+        let mut guards = Guards::new();
+        for name in config.upstreams.keys() {
+            upstreams
+                .insert(name.clone(), Upstream::new(name, &config, previous.and_then(|old| old.upstreams.get(name)))?);
+        }
+        for name in config.guards.keys() {
+            let old = previous.and_then(|old| old.guards.get(name));
+            guards.insert(name.clone(), Arc::new(Guard::new(name, &config, old.map(Arc::as_ref))?));
+        }
+
+        let mut endpoint_cors: Vec<Arc<Cors>> = Vec::new();
+        let mut shared = |cors: Cors| {
+            let known = endpoint_cors.iter().find(|known| ***known == cors).cloned();
+            known.unwrap_or_else(|| endpoint_cors.push_mut(Arc::new(cors)).clone())
+        };
+        let routes = config.routes.iter().map(|route| Route {
+            policy: Policy::new(route, &config, &guards),
+            upstream: upstreams[&route.upstream].clone(),
+            cors: route.cors.as_ref().map(|cors| shared(Cors::new(cors, &config))),
+            prefix_restorer: route.restore_prefix.then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
+            metrics: RouteMetrics::new(route.name()),
+        });
+        let routes = routes.collect();
+        let endpoints = endpoints(&config, &guards);
+        let paths = endpoints.iter().map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
+
+        Ok(Self {
+            table: Table::new(config.routes.iter().map(crate::config::Route::pattern).collect()),
+            routes,
+            endpoint_paths: paths.zip(0..).collect(),
+            endpoints,
+            endpoint_cors,
+            guards,
+            upstreams,
+            unrouted: RouteMetrics::new("none".into()),
+            app_id_header: headers::title_case(&config.tcx.app_id_header),
+            tls: crate::net::tls::certificates::server_config(&config)?,
+            admin_token: config
+                .admin
+                .token
+                .as_ref()
+                .map(|token| token.resolve_strong(&config.source, "admin.token"))
+                .transpose()?,
+            access_log: None,
+            config,
+        })
+    }
+
+    /// Opens the access log, resolves the upstreams and starts the background work: all that serving needs.
+    pub async fn start(mut self) -> anyhow::Result<Self> {
+        self.access_log = AccessLog::open(&self.config)?;
+        self.start_metrics();
+        for guard in self.guards.values() {
+            guard.start();
+        }
+        futures_util::future::join_all(self.upstreams.values().map(Upstream::start)).await;
+        Ok(self)
+    }
+
+    fn start_metrics(&self) {
+        for Route { policy, metrics, .. } in &self.routes {
+            metrics.start_at_zero(match (&policy.route.auth, policy.route.mode) {
+                (Auth::Public, _) => &[Outcome::Public],
+                (_, Mode::Enforce) => &[Outcome::Admitted],
+                (_, Mode::Shadow) => &[Outcome::Admitted, Outcome::Shadowed],
+            });
+        }
+        for endpoint in &self.endpoints {
+            endpoint.metrics.start_at_zero(&[Outcome::Answered]);
+        }
+        self.unrouted.start_at_zero(&[]);
+    }
+
+    pub fn metrics(&self, target: Option<Target>) -> &RouteMetrics {
+        match target {
+            Some(Target::Route(index)) => &self.routes[index].metrics,
+            Some(Target::Endpoint(index)) => &self.endpoints[index].metrics,
+            None => &self.unrouted,
+        }
+    }
+
+    /// The index of the endpoint at a normalised path, with or without a final slash.
+    pub fn endpoint_at(&self, path: &[u8]) -> Option<usize> {
+        self.endpoint_paths.get(path.strip_suffix(b"/").unwrap_or(path)).copied()
+    }
+
+    /// The policies that may let a site call `target`. With none, CORS is the upstream's business.
+    pub fn cors(&self, target: Target) -> &[Arc<Cors>] {
+        match target {
+            Target::Route(index) => self.routes[index].cors.as_slice(),
+            Target::Endpoint(_) => &self.endpoint_cors,
+        }
+    }
+}
+
+fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
+    let mut endpoints = Vec::new();
+    if config.tcx.endpoints == Endpoints::Gateway {
+        for (name, endpoint) in [("authorize", tcx::Endpoint::Authorize), ("reauthorize", tcx::Endpoint::Reauthorize)] {
+            let path = config.tcx.endpoint_prefix.join(name).to_string();
+            endpoints.push(Endpoint { kind: EndpointKind::Tcx(endpoint), metrics: RouteMetrics::new(path) });
+        }
+    }
+    for guard in guards.values() {
+        for &endpoint in guard::Endpoint::of(&guard.config.kind) {
+            let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
+            let kind = EndpointKind::Guard(guard.clone(), endpoint);
+            endpoints.push(Endpoint { kind, metrics: RouteMetrics::new(path) });
+        }
+    }
+    endpoints
+}

@@ -1,0 +1,143 @@
+//! Finding, creating and changing apps.
+
+pub mod vault;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use self::vault::Vault;
+use super::cache::changes::Change;
+use super::db::sql::{Connection, Lock, Row, values};
+use super::records::app::{App, AppState, fold};
+use super::tokens::revocation;
+use super::workers::writes::Tx;
+use super::{Page, Result, Scope, Store, StoreError, TCX};
+use crate::util::secret::Seal;
+use crate::util::text;
+
+const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, \
+                       old_key_until, old_key_used_at, policy, created_at";
+
+impl Store {
+    /// The app with this id, in any state.
+    pub async fn app(&self, id: &str) -> Result<Option<Arc<App>>> {
+        let cache = &self.shared.cache;
+        let id = fold(id);
+        let load = || async {
+            if !text::is_id(&id) {
+                return Ok(None);
+            }
+            let vault = self.shared.vault.clone();
+            let id = id.to_string();
+            self.read(move |db| Ok(find(db, &vault, &id)?.map(Arc::new))).await
+        };
+        cache.get(&cache.apps, &*id, load, |_| true).await
+    }
+
+    pub async fn apps(&self, page: Page<String>) -> Result<Vec<App>> {
+        let vault = self.shared.vault.clone();
+        let sql = format!("SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 ORDER BY folded_id LIMIT ?2");
+        self.read(move |db| db.all(&sql, &values![&*fold(&page.after), page.limit], |row| from_row(row, &vault))).await
+    }
+
+    /// A deleted app's id is free again, but none of its tokens comes back with it.
+    pub async fn create_app(&self, mut app: App) -> Result<App> {
+        let vault = self.shared.vault.clone();
+        self.write(move |tx| {
+            let seal = vault.seal_for_writing(tx)?;
+            if let Some(earlier) = find_for_update(tx, &vault, &app.id)? {
+                if earlier.state() != AppState::Deleted {
+                    return Err(StoreError::Conflict(format!("the app {} exists already", earlier.id)));
+                }
+                revoke_tokens(tx, &app.id, app.created_at)?;
+                // The deleted app's key must not return with an import.
+                app.rotated_at = Some(app.created_at);
+            }
+            if let Some(parent) = &app.parent {
+                app.parent = Some(existing(find(&mut **tx, &vault, &fold(parent))?, parent)?.id.into());
+            }
+            save(tx, &app, seal)?;
+            tx.changed(Change::App(fold(&app.id).into()));
+            tx.audit("app.create", &app.id)?;
+            Ok(app)
+        })
+        .await
+    }
+
+    /// Applies `edit` to an app that is not deleted. If that deletes it, its tokens are revoked.
+    pub async fn edit_app(
+        &self,
+        id: &str,
+        action: &'static str,
+        edit: impl FnOnce(&mut App) + Send + 'static,
+    ) -> Result<App> {
+        let vault = self.shared.vault.clone();
+        let id = id.to_owned();
+        self.write(move |tx| {
+            let seal = vault.seal_for_writing(tx)?;
+            let mut app = existing(find_for_update(tx, &vault, &id)?, &id)?;
+            edit(&mut app);
+            if let Some(now) = app.deleted_at {
+                revoke_tokens(tx, &app.id, now)?;
+            }
+            save(tx, &app, seal)?;
+            tx.changed(Change::App(fold(&app.id).into()));
+            tx.audit(action, &app.id)?;
+            Ok(app)
+        })
+        .await
+    }
+}
+
+fn existing(found: Option<App>, id: &str) -> Result<App> {
+    found
+        .filter(|app| app.state() != AppState::Deleted)
+        .ok_or_else(|| StoreError::NotFound(format!("there is no app {id}")))
+}
+
+pub fn revoke_tokens(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<u64> {
+    revocation::revoke(tx, &Scope::Owner { guard: Some(TCX.into()), owner: fold(id).into() }, now)
+}
+
+fn find_for_update(tx: &mut Tx<'_>, vault: &Vault, id: &str) -> Result<Option<App>> {
+    tx.lock("apps", Lock::Exclusive)?;
+    find(&mut **tx, vault, &fold(id))
+}
+
+pub fn find(db: &mut dyn Connection, vault: &Vault, folded_id: &str) -> Result<Option<App>> {
+    db.one(&format!("SELECT {COLUMNS} FROM apps WHERE folded_id = ?1"), &values![folded_id], |row| from_row(row, vault))
+}
+
+fn from_row(row: &mut Row, vault: &Vault) -> Result<App> {
+    let folded_id: String = row.take()?;
+    Ok(App {
+        id: row.take()?,
+        name: row.take()?,
+        parent: row.take()?,
+        keys: vault.open(&row.take::<Vec<u8>>()?, &folded_id)?,
+        active: row.take()?,
+        suspended: row.take()?,
+        deleted_at: row.take()?,
+        stopped_here: row.take()?,
+        rotated_at: row.take()?,
+        old_key_until: row.take()?,
+        old_key_used_at: row.take()?,
+        policy: row.take()?,
+        created_at: row.take()?,
+    })
+}
+
+pub fn save(tx: &mut Tx<'_>, app: &App, seal: Option<&Seal>) -> Result<()> {
+    let folded_id = fold(&app.id);
+    let App { id, name, parent, active, suspended, deleted_at, stopped_here, policy, created_at, .. } = app;
+    let App { rotated_at, old_key_until, old_key_used_at, .. } = app;
+    let keys = vault::close(&app.keys, &folded_id, seal);
+    #[rustfmt::skip]
+    let row = values![
+        &*folded_id, id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, old_key_until,
+        old_key_used_at, policy, created_at,
+    ];
+    tx.execute("DELETE FROM apps WHERE folded_id = ?1", &row[..1])?;
+    tx.insert_rows(&format!("INSERT INTO apps ({COLUMNS})"), &[row.to_vec()], "").map(drop)
+}

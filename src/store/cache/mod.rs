@@ -1,0 +1,218 @@
+//! The bounded cache in front of the database.
+
+pub mod changes;
+
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use compact_str::CompactString;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+
+use self::changes::Change;
+use super::{App, Result, Subject, Token, TokenHash};
+use crate::telemetry::METRICS;
+
+const STRIPES: usize = 256;
+
+/// Recent look-ups. An entry is dropped when the change log names it, and none is used once the log has gone unread
+/// for `max_stale`.
+pub struct Cache {
+    pub apps: CacheMap<CompactString, Arc<App>>,
+    pub tokens: CacheMap<TokenHash, Arc<Token>>,
+    /// What is recorded of a JWT, if anything. Only a verified JWT is asked about, so absence can be kept too.
+    pub jwts: CacheMap<TokenHash, Option<Arc<Token>>>,
+    /// Absence is kept for the same reason.
+    pub subjects: CacheMap<CompactString, Option<Arc<Subject>>>,
+    pub handles: CacheMap<CompactString, Arc<str>>,
+    started: Instant,
+    max_stale: Duration,
+    /// In milliseconds from `started`.
+    valid_until: AtomicU64,
+    /// Whether the last attempt to read the change log failed.
+    failing: AtomicBool,
+}
+
+impl Cache {
+    pub fn new(entries: usize, max_stale: Duration) -> Self {
+        Self {
+            apps: CacheMap::new("apps", entries),
+            tokens: CacheMap::new("tokens", entries),
+            jwts: CacheMap::new("jwts", entries),
+            subjects: CacheMap::new("subjects", entries),
+            handles: CacheMap::new("handles", entries),
+            started: Instant::now(),
+            max_stale,
+            valid_until: AtomicU64::new(0),
+            failing: AtomicBool::new(false),
+        }
+    }
+
+    /// Every change committed before `asked` has been applied.
+    pub fn mark_current(&self, asked: Instant) {
+        let until = asked.duration_since(self.started) + self.max_stale;
+        self.valid_until.store(until.as_millis() as u64, Ordering::Release);
+    }
+
+    pub fn is_current(&self) -> bool {
+        (self.started.elapsed().as_millis() as u64) < self.valid_until.load(Ordering::Acquire)
+    }
+
+    /// Waits until every change that is committed now has been applied.
+    #[cfg(test)]
+    pub async fn caught_up(&self) {
+        let wanted = (self.started.elapsed() + self.max_stale).as_millis() as u64;
+        while self.valid_until.load(Ordering::Acquire) <= wanted {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// Stops the cache being believed, until the change log is next read.
+    pub fn expire(&self) {
+        self.valid_until.store(0, Ordering::Release);
+    }
+
+    pub fn set_failing(&self, failing: bool) {
+        self.failing.store(failing, Ordering::Release);
+    }
+
+    /// Whether the change log has been unreadable for longer than the cache may be believed.
+    pub fn is_cut_off(&self) -> bool {
+        self.failing.load(Ordering::Acquire) && !self.is_current()
+    }
+
+    pub fn forget(&self, change: &Change) {
+        match change {
+            Change::App(id) => self.apps.forget(id.as_str()),
+            Change::Token(hash) => {
+                self.tokens.forget(hash);
+                self.jwts.forget(hash);
+            }
+            Change::Subject(id) => self.subjects.forget(id.as_str()),
+            Change::Handle(key) => self.handles.forget(key.as_str()),
+            Change::Everything => {
+                self.apps.clear();
+                self.tokens.clear();
+                self.jwts.clear();
+                self.subjects.clear();
+                self.handles.clear();
+            }
+        }
+    }
+
+    /// The cached entry for `key`, or else what `load` finds. Only what is `is_cacheable` is put in the cache or taken
+    /// from it: an entry that has expired may have been renewed elsewhere a moment ago.
+    pub async fn get<K, Q, V, F>(
+        &self,
+        map: &CacheMap<K, V>,
+        key: &Q,
+        load: impl FnOnce() -> F,
+        is_cacheable: impl Fn(&V) -> bool,
+    ) -> Result<Option<V>>
+    where
+        K: Borrow<Q> + for<'a> From<&'a Q> + Hash + Eq,
+        Q: Hash + Eq + ?Sized,
+        V: Clone,
+        F: Future<Output = Result<Option<V>>>,
+    {
+        if self.is_current()
+            && let Some(value) = map.entries.get(key)
+            && is_cacheable(&value)
+        {
+            map.hits.inc();
+            return Ok(Some(value));
+        }
+        map.misses.inc();
+        let epoch_before = *map.epoch(key).lock();
+        // Boxed, so that the future of a request that hits stays small.
+        let loaded = Box::pin(load()).await?;
+        if let Some(value) = loaded.as_ref().filter(|value| is_cacheable(value)) {
+            // A change that came meanwhile may be newer than what was read.
+            let epoch = map.epoch(key).lock();
+            if *epoch == epoch_before {
+                map.entries.insert(key.into(), value.clone());
+            }
+        }
+        Ok(loaded)
+    }
+}
+
+pub struct CacheMap<K, V> {
+    entries: quick_cache::sync::Cache<K, V>,
+    /// Counts the changes to each stripe of keys.
+    epochs: Box<[Mutex<u64>]>,
+    hasher: foldhash::fast::RandomState,
+    hits: IntCounter,
+    misses: IntCounter,
+}
+
+impl<K: Hash + Eq, V: Clone> CacheMap<K, V> {
+    fn new(name: &str, entries: usize) -> Self {
+        Self {
+            entries: quick_cache::sync::Cache::new(entries),
+            epochs: (0..STRIPES).map(|_| Mutex::new(0)).collect(),
+            hasher: foldhash::fast::RandomState::default(),
+            hits: METRICS.cache_hits.with_label_values(&[name]),
+            misses: METRICS.cache_misses.with_label_values(&[name]),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    fn epoch(&self, key: &(impl Hash + ?Sized)) -> &Mutex<u64> {
+        &self.epochs[self.hasher.hash_one(key) as usize % STRIPES]
+    }
+
+    fn forget<Q: Hash + Eq + ?Sized>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+    {
+        *self.epoch(key).lock() += 1;
+        self.entries.remove(key);
+    }
+
+    fn clear(&self) {
+        for epoch in self.epochs.iter() {
+            *epoch.lock() += 1;
+        }
+        self.entries.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn get(cache: &Cache, stored: &str, meanwhile: Option<Change>) -> Arc<str> {
+        let load = || async {
+            for change in meanwhile.iter() {
+                cache.forget(change);
+            }
+            Ok(Some(stored.into()))
+        };
+        cache.get(&cache.handles, "key", load, |_| true).await.unwrap().unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_change_that_races_a_fill_wins() {
+        for change in [Change::Handle("key".into()), Change::Everything] {
+            let cache = Cache::new(100, Duration::from_hours(1));
+            cache.mark_current(Instant::now());
+            get(&cache, "before", Some(change)).await;
+            assert_eq!(&*get(&cache, "after", None).await, "after");
+            assert_eq!(&*get(&cache, "not asked", None).await, "after");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_cache_that_is_not_followed_is_not_believed() {
+        let cache = Cache::new(100, Duration::from_hours(1));
+        get(&cache, "before", None).await;
+        assert_eq!(&*get(&cache, "after", None).await, "after");
+    }
+}

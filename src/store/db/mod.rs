@@ -1,0 +1,6 @@
+//! SQLite and PostgreSQL, behind one trait.
+
+pub mod postgres;
+pub mod settings;
+pub mod sql;
+pub mod sqlite;

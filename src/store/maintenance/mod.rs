@@ -1,0 +1,5 @@
+//! Operations on the store as a whole: migrations, copies and imports.
+
+pub mod copy;
+pub mod importing;
+pub mod startup;

@@ -1,0 +1,80 @@
+//! What happens between opening the store and using it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use crate::store::db::sql::{Connection, Lock};
+use crate::store::workers::follower::{self, Outage};
+use crate::store::{Result, Role, Store, StoreError};
+
+const PRIMARY_POLL: Duration = Duration::from_millis(250);
+
+impl Store {
+    /// Migrates, checks the secret and, for a gateway, starts to follow the change log.
+    pub async fn start(&self, role: Role, timeout: Duration) -> Result<()> {
+        match self.prepare(role).await {
+            Ok(()) if role == Role::Gateway => self.await_first_read(timeout).await,
+            // In a failover, the standby is about to become the primary. The gateway waits, and is not ready.
+            Err(error @ StoreError::NoPrimary(_)) if role == Role::Gateway => {
+                tokio::spawn(self.clone().prepare_when_primary(error));
+            }
+            result => result?,
+        }
+        Ok(())
+    }
+
+    async fn prepare(&self, role: Role) -> Result<()> {
+        let store = Self { is_for_startup: true, ..self.clone() };
+        store.migrate().await?;
+        store.unlock().await?;
+        self.shared.is_prepared.store(true, Ordering::Release);
+        if role == Role::Gateway {
+            follower::start(&self.shared.database, Arc::downgrade(&self.shared.cache))?;
+        }
+        Ok(())
+    }
+
+    async fn prepare_when_primary(self, mut error: StoreError) {
+        let mut outage = Outage::default();
+        loop {
+            outage.report(&error);
+            tokio::time::sleep(PRIMARY_POLL).await;
+            match self.prepare(Role::Gateway).await {
+                Ok(()) => return outage.end(),
+                Err(next) => error = next,
+            }
+        }
+    }
+
+    /// So that a gateway is ready, and caches, from its first request.
+    async fn await_first_read(&self, timeout: Duration) {
+        let deadline = Instant::now() + timeout;
+        while !self.is_current() && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    async fn migrate(&self) -> Result<()> {
+        let migrations = self.shared.database.migrations();
+        let pending = move |db: &mut dyn Connection| {
+            let found = db.schema_version()?;
+            let known = migrations.len();
+            let newer =
+                format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
+            migrations.get(found..).ok_or(StoreError::Unusable(newer))
+        };
+        if self.read(pending).await?.is_empty() {
+            return Ok(());
+        }
+        self.write(move |tx| {
+            // Another process may be doing the same.
+            tx.lock("schema", Lock::Exclusive)?;
+            for migration in pending(&mut **tx)? {
+                tx.script(migration)?;
+            }
+            tx.set_schema_version(migrations.len())
+        })
+        .await
+    }
+}

@@ -1,0 +1,109 @@
+//! The record of a TCX application.
+
+use std::borrow::Cow;
+
+use compact_str::CompactString;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Network, OrOff, Rate, Replay, Signature};
+use crate::store::db::sql::column_types;
+use crate::util::secret::Secret;
+
+#[derive(Clone, Debug)]
+pub struct App {
+    /// As it was given. It matches in any case.
+    pub id: CompactString,
+    pub name: CompactString,
+    pub parent: Option<String>,
+    pub keys: AppKeys,
+    pub active: bool,
+    pub suspended: bool,
+    pub deleted_at: Option<Timestamp>,
+    /// An operator stopped it, so no import starts it again.
+    pub stopped_here: bool,
+    pub rotated_at: Option<Timestamp>,
+    pub old_key_until: Option<Timestamp>,
+    pub old_key_used_at: Option<Timestamp>,
+    pub policy: AppPolicy,
+    pub created_at: Timestamp,
+}
+
+#[derive(Clone, Debug)]
+pub struct AppKeys {
+    /// The original's `app_public`, which signs.
+    pub key: Secret,
+    /// The original's `app_private`. Only `explain` looks at it.
+    pub private: Option<Secret>,
+    /// The key before the last rotation.
+    pub old: Option<Secret>,
+}
+
+/// An app's own settings, each of which overrides the route's and the file's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppPolicy {
+    pub signature: Option<Signature>,
+    pub replay: Option<Replay>,
+    pub rate_limit: Option<OrOff<Rate>>,
+    /// Empty for every route.
+    pub routes: Vec<String>,
+    /// Empty for every address.
+    pub addresses: Vec<Network>,
+}
+
+column_types! {
+    AppPolicy: Text, |policy| serde_json::json!(policy).to_string(), |json: String| serde_json::from_str(&json).ok();
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum AppState {
+    Active,
+    Inactive,
+    Suspended,
+    Deleted,
+}
+
+impl App {
+    pub fn new(id: String, name: String, key: Secret, now: Timestamp) -> Self {
+        Self {
+            id: id.into(),
+            name: name.into(),
+            parent: None,
+            keys: AppKeys { key, private: None, old: None },
+            active: true,
+            suspended: false,
+            deleted_at: None,
+            stopped_here: false,
+            rotated_at: None,
+            old_key_until: None,
+            old_key_used_at: None,
+            policy: AppPolicy::default(),
+            created_at: now,
+        }
+    }
+
+    pub fn state(&self) -> AppState {
+        match self {
+            Self { deleted_at: Some(_), .. } => AppState::Deleted,
+            Self { suspended: true, .. } => AppState::Suspended,
+            Self { active: false, .. } => AppState::Inactive,
+            Self { .. } => AppState::Active,
+        }
+    }
+
+    pub fn old_key(&self, now: Timestamp) -> Option<&Secret> {
+        self.keys.old.as_ref().filter(|_| self.old_key_until.is_some_and(|until| now < until))
+    }
+}
+
+/// An app id as it is compared.
+pub fn fold(id: &str) -> Cow<'_, str> {
+    if id.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
+        id.to_lowercase().into()
+    } else {
+        id.into()
+    }
+}

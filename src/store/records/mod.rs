@@ -1,0 +1,5 @@
+//! What the store holds.
+
+pub mod app;
+pub mod subject;
+pub mod token;
