@@ -32,7 +32,7 @@ pub trait Candidate: Request {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Forwarder {
     Gateway,
-    /// Under forward-auth. That proxy has validated the HTTP, and it answers for CORS, body limits and endpoints. It
+    /// Under forward-auth. That proxy has validated the HTTP, and it is responsible for CORS, body limits and endpoints. It
     /// forwards the request unchanged, so whatever the gateway would have corrected is refused.
     OtherProxy,
 }

@@ -191,7 +191,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// How long the cache is believed without word from the database. A local file has no excuse for silence.
+    /// How long the cache stays valid while the change log cannot be read. A local file is rarely slow, so less.
     pub fn max_stale(&self) -> Duration {
         self.max_stale.unwrap_or(Duration::from_secs(if self.url.is_some() { 30 } else { 1 }))
     }

@@ -209,7 +209,7 @@ impl Manager<'_> {
         self.revoke(scope).await
     }
 
-    /// Revokes one JWT. `record` stands for it if the store has never heard of it.
+    /// Revokes one JWT. `record` is stored first, if the store has none for it.
     pub async fn revoke_jwt(&self, record: Token) -> Result<Value> {
         Ok(json!({ "revoked": self.store.revoke(Scope::Hash(record.hash), Some(record), self.now).await? }))
     }

@@ -8,7 +8,7 @@ use super::Session;
 use crate::config::Network;
 use crate::http::headers::{self, FORWARDED, FORWARDED_FOR};
 
-/// Stands for a client whose address is in doubt. No app's allowed range should hold it.
+/// The address of a client whose forwarding headers are malformed or disagree. No app's allowed range should hold it.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
 #[derive(Clone, Copy)]

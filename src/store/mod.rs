@@ -119,7 +119,7 @@ impl Store {
         self.shared.is_prepared.load(Ordering::Acquire)
     }
 
-    /// Whether the database was heard from recently enough for the cache to be believed.
+    /// Whether the change log was read within `max_stale`, so that the cache may be used.
     pub fn is_current(&self) -> bool {
         self.shared.cache.is_current()
     }

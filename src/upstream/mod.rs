@@ -115,7 +115,7 @@ impl Upstream {
         });
     }
 
-    /// The next healthy server that is not in `tried`. If none is healthy, a doubtful one is better than none.
+    /// The next healthy server that is not in `tried`. If none is healthy, an unhealthy one is tried.
     pub fn pick(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
         let is_new = |server: &Arc<Server>| !tried.iter().any(|other| other.address == server.address);
         let servers = self.servers.load();

@@ -89,7 +89,7 @@ fn every_described_operation_works_and_is_audited() {
 }
 
 #[test]
-fn it_gives_the_commands_records_and_takes_effect_at_once() {
+fn a_change_takes_effect_at_once() {
     let gateway = start();
     let issued = call(&gateway, "POST", "/tokens", json!({ "guard": "users", "subject": "7", "pair": true })).json();
     let requests = [get("/").bearer(&text(&issued, "access_token")), get("/").owtc()];
@@ -97,8 +97,12 @@ fn it_gives_the_commands_records_and_takes_effect_at_once() {
     call(&gateway, "POST", "/subjects/7/disable", json!({}));
     call(&gateway, "POST", "/apps/shop/suspend", json!({}));
     assert_eq!(requests.map(|request| gateway.send(request).status()), [401; 2]);
+}
 
-    for app in ["b", "c"].iter() {
+#[test]
+fn a_list_comes_in_pages_of_the_commands_records() {
+    let gateway = start();
+    for app in ["b", "c"] {
         gateway.add_app(app);
     }
     let first = call(&gateway, "GET", "/apps?limit=2", json!({})).json();

@@ -73,8 +73,8 @@ fn gzip(text: &str) -> Vec<u8> {
 }
 
 #[test]
-fn parents_states_and_live_tokens_carry_over() {
-    let mut gateway = Gateway::new(ZONE);
+fn apps_carry_over_with_their_names_and_states() {
+    let gateway = Gateway::new(ZONE);
     let summary = import(&gateway, DUMP);
     assert_eq!(
         json!([summary["apps"]["added"], summary["access_tokens"]["added"], summary["master_tokens"]["added"]]),
@@ -86,7 +86,12 @@ fn parents_states_and_live_tokens_carry_over() {
         ["inactive", "suspended", "deleted"]
     );
     assert_eq!(gateway.json("app show kiosk")["name"], NAME);
+}
 
+#[test]
+fn parents_and_live_tokens_work_after_an_import() {
+    let mut gateway = Gateway::new(ZONE);
+    import(&gateway, DUMP);
     gateway.launch();
     assert_eq!(gateway.forward(get("/").by("kiosk", "kiosk-key")).header("x-authenticated-parent-id"), Some("shop"));
     for (request, verdict) in [
@@ -308,7 +313,11 @@ fn a_killed_import_shows_nothing_and_a_large_one_runs_beside_the_gateway() {
 
     let importing = Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("import.log"));
     let mut last = next_id();
-    eventually("a batch of tokens is in", || -std::mem::replace(&mut last, next_id()) + last > 1_000);
+    eventually("a batch of tokens is in", || {
+        let previous = last;
+        last = next_id();
+        last - previous > 1_000
+    });
     drop(importing);
     let admitted = || {
         (0..8_000)

@@ -127,8 +127,8 @@ fn the_rfc_7515_example_verifies() {
 }
 
 #[test]
-fn an_issued_jwt_has_its_claims_and_the_same_endpoints() {
-    let gateway = Gateway::start(&config("refresh_leeway = '0s'"));
+fn an_issued_jwt_has_its_claims() {
+    let gateway = Gateway::start(&config(""));
     let issued = gateway.json(r#"jwt issue --guard users --subject 7 --ttl 3h --ability read --props {"plan":"gold"}"#);
     let first = text(&issued, "access_token");
     let own = payload(&text(&issued, "access_token"));
@@ -143,7 +143,14 @@ fn an_issued_jwt_has_its_claims_and_the_same_endpoints() {
     );
     assert_eq!(gateway.json(&format!("jwt inspect --guard users {first}"))["valid"], true);
     assert_eq!(status(&gateway, &first), 200);
+}
 
+#[test]
+fn a_jwts_refresh_token_rotates_like_any_other() {
+    let gateway = Gateway::start(&config("refresh_leeway = '0s'"));
+    let issued = gateway.json("jwt issue --guard users --subject 7");
+    let first = text(&issued, "access_token");
+    assert_eq!(status(&gateway, &first), 200);
     let second = text(&gateway.send(refresh(&text(&issued, "refresh_token"))).json(), "access_token");
     gateway.cli("prune");
     assert_eq!([&first, &second].map(|token| status(&gateway, token)), [401, 200]);
@@ -200,13 +207,18 @@ fn a_jwt_near_its_end_is_renewed_with_current_props() {
 }
 
 #[test]
-fn a_jwt_is_renewed_once_and_the_session_has_an_end() {
+fn a_jwt_is_renewed_only_once() {
     let gateway = Gateway::start(&config(&format!("session_ttl = '1h'\n{}", AUTO.replace("'1m'", "'50ms'"))));
     for (left, afterwards) in [(60, 200), (-60, 401)] {
         let token = minted(json!({ "exp": now() + left }));
         assert!(renewal(&gateway, &token).1.is_some());
         assert_eventually(|| renewal(&gateway, &token), (afterwards, None));
     }
+}
+
+#[test]
+fn a_renewal_does_not_outlast_the_session() {
+    let gateway = Gateway::start(&config(&format!("session_ttl = '1h'\n{AUTO}")));
     let began = now() - 3_510;
     let last = renewal(&gateway, &minted(json!({ "iat": began, "exp": now() + 30 }))).1.unwrap();
     assert_eq!(payload(&last)["exp"], began + 3_600);

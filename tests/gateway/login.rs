@@ -114,13 +114,17 @@ fn any_other_answer_passes_unchanged() {
 }
 
 #[test]
-fn the_subject_may_be_in_a_header_and_the_answer_need_not_be_json() {
+fn the_subject_may_be_in_a_header() {
     let gateway = start();
     assert_eq!(gateway.verdict(get("/callback")), "TCXREQ");
     let reply = log_in(&gateway, get("/callback?code=1").owtc(), response(200, "X-User: u-1\r\n", "{}"));
     assert_eq!(gateway.origin.last().second_word(), "/callback?code=1");
     gateway.forward(get("/").bearer(&text(&reply.json()["auth"], "access_token")));
+}
 
+#[test]
+fn a_response_that_is_not_json_gets_its_tokens_in_headers() {
+    let gateway = start();
     let reply = log_in(&gateway, get("/callback").owtc(), response(200, "X-User: u-1\r\n", "<p>Welcome</p>"));
     assert!(reply.text() == "<p>Welcome</p>" && reply.header("x-refresh-token").is_some());
     assert_eq!(

@@ -35,12 +35,16 @@ fn a_commands_change_takes_effect_within_100_ms_and_spares_the_rest_of_the_cache
 }
 
 #[test]
-fn a_new_app_works_at_once_and_inherits_nothing_from_a_deleted_one() {
+fn a_new_app_works_at_once() {
     let gateway = Gateway::start("");
     assert_eq!(gateway.verdict(get("/").by("new", KEY)), "TCXAFX");
     gateway.add_app("new");
     assert_eq!(gateway.verdict(get("/").by("new", KEY)), "forwarded");
+}
 
+#[test]
+fn a_new_app_inherits_nothing_from_a_deleted_one() {
+    let gateway = Gateway::start("");
     let (access, refresh) = tokens(gateway.address, "shop");
     gateway.cli("app delete shop");
     assert_has(&gateway.error("app activate shop"), &["there is no app shop"]);

@@ -35,14 +35,15 @@ fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
     }
 }
 
+fn routed_site() -> Site {
+    let signed = route("/", "all", "signature = 'param'\nhost = 'api.test'");
+    Site::start(&(signed + &route("/open", "public", "strip_prefix = true")))
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn http2_routes_and_authenticates_like_http1() {
-    let site = Site::start(
-        &[route("/", "all", "signature = 'param'\nhost = 'api.test'"), route("/open", "public", "strip_prefix = true")]
-            .concat(),
-    );
+    let site = routed_site();
     let sender = site.http2().await;
-    let origin = &site.gateway.origin;
     for (request, expected) in [
         (get("/x"), "TCXREQ"),
         (get("/open/../x"), "TCXREQ"),
@@ -51,6 +52,13 @@ async fn http2_routes_and_authenticates_like_http1() {
     ] {
         assert_eq!(send(&sender, request, true).await.verdict(), expected);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http2_request_goes_upstream_as_http1() {
+    let site = routed_site();
+    let sender = site.http2().await;
+    let origin = &site.gateway.origin;
     send(
         &sender,
         get("/open/x").header("cookie", "a=1").header("cookie", "b=2").header("x_authenticated_app_id", "x"),
@@ -63,7 +71,13 @@ async fn http2_routes_and_authenticates_like_http1() {
         ("/x", Some("api.test"), Some("a=1; b=2"))
     );
     assert_eq!(seen.header("x_authenticated_app_id"), None);
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_signed_http2_body_arrives_intact_up_to_the_limit() {
+    let site = routed_site();
+    let sender = site.http2().await;
+    let origin = &site.gateway.origin;
     for size in [10, 65_537, 8 << 20] {
         let sized = signed_form(size);
         let without_length = Request {

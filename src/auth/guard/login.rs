@@ -46,7 +46,7 @@ fn id_in_header(headers: &HeaderMap, name: &HeaderName) -> Option<String> {
     id_in(&str::from_utf8(value).ok()?.into())
 }
 
-/// The answer with the tokens in it, if it is a JSON object. Its own values keep their exact text.
+/// The response with the tokens in it, if it is a JSON object. Its own values keep their exact text.
 pub fn with_tokens(login: &Login, body: &[u8], tokens: Props) -> Option<Vec<u8>> {
     let added: Props = match &login.into {
         Some(member) => [(member.clone(), tokens.into())].into_iter().collect(),

@@ -71,7 +71,7 @@ pub struct Trust {
 }
 
 impl Trust {
-    /// Believes those in `ca_file` alone, or else the system's authorities.
+    /// Trusts those in `ca_file` alone, or else the system's authorities.
     pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Arc<Self>> {
         let authorities = authorities(source, key, ca_file)?;
         let fingerprint = foldhash::fast::FixedState::default().hash_one(&authorities);

@@ -70,7 +70,7 @@ impl Cache {
         }
     }
 
-    /// Stops the cache being believed, until the change log is next read.
+    /// Stops the cache from being used, until the change log is next read.
     pub fn expire(&self) {
         self.valid_until.store(0, Ordering::Release);
     }
@@ -79,7 +79,7 @@ impl Cache {
         self.failing.store(failing, Ordering::Release);
     }
 
-    /// Whether the change log has been unreadable for longer than the cache may be believed.
+    /// Whether the change log has been unreadable for longer than `max_stale`.
     pub fn is_cut_off(&self) -> bool {
         self.failing.load(Ordering::Acquire) && !self.is_current()
     }

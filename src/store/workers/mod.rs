@@ -73,7 +73,7 @@ impl Workers {
         }
     }
 
-    /// Runs `job` atomically, and returns once it is durable and this process's cache has heard of it.
+    /// Runs `job` atomically, and returns once it is durable and this process's cache has dropped what it changed.
     ///
     /// After any error but [`StoreError::OutcomeUnknown`], the job has not happened and never will.
     pub async fn write<T: Send + 'static>(
