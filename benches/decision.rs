@@ -19,7 +19,11 @@ use crate::workload::Population;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
-    let population = Population { apps: 1_000, tokens: 10_000, tokens_in_use: 10_000 };
+    let population = Population {
+        apps: 1_000,
+        tokens: 10_000,
+        tokens_in_use: 10_000,
+    };
     let mut gateway = Gateway::new(&workload::config());
     population.import_into(&gateway);
     gateway.launch();
@@ -34,20 +38,33 @@ fn main() {
     ];
     gateway.kill();
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let decider = runtime.block_on(Decider::open(&gateway.path("gateway.toml"))).unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
+    let decider = runtime
+        .block_on(Decider::open(&gateway.path("gateway.toml")))
+        .unwrap();
     let mut criterion = Criterion::default().configure_from_args();
     for (name, requests, admitted) in cases {
-        let mut requests: Vec<_> = requests.iter().map(|request| Request::parse(&request.bytes()).unwrap()).collect();
+        let mut requests: Vec<_> = requests
+            .iter()
+            .map(|request| Request::parse(&request.bytes()).unwrap())
+            .collect();
         let count = requests.len();
         let mut decide = async |times: u64| {
             let began = Instant::now();
             for number in 0..times as usize {
-                assert_eq!(decider.admits(&mut requests[number % count]).await, admitted);
+                assert_eq!(
+                    decider.admits(&mut requests[number % count]).await,
+                    admitted
+                );
             }
             began.elapsed()
         };
         runtime.block_on(decide(count as u64));
-        criterion.bench_function(name, |bencher| bencher.iter_custom(|times| runtime.block_on(decide(times))));
+        criterion.bench_function(name, |bencher| {
+            bencher.iter_custom(|times| runtime.block_on(decide(times)))
+        });
     }
 }

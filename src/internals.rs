@@ -27,13 +27,17 @@ impl Request {
 
 impl Decider {
     pub async fn open(config: &Path) -> anyhow::Result<Self> {
-        Gateway::open(Snapshot::new(Config::load(config)?, None)?, Role::Gateway).await.map(Self)
+        Gateway::open(Snapshot::new(Config::load(config)?, None)?, Role::Gateway)
+            .await
+            .map(Self)
     }
 
     pub async fn admits(&self, Request(request): &mut Request) -> bool {
         let snapshot = self.0.snapshot.load();
         let authenticator = self.0.authenticator(&snapshot, Ipv4Addr::LOCALHOST.into());
-        admission::admit(&snapshot, authenticator, request, &mut Facts::default()).await.is_ok()
+        admission::admit(&snapshot, authenticator, request, &mut Facts::default())
+            .await
+            .is_ok()
     }
 }
 
@@ -42,8 +46,14 @@ pub mod fuzz {
     use super::*;
 
     pub fn pass(input: &[u8]) {
-        for pass in [Pass::parse(input), Pass::from_decoded(input.into())].into_iter().flatten() {
-            assert!(!Signed::nothing().is_signed_by(&pass, b"a key that the fuzzer's digests do not come from"));
+        for pass in [Pass::parse(input), Pass::from_decoded(input.into())]
+            .into_iter()
+            .flatten()
+        {
+            assert!(
+                !Signed::nothing()
+                    .is_signed_by(&pass, b"a key that the fuzzer's digests do not come from")
+            );
         }
     }
 
@@ -51,12 +61,21 @@ pub mod fuzz {
     pub fn parameters(input: &[u8]) {
         let mut lines = input.splitn(3, |&byte| byte == b'\n');
         let [content_type, query, body] = [(); 3].map(|()| lines.next().unwrap_or_default());
-        let headers =
-            http::HeaderValue::from_bytes(content_type).into_iter().map(|value| (http::header::CONTENT_TYPE, value));
+        let headers = http::HeaderValue::from_bytes(content_type)
+            .into_iter()
+            .map(|value| (http::header::CONTENT_TYPE, value));
         let kind = BodyKind::of(&headers.collect()).ok().flatten();
-        let body = kind.map(|kind| ParameterBody { kind, bytes: body.to_vec().into() });
-        let Ok(params) = Params::parse(query, body.as_ref(), 64) else { return };
-        for signed in [Signature::Time, Signature::Param].into_iter().flat_map(|mode| Signed::new(mode, &params, &[])) {
+        let body = kind.map(|kind| ParameterBody {
+            kind,
+            bytes: body.to_vec().into(),
+        });
+        let Ok(params) = Params::parse(query, body.as_ref(), 64) else {
+            return;
+        };
+        for signed in [Signature::Time, Signature::Param]
+            .into_iter()
+            .flat_map(|mode| Signed::new(mode, &params, &[]))
+        {
             let made = Pass::parse(pass::make(&signed.text(), "key", "nonce").as_bytes());
             assert!(made.is_ok_and(|pass| signed.is_signed_by(&pass, b"key")));
         }
@@ -72,15 +91,24 @@ pub mod fuzz {
                     rewrite: Default::default(),
                 })
             };
-            Table::new(["/", "/a", "/a/B", "/é"].into_iter().filter_map(pattern).collect())
+            Table::new(
+                ["/", "/a", "/a/B", "/é"]
+                    .into_iter()
+                    .filter_map(pattern)
+                    .collect(),
+            )
         });
-        let Some((sent, _)) = path::split_target(input) else { return };
+        let Some((sent, _)) = path::split_target(input) else {
+            return;
+        };
         let normal = path::normalise(sent);
         assert_eq!(path::normalise(&normal), normal);
         let find = |path| TABLE.find(Destination { host: "", path }, &http::Method::GET);
         if let Ok(found) = find(&normal) {
             // What goes upstream means the same route, with no further help.
-            let forwarded = TABLE.upstream_path(found, &normal, b"").expect("no route here adds a prefix");
+            let forwarded = TABLE
+                .upstream_path(found, &normal, b"")
+                .expect("no route here adds a prefix");
             assert!(find(&forwarded) == Ok(found) && TABLE.is_canonical(found, &forwarded));
         }
     }

@@ -1,7 +1,7 @@
 //! A reverse proxy that puts authentication in front of legacy APIs.
 //!
-//! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate. A module imports only those
-//! that are declared after it here, and a test holds them to that.
+//! The product is the `tcx-gateway` binary. docs/architecture.md is the map of this crate. A module
+//! imports only those that are declared after it here, and a test holds them to that.
 
 #[cfg(feature = "internals")]
 #[doc(hidden)]

@@ -39,7 +39,9 @@ pub fn pinned(cores: &str, program: impl AsRef<Path>) -> Command {
 
 impl Contender {
     pub fn gateway(&self) -> &Gateway {
-        let Running::Gateway(gateway) = &self.running else { panic!("this is another proxy") };
+        let Running::Gateway(gateway) = &self.running else {
+            panic!("this is another proxy")
+        };
         gateway
     }
 
@@ -47,23 +49,33 @@ impl Contender {
     fn other(address: SocketAddr, command: &mut Command, config: &str, stop: Signal) -> Self {
         let folder = TempDir::new().unwrap();
         std::fs::write(folder.path().join("config"), config).unwrap();
-        let process = Process::serve(command.current_dir(&folder), &folder.path().join("log"), address, stop);
+        let process = Process::serve(
+            command.current_dir(&folder),
+            &folder.path().join("log"),
+            address,
+            stop,
+        );
         Self {
             address,
             tls_address: None,
             pid: process.id(),
-            running: Running::Other { _process: process, _folder: folder },
+            running: Running::Other {
+                _process: process,
+                _folder: folder,
+            },
         }
     }
 }
 
 fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
     let listen = address();
-    let temporary =
-        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};")).concat();
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path {kind};"))
+        .concat();
     let config = format!(
         "{modules} daemon off; master_process off; pid pid; events {{ worker_connections 12000; }}
-         http {{ access_log off; keepalive_requests 1000000000; keepalive_timeout 10m; {temporary} {http}
+         http {{ access_log off; keepalive_requests 1000000000; keepalive_timeout 10m; \
+         {temporary} {http}
                  server {{ listen {listen}; {server} }} }}"
     );
     let mut command = pinned(core, "/usr/sbin/nginx");
@@ -74,9 +86,11 @@ fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
 /// What the gateway does to the headers of an admitted OWTC request and of its response.
 const SAME_HEADER_WORK: &str = "
     proxy_set_header Host $http_host;
-    proxy_set_header X-TCX-TYPE ''; proxy_set_header X-TCX-APP-ID ''; proxy_set_header X-TCX-APP-PASS '';
+    proxy_set_header X-TCX-TYPE ''; proxy_set_header X-TCX-APP-ID ''; proxy_set_header \
+    X-TCX-APP-PASS '';
     proxy_set_header X-TCX-TOKEN '';
-    proxy_set_header X-Authenticated-App-Id $app_id; proxy_set_header X-Authenticated-App-Name $app_id;
+    proxy_set_header X-Authenticated-App-Id $app_id; proxy_set_header X-Authenticated-App-Name \
+    $app_id;
     proxy_set_header X-Authenticated-Method OWTC;
     proxy_set_header X-Forwarded-For $remote_addr; proxy_set_header X-Forwarded-Proto $scheme;
     proxy_set_header X-Forwarded-Host $http_host;
@@ -90,10 +104,21 @@ const PROXY_PASS: &str = "
 impl Stage {
     pub fn new() -> Self {
         let files = rustix::process::getrlimit(Resource::Nofile).maximum;
-        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files }).unwrap();
+        rustix::process::setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: files,
+                maximum: files,
+            },
+        )
+        .unwrap();
         let folder = TempDir::new().unwrap();
         let pair = Authority::new().issue("localhost");
-        for (name, content) in [("cert", pair.cert), ("key", pair.key), ("large", "x".repeat(100_000))] {
+        for (name, content) in [
+            ("cert", pair.cert),
+            ("key", pair.key),
+            ("large", "x".repeat(100_000)),
+        ] {
             std::fs::write(folder.path().join(name), content).unwrap();
         }
         let server = format!(
@@ -103,7 +128,11 @@ impl Stage {
             folder.path()
         );
         let origin = nginx("1", "", "", &server);
-        Self { origin: origin.address, _origin: origin, folder }
+        Self {
+            origin: origin.address,
+            _origin: origin,
+            folder,
+        }
     }
 
     /// With one thread on core 0.
@@ -111,23 +140,39 @@ impl Stage {
         self.gateway_on("0", 1, population, config)
     }
 
-    /// With the access log off, unless `config` has a word on it. Like the other proxies, it keeps its connections to
-    /// the origin between its turns. BENCH_BINARY names another build to measure.
-    pub fn gateway_on(&self, cores: &str, threads: u8, population: Population, config: &str) -> Contender {
-        let log = if config.contains("log.access") { "" } else { "log.access = 'off'" };
+    /// With the access log off, unless `config` has a word on it. Like the other proxies, it keeps
+    /// its connections to the origin between its turns. BENCH_BINARY names another build to
+    /// measure.
+    pub fn gateway_on(
+        &self,
+        cores: &str,
+        threads: u8,
+        population: Population,
+        config: &str,
+    ) -> Contender {
+        let log = if config.contains("log.access") {
+            ""
+        } else {
+            "log.access = 'off'"
+        };
         let tls_address = address();
         let [cert, key] = self.certificate();
         let mut gateway = Gateway::new(&format!(
             "{log}
              server.threads = {threads}
-             tls = {{ listen = ['{tls_address}'], certificates = [{{ cert_file = {cert:?}, key_file = {key:?} }}] }}
+             tls = {{ listen = ['{tls_address}'], certificates = [{{ cert_file = {cert:?}, \
+             key_file = {key:?} }}] }}
              upstreams.legacy = {{ servers = ['{}'], idle_timeout = '10m' }}
              {config}",
             self.origin
         ));
         population.import_into(&gateway);
         let binary = std::env::var("BENCH_BINARY").unwrap_or(BINARY.into());
-        gateway.launch_with(pinned(cores, binary).arg("run").current_dir(gateway.path("")));
+        gateway.launch_with(
+            pinned(cores, binary)
+                .arg("run")
+                .current_dir(gateway.path("")),
+        );
         let process = gateway.process.as_mut().unwrap();
         // A build that records a profile writes it as it exits.
         process.last_signal = Signal::INT;
@@ -149,23 +194,38 @@ impl Stage {
     }
 
     pub fn plain_nginx(&self) -> Contender {
-        nginx("0", "", &self.nginx_upstream(), &format!("location / {{ {PROXY_PASS} }}"))
+        nginx(
+            "0",
+            "",
+            &self.nginx_upstream(),
+            &format!("location / {{ {PROXY_PASS} }}"),
+        )
     }
 
     /// Checks OWTC for the apps of `population`.
     pub fn nginx_with_lua(&self, population: Population) -> Contender {
-        let modules =
-            ["ndk_http", "ngx_http_lua"].map(|name| format!("load_module /usr/lib/nginx/modules/{name}_module.so;"));
-        let keys: String = (0..population.apps).map(|app| format!("KEYS['app{app}'] = '{}'\n", key(app))).collect();
-        let http = format!("{} init_by_lua_block {{ KEYS = {{}}\n{keys} }}", self.nginx_upstream());
+        let modules = ["ndk_http", "ngx_http_lua"]
+            .map(|name| format!("load_module /usr/lib/nginx/modules/{name}_module.so;"));
+        let keys: String = (0..population.apps)
+            .map(|app| format!("KEYS['app{app}'] = '{}'\n", key(app)))
+            .collect();
+        let http = format!(
+            "{} init_by_lua_block {{ KEYS = {{}}\n{keys} }}",
+            self.nginx_upstream()
+        );
         let tls_address = address();
         let [cert, key] = self.certificate();
         let server = format!(
-            "listen {tls_address} ssl http2; ssl_protocols TLSv1.3; ssl_certificate {cert:?}; ssl_certificate_key {key:?};
-             location / {{ set $app_id ''; access_by_lua_block {{\n{}}} {SAME_HEADER_WORK} {PROXY_PASS} }}",
+            "listen {tls_address} ssl http2; ssl_protocols TLSv1.3; ssl_certificate {cert:?}; \
+             ssl_certificate_key {key:?};
+             location / {{ set $app_id ''; access_by_lua_block {{\n{}}} {SAME_HEADER_WORK} \
+             {PROXY_PASS} }}",
             include_str!("owtc.lua")
         );
-        Contender { tls_address: Some(tls_address), ..nginx("0", &modules.concat(), &http, &server) }
+        Contender {
+            tls_address: Some(tls_address),
+            ..nginx("0", &modules.concat(), &http, &server)
+        }
     }
 
     pub fn haproxy(&self) -> Contender {
@@ -174,14 +234,23 @@ impl Stage {
         let secret = jwt::SECRET;
         let config = format!(
             "global\n nbthread 1\n maxconn 1000
-             defaults\n mode http\n timeout connect 5s\n timeout client 60s\n timeout server 60s\n http-reuse always
+             defaults\n mode http\n timeout connect 5s\n timeout client 60s\n timeout server \
+             60s\n http-reuse always
              listen api\n bind {listen}\n server origin {origin}
               http-request set-var(txn.token) http_auth_bearer
               http-request set-var(txn.now) date
-              http-request deny deny_status 401 unless {{ var(txn.token),jwt_verify(HS256,{secret}) -m int 1 }}
-              http-request deny deny_status 401 unless {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
-              http-request set-header X-Authenticated-Subject %[var(txn.token),jwt_payload_query('$.sub')]\n"
+              http-request deny deny_status 401 unless {{ \
+              var(txn.token),jwt_verify(HS256,{secret}) -m int 1 }}
+              http-request deny deny_status 401 unless {{ \
+              var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
+              http-request set-header X-Authenticated-Subject \
+              %[var(txn.token),jwt_payload_query('$.sub')]\n"
         );
-        Contender::other(listen, pinned("0", "/usr/sbin/haproxy").args(["-db", "-f", "config"]), &config, Signal::KILL)
+        Contender::other(
+            listen,
+            pinned("0", "/usr/sbin/haproxy").args(["-db", "-f", "config"]),
+            &config,
+            Signal::KILL,
+        )
     }
 }

@@ -1,6 +1,7 @@
 //! `make bench` and `make soak`. docs/performance.md has the method and the results.
 //!
-//! BENCH_ROUNDS and BENCH_SECONDS set the length of a run. BENCH_ONLY picks among the groups in `main`.
+//! BENCH_ROUNDS and BENCH_SECONDS set the length of a run. BENCH_ONLY picks among the groups in
+//! `main`.
 
 mod contenders;
 mod growth;
@@ -20,7 +21,10 @@ use crate::workload::Population;
 type Group = fn(&Stage, &Plan);
 
 fn main() {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["train"] => train::run(&Stage::new()),
         ["soak"] => soak::run(&Stage::new()),
@@ -38,8 +42,9 @@ fn main() {
                 ("issuing", issuing),
                 ("growth", growth::run),
             ];
-            for (name, group) in
-                groups.into_iter().filter(|(name, _)| only.as_ref().is_none_or(|only| only.contains(name)))
+            for (name, group) in groups
+                .into_iter()
+                .filter(|(name, _)| only.as_ref().is_none_or(|only| only.contains(name)))
             {
                 println!("\n## {name}\n");
                 group(&stage, &plan);
@@ -48,7 +53,11 @@ fn main() {
     }
 }
 
-const USUAL: Population = Population { apps: 1_000, tokens: 10_000, tokens_in_use: 10_000 };
+const USUAL: Population = Population {
+    apps: 1_000,
+    tokens: 10_000,
+    tokens_in_use: 10_000,
+};
 
 fn proxies(stage: &Stage, plan: &Plan) {
     let gateway = stage.gateway(USUAL, &workload::config());
@@ -105,7 +114,10 @@ fn idle(stage: &Stage, _: &Plan) {
         let before = megabytes(contender.pid, "VmRSS");
         let open: Vec<_> = (0..CONNECTIONS).map(|_| used_connection()).collect();
         let after = megabytes(contender.pid, "VmRSS");
-        println!("{name}: {before:.1} MB, and {after:.1} MB with {} idle connections", open.len());
+        println!(
+            "{name}: {before:.1} MB, and {after:.1} MB with {} idle connections",
+            open.len()
+        );
     }
 }
 
@@ -129,21 +141,42 @@ fn threads(stage: &Stage, plan: &Plan) {
 
 fn scale(stage: &Stage, plan: &Plan) {
     let with_routes = |routes: usize, apps| {
-        let population = Population { apps, tokens: 0, tokens_in_use: 0 };
-        let config: String = (0..routes).map(|number| route(&format!("/api/r{number}"), "all", "")).collect();
-        (stage.gateway(population, &config), population.owtc(|number| format!("/api/r{}/orders", number % routes)))
+        let population = Population {
+            apps,
+            tokens: 0,
+            tokens_in_use: 0,
+        };
+        let config: String = (0..routes)
+            .map(|number| route(&format!("/api/r{number}"), "all", ""))
+            .collect();
+        (
+            stage.gateway(population, &config),
+            population.owtc(|number| format!("/api/r{}/orders", number % routes)),
+        )
     };
     let with_tokens = |tokens, tokens_in_use| {
-        let population = Population { tokens, tokens_in_use, ..USUAL };
+        let population = Population {
+            tokens,
+            tokens_in_use,
+            ..USUAL
+        };
         (stage.gateway(population, ""), population.twtc())
     };
     let setups = [
         ("10 routes and apps", with_routes(10, 10)),
         ("10,000 routes, 100,000 apps", with_routes(10_000, 100_000)),
         ("1,000 tokens", with_tokens(1_000, 1_000)),
-        ("1,000,000 tokens, 100,000 in use", with_tokens(1_000_000, 100_000)),
+        (
+            "1,000,000 tokens, 100,000 in use",
+            with_tokens(1_000_000, 100_000),
+        ),
     ];
-    let runs = plan.run(setups.iter().map(|(name, (gateway, requests))| Case::new(name, gateway, requests)).collect());
+    let runs = plan.run(
+        setups
+            .iter()
+            .map(|(name, (gateway, requests))| Case::new(name, gateway, requests))
+            .collect(),
+    );
     report_runs(&runs, &[(1, 0), (3, 2)]);
 }
 
@@ -158,7 +191,10 @@ fn flood(stage: &Stage, plan: &Plan) {
     report_runs(&runs, &[(1, 0)]);
     report_ratio(
         "the flood's rate against the valid traffic's",
-        runs[1].samples.iter().map(|sample| sample.rate_beside / sample.rate),
+        runs[1]
+            .samples
+            .iter()
+            .map(|sample| sample.rate_beside / sample.rate),
     );
     let memory = |sample: Option<&measure::Sample>| sample.map_or(0.0, |sample| sample.megabytes);
     println!(

@@ -46,13 +46,23 @@ pub fn setting(variable: &str, default: usize) -> usize {
 
 impl Plan {
     pub fn from_environment() -> Self {
-        Self { rounds: setting("BENCH_ROUNDS", 21), seconds: setting("BENCH_SECONDS", 1) }
+        Self {
+            rounds: setting("BENCH_ROUNDS", 21),
+            seconds: setting("BENCH_SECONDS", 1),
+        }
     }
 
     pub fn run(&self, cases: Vec<Case<'_>>) -> Vec<Run> {
         cases.iter().for_each(Case::warm_up);
-        let mut runs: Vec<_> = cases.iter().map(|case| Run { name: case.name.into(), samples: Vec::new() }).collect();
-        // Forwards and backwards in turn, so that no case always comes after the one that it is set against.
+        let mut runs: Vec<_> = cases
+            .iter()
+            .map(|case| Run {
+                name: case.name.into(),
+                samples: Vec::new(),
+            })
+            .collect();
+        // Forwards and backwards in turn, so that no case always comes after the one that it is set
+        // against.
         let mut order: Vec<usize> = (0..cases.len()).collect();
         for _ in 0..self.rounds {
             for &index in order.iter() {
@@ -67,8 +77,13 @@ impl Plan {
 impl<'a> Case<'a> {
     pub fn new(name: &'a str, contender: &'a Contender, requests: &[Request]) -> Self {
         let mut file = NamedTempFile::new().unwrap();
-        file.write_all(&requests.iter().flat_map(|request| [request.bytes(), vec![0]].concat()).collect::<Vec<_>>())
-            .unwrap();
+        file.write_all(
+            &requests
+                .iter()
+                .flat_map(|request| [request.bytes(), vec![0]].concat())
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
         Self {
             name,
             contender,
@@ -88,7 +103,10 @@ impl<'a> Case<'a> {
     /// Makes sure that a rival's check is really on.
     pub fn refusing(self, forged: &Request) -> Self {
         assert_eq!(
-            Connection::open(self.contender.address).write(forged.bytes()).read_head().status(),
+            Connection::open(self.contender.address)
+                .write(forged.bytes())
+                .read_head()
+                .status(),
             401,
             "{}",
             self.name
@@ -98,11 +116,17 @@ impl<'a> Case<'a> {
 
     /// With `other` loading the same proxy at the same time.
     pub fn beside(self, other: Self) -> Self {
-        Self { beside: Some(other.into()), ..self }
+        Self {
+            beside: Some(other.into()),
+            ..self
+        }
     }
 
     pub fn over_http2(self, request: &Request) -> Self {
-        Self { http2_request: Some(request.clone()), ..self }
+        Self {
+            http2_request: Some(request.clone()),
+            ..self
+        }
     }
 
     /// Sends every request once, so that caches are as full as they get.
@@ -115,13 +139,18 @@ impl<'a> Case<'a> {
     pub fn sample(&self, seconds: usize) -> Sample {
         let cpu_before = cpu_nanos(self.contender.pid);
         let own = self.start(seconds);
-        let beside = self.beside.as_ref().map(|other| (other, other.start(seconds)));
+        let beside = self
+            .beside
+            .as_ref()
+            .map(|other| (other, other.start(seconds)));
         let [requests, micros, p99] = self.finish(own);
         let [other_requests, ..] = beside.map_or([0.0; 3], |(other, wrk)| other.finish(wrk));
         Sample {
             rate: requests / micros * 1e6,
             rate_beside: other_requests / micros * 1e6,
-            cpu_micros: (cpu_nanos(self.contender.pid) - cpu_before) / 1e3 / (requests + other_requests),
+            cpu_micros: (cpu_nanos(self.contender.pid) - cpu_before)
+                / 1e3
+                / (requests + other_requests),
             p99_millis: p99 / 1e3,
             megabytes: megabytes(self.contender.pid, "VmRSS"),
         }
@@ -155,15 +184,22 @@ impl<'a> Case<'a> {
         for (name, value) in &request.headers {
             h2load.args(["-H", &format!("{name}: {value}")]);
         }
-        h2load.arg(format!("https://{}{}", self.contender.tls_address.unwrap(), request.target));
+        h2load.arg(format!(
+            "https://{}{}",
+            self.contender.tls_address.unwrap(),
+            request.target
+        ));
         h2load.stdout(Stdio::piped()).spawn().unwrap()
     }
 
     /// Requests, microseconds, and the 99th percentile in microseconds.
     fn finish(&self, wrk: Child) -> [f64; 3] {
         let printed = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
-        let [requests, micros, p99, failed] =
-            if self.http2_request.is_some() { h2load_result(&printed) } else { wrk_result(&printed) };
+        let [requests, micros, p99, failed] = if self.http2_request.is_some() {
+            h2load_result(&printed)
+        } else {
+            wrk_result(&printed)
+        };
         assert!(
             failed == 0.0 && requests > 0.0,
             "{}: {failed} requests did not get {}\n{printed}",
@@ -177,8 +213,15 @@ impl<'a> Case<'a> {
 
 /// The numbers on the line of `printed` that begins with `start`.
 fn numbers_after<const N: usize>(printed: &str, start: &str) -> [f64; N] {
-    let line = printed.lines().find_map(|line| line.strip_prefix(start)).expect(printed);
-    let numbers: Vec<f64> = line.split(' ').filter_map(|word| word.parse().ok()).take(N).collect();
+    let line = printed
+        .lines()
+        .find_map(|line| line.strip_prefix(start))
+        .expect(printed);
+    let numbers: Vec<f64> = line
+        .split(' ')
+        .filter_map(|word| word.parse().ok())
+        .take(N)
+        .collect();
     numbers.try_into().expect(line)
 }
 
@@ -203,8 +246,11 @@ pub fn megabytes(pid: u32, field: &str) -> f64 {
 /// Of all the process's threads, in the kernel and out.
 fn cpu_nanos(pid: u32) -> f64 {
     let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap();
-    let statistics = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    let statistics = threads
+        .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    statistics
+        .map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap())
+        .sum()
 }
 
 /// The median, with the quartiles.
@@ -226,11 +272,15 @@ pub fn report_ratio(what: &str, ratios: impl Iterator<Item = f64>) {
     println!("{what}: {}", spread(ratios, 2));
 }
 
-/// `ratios` are pairs of indexes. Each is taken within a round, where the machine's speed is about the same for both.
+/// `ratios` are pairs of indexes. Each is taken within a round, where the machine's speed is about
+/// the same for both.
 pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
-    println!("| Case | Requests/s | CPU µs per request | p99 ms | Memory MB |\n|---|---|---|---|---|");
+    println!(
+        "| Case | Requests/s | CPU µs per request | p99 ms | Memory MB |\n|---|---|---|---|---|"
+    );
     for Run { name, samples } in runs {
-        let column = |value: fn(&Sample) -> f64, decimals| spread(samples.iter().map(value), decimals);
+        let column =
+            |value: fn(&Sample) -> f64, decimals| spread(samples.iter().map(value), decimals);
         let columns = [
             column(|s| s.rate, 0),
             column(|s| s.cpu_micros, 1),
@@ -239,10 +289,22 @@ pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
         ];
         println!("| {name} | {} |", columns.join(" | "));
     }
-    println!("\n| Case | Against | By requests/s | By requests per CPU second |\n|---|---|---|---|");
-    for (case, base) in ratios.iter().map(|&(case, base)| (&runs[case], &runs[base])) {
-        let ratio =
-            |of: fn(&Sample, &Sample) -> f64| spread(case.samples.iter().zip(&base.samples).map(|(a, b)| of(a, b)), 2);
+    println!(
+        "\n| Case | Against | By requests/s | By requests per CPU second |\n|---|---|---|---|"
+    );
+    for (case, base) in ratios
+        .iter()
+        .map(|&(case, base)| (&runs[case], &runs[base]))
+    {
+        let ratio = |of: fn(&Sample, &Sample) -> f64| {
+            spread(
+                case.samples
+                    .iter()
+                    .zip(&base.samples)
+                    .map(|(a, b)| of(a, b)),
+                2,
+            )
+        };
         println!(
             "| {} | {} | {} | {} |",
             case.name,

@@ -33,38 +33,70 @@ pub fn not_found() -> Reply {
 
 pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
     let snapshot = gateway.snapshot.load_full();
-    let Some(token) = &snapshot.admin_token else { return not_found() };
+    let Some(token) = &snapshot.admin_token else {
+        return not_found();
+    };
     let request = &session.request;
     let method = request.method.clone();
     let path = request.uri.path()[PREFIX.len()..].to_owned();
     if method == "GET" && path == "openapi.json" {
-        return Reply::new(StatusCode::OK, "application/json", include_str!("openapi.json"));
+        return Reply::new(
+            StatusCode::OK,
+            "application/json",
+            include_str!("openapi.json"),
+        );
     }
-    let presented = headers::single(&request.headers, AUTHORIZATION).ok().flatten().and_then(headers::bearer);
-    if !presented.is_some_and(|presented| secret::same(presented, token.expose_secret().as_bytes())) {
-        let reply = Reply::error(StatusCode::UNAUTHORIZED, "unauthenticated", "the admin token is required");
-        return reply.with("WWW-Authenticate", HeaderValue::from_static("Bearer realm=\"admin\""));
+    let presented = headers::single(&request.headers, AUTHORIZATION)
+        .ok()
+        .flatten()
+        .and_then(headers::bearer);
+    if !presented.is_some_and(|presented| secret::same(presented, token.expose_secret().as_bytes()))
+    {
+        let reply = Reply::error(
+            StatusCode::UNAUTHORIZED,
+            "unauthenticated",
+            "the admin token is required",
+        );
+        return reply.with(
+            "WWW-Authenticate",
+            HeaderValue::from_static("Bearer realm=\"admin\""),
+        );
     }
 
     let config = &snapshot.config;
-    let store = gateway.services.store.acting_as(&format!("api:{}", session.connection.peer.address));
-    let mut request = Incoming { session, limits: &config.limits };
+    let store = gateway
+        .services
+        .store
+        .acting_as(&format!("api:{}", session.connection.peer.address));
+    let mut request = Incoming {
+        session,
+        limits: &config.limits,
+    };
     let body = match request.body(MAX_BODY).await {
         Ok(body) => body,
         Err(rejection) => return rejection_reply(&rejection, &snapshot, None, Dialect::Documented),
     };
-    let segments: Vec<_> = path.split('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
+    let segments: Vec<_> = path
+        .split('/')
+        .map(|segment| percent_decode_str(segment).decode_utf8_lossy())
+        .collect();
     let segments: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
     if !segments.iter().all(|segment| text::is_id(segment)) {
         return not_found();
     }
-    let manager = Manager { store, config, now: Timestamp::now() };
+    let manager = Manager {
+        store,
+        config,
+        now: Timestamp::now(),
+    };
     let response = match method.as_str() {
         "GET" => read(&manager, &segments, request.query()).await,
         method => change(&manager, &snapshot, method, &segments, &body).await,
     };
     match response {
-        Ok(record) if method == "POST" && segments.len() == 1 => Reply::json(StatusCode::CREATED, &record),
+        Ok(record) if method == "POST" && segments.len() == 1 => {
+            Reply::json(StatusCode::CREATED, &record)
+        }
         Ok(record) => Reply::json(StatusCode::OK, &record),
         Err(ManageError::NotFound(message) | ManageError::Store(StoreError::NotFound(message))) => {
             Reply::error(StatusCode::NOT_FOUND, "not_found", &message)
@@ -72,14 +104,23 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
         Err(ManageError::Store(StoreError::Conflict(message))) => {
             Reply::error(StatusCode::CONFLICT, "conflict", &message)
         }
-        Err(ManageError::Invalid(message)) => Reply::error(StatusCode::BAD_REQUEST, "invalid", &message),
-        // A 503 invites a retry, which would lose the first key, and in a rotation end the working one.
+        Err(ManageError::Invalid(message)) => {
+            Reply::error(StatusCode::BAD_REQUEST, "invalid", &message)
+        }
+        // A 503 invites a retry, which would lose the first key, and in a rotation end the working
+        // one.
         Err(ManageError::Store(unknown @ StoreError::OutcomeUnknown(_)))
             if matches!(*segments, ["apps"] | ["apps", _, "rotate-key"]) =>
         {
-            Reply::error(StatusCode::INTERNAL_SERVER_ERROR, "outcome_unknown", &unknown.to_string())
+            Reply::error(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "outcome_unknown",
+                &unknown.to_string(),
+            )
         }
-        Err(ManageError::Store(fault)) => rejection_reply(&fault.into(), &snapshot, None, Dialect::Documented),
+        Err(ManageError::Store(fault)) => {
+            rejection_reply(&fault.into(), &snapshot, None, Dialect::Documented)
+        }
     }
 }
 
@@ -90,16 +131,34 @@ async fn read(manager: &Manager<'_>, path: &[&str], query: &[u8]) -> Result<Valu
         ["subjects", id] => return manager.show_subject(id).await,
         ["apps"] => manager.apps(cursor.clone()).await,
         ["subjects"] => manager.subjects(cursor.clone()).await,
-        ["master-tokens"] => manager.tcx_tokens(kind::MASTER, &typed(filter)?, cursor.clone()).await,
-        ["access-tokens"] => manager.tcx_tokens(kind::ACCESS, &typed(filter)?, cursor.clone()).await,
-        ["tokens"] => manager.tokens(&typed::<Selection>(filter)?.filter()?, cursor.clone()).await,
+        ["master-tokens"] => {
+            manager
+                .tcx_tokens(kind::MASTER, &typed(filter)?, cursor.clone())
+                .await
+        }
+        ["access-tokens"] => {
+            manager
+                .tcx_tokens(kind::ACCESS, &typed(filter)?, cursor.clone())
+                .await
+        }
+        ["tokens"] => {
+            manager
+                .tokens(&typed::<Selection>(filter)?.filter()?, cursor.clone())
+                .await
+        }
         ["audit"] => manager.audit_log(cursor.clone()).await,
         _ => Err(no_such_operation()),
     }?;
     Ok(json!({ "next": cursor.next(&page).map(|next| next.after), "items": page }))
 }
 
-async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: &[&str], body: &[u8]) -> Result<Value> {
+async fn change(
+    manager: &Manager<'_>,
+    snapshot: &Snapshot,
+    method: &str,
+    path: &[&str],
+    body: &[u8],
+) -> Result<Value> {
     let body: Map<String, Value> = match body.trim_ascii() {
         [] => Map::new(),
         json => serde_json::from_slice(json)
@@ -110,8 +169,20 @@ async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: 
         ("PATCH", ["apps", id]) => manager.set_app(id, typed(body)?).await,
         ("DELETE", ["apps", id]) => manager.switch_app(id, Switch::Delete).await,
         ("POST", ["apps", id, "rotate-key"]) => manager.rotate_key(id, typed(body)?).await,
-        ("POST", ["apps", id, switch @ ("suspend" | "resume" | "deactivate" | "activate")]) => {
-            manager.switch_app(id, Switch::from_str(switch, false).map_err(ManageError::Invalid)?).await
+        (
+            "POST",
+            [
+                "apps",
+                id,
+                switch @ ("suspend" | "resume" | "deactivate" | "activate"),
+            ],
+        ) => {
+            manager
+                .switch_app(
+                    id,
+                    Switch::from_str(switch, false).map_err(ManageError::Invalid)?,
+                )
+                .await
         }
         ("POST", ["master-tokens"]) => manager.create_master_token(typed(body)?).await,
         ("DELETE", ["master-tokens", id]) if let Ok(id) = id.parse() => {
@@ -121,15 +192,23 @@ async fn change(manager: &Manager<'_>, snapshot: &Snapshot, method: &str, path: 
         ("POST", ["tokens"]) => {
             let new: NewToken = typed(body)?;
             let unknown = || {
-                ManageError::Invalid(config::unknown("guard", &new.guard, snapshot.guards.keys().map(String::as_str)))
+                ManageError::Invalid(config::unknown(
+                    "guard",
+                    &new.guard,
+                    snapshot.guards.keys().map(String::as_str),
+                ))
             };
-            manager.create_token(snapshot.guards.get(&new.guard).ok_or_else(unknown)?, new).await
+            manager
+                .create_token(snapshot.guards.get(&new.guard).ok_or_else(unknown)?, new)
+                .await
         }
         ("POST", ["tokens", "revoke"]) => manager.revoke_tokens(typed(body)?).await,
         ("POST", ["subjects"]) => {
             let mut fields = body;
             let id = fields.remove("id").unwrap_or_default();
-            manager.create_subject(id.as_str().unwrap_or_default(), typed(fields)?).await
+            manager
+                .create_subject(id.as_str().unwrap_or_default(), typed(fields)?)
+                .await
         }
         ("PATCH", ["subjects", id]) => manager.set_subject(id, typed(body)?).await,
         ("DELETE", ["subjects", id]) => manager.delete_subject(id).await,
@@ -145,7 +224,8 @@ fn no_such_operation() -> ManageError {
 }
 
 fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T> {
-    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| ManageError::Invalid(error.to_string()))
+    serde_path_to_error::deserialize(Value::Object(fields))
+        .map_err(|error| ManageError::Invalid(error.to_string()))
 }
 
 struct ListQuery {
@@ -155,17 +235,27 @@ struct ListQuery {
 
 fn parse_query(query: &[u8]) -> Result<ListQuery> {
     let invalid = |message: &str| ManageError::Invalid(message.into());
-    let mut cursor = Cursor { after: String::new(), limit: 100 };
+    let mut cursor = Cursor {
+        after: String::new(),
+        limit: 100,
+    };
     let mut filter = Map::new();
     // Nothing else can be wrong with a query.
-    let Ok(params) = Params::parse(query, None, 16) else { return Err(invalid("the query has too many parameters")) };
+    let Ok(params) = Params::parse(query, None, 16) else {
+        return Err(invalid("the query has too many parameters"));
+    };
     for param in params.iter() {
         let value = String::from_utf8_lossy(&param.value).into_owned();
         match &*param.name {
-            _ if value.contains(char::is_control) => return Err(invalid("the query has a control character")),
+            _ if value.contains(char::is_control) => {
+                return Err(invalid("the query has a control character"));
+            }
             b"after" => cursor.after = value,
             b"limit" => {
-                let limit = value.parse().ok().filter(|limit| (1..=Cursor::MAX_LIMIT).contains(limit));
+                let limit = value
+                    .parse()
+                    .ok()
+                    .filter(|limit| (1..=Cursor::MAX_LIMIT).contains(limit));
                 cursor.limit = limit.ok_or_else(|| invalid("`limit` must be from 1 to 1000"))?;
             }
             name => {

@@ -22,13 +22,21 @@ impl Service for Admin {
     async fn serve(&self, session: &mut Session) {
         let request = &session.request;
         let text = |status, text| Reply::new(status, "text/plain", text);
-        let reply = match (matches!(request.method, Method::GET | Method::HEAD), request.uri.path()) {
+        let reply = match (
+            matches!(request.method, Method::GET | Method::HEAD),
+            request.uri.path(),
+        ) {
             (true, "/healthz") => text(StatusCode::OK, "ok\n"),
             (true, "/readyz") if self.gateway.is_stopping.load(Ordering::Relaxed) => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "stopping\n")
             }
-            (true, "/readyz") if self.gateway.services.store.is_current() => text(StatusCode::OK, "ready\n"),
-            (true, "/readyz") => text(StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
+            (true, "/readyz") if self.gateway.services.store.is_current() => {
+                text(StatusCode::OK, "ready\n")
+            }
+            (true, "/readyz") => text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the store does not answer\n",
+            ),
             (true, "/metrics") => self.metrics().await,
             (_, path) if path.starts_with(api::PREFIX) => api::serve(&self.gateway, session).await,
             _ => api::not_found(),
@@ -44,12 +52,16 @@ impl Admin {
         METRICS.connections.set(self.clients.get() as i64);
         METRICS.buffered_bytes.set(buffered_bytes() as i64);
         for (cache, entries) in store.cache_sizes() {
-            METRICS.cache_entries.with_label_values(&[cache]).set(entries as i64);
+            METRICS
+                .cache_entries
+                .with_label_values(&[cache])
+                .set(entries as i64);
         }
         let snapshot = self.gateway.snapshot.load_full();
         // Thousands of routes make megabytes of text.
         let rendered = tokio::task::spawn_blocking(move || {
-            // One scrape at a time: the reset, which drops servers that a reload removed, must not be seen.
+            // One scrape at a time: the reset, which drops servers that a reload removed, must not
+            // be seen.
             static SCRAPING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
             let _alone = SCRAPING.lock();
             METRICS.upstream_healthy.reset();

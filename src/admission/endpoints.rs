@@ -17,9 +17,9 @@ pub async fn serve(
     match call(endpoint, authenticator, request, details).await {
         Ok(Some(reply)) => Ok(reply),
         Ok(None) => Ok(Reply::empty(StatusCode::NO_CONTENT)),
-        Err(rejection) => {
-            Err(authenticator.limit_failures(rejection, authenticator.config.limits.failed_auth_limit).await)
-        }
+        Err(rejection) => Err(authenticator
+            .limit_failures(rejection, authenticator.config.limits.failed_auth_limit)
+            .await),
     }
 }
 
@@ -32,7 +32,9 @@ async fn call(
     match endpoint {
         EndpointKind::Tcx(endpoint) => {
             let grant = authenticator.serve_tcx(*endpoint, request, details).await?;
-            Ok(grant.map(|grant| super::response::granted(*endpoint, &grant, &authenticator.config.tcx)))
+            Ok(grant.map(|grant| {
+                super::response::granted(*endpoint, &grant, &authenticator.config.tcx)
+            }))
         }
         EndpointKind::Guard(guard, endpoint) => {
             let tokens = authenticator.serve_guard(guard, *endpoint, request).await?;

@@ -1,5 +1,5 @@
-//! Decides what happens to a request. The proxy, forward-auth and `explain` all call [`admit`], and nothing else
-//! sequences these checks.
+//! Decides what happens to a request. The proxy, forward-auth and `explain` all call [`admit`], and
+//! nothing else sequences these checks.
 
 mod endpoints;
 mod locate;
@@ -24,7 +24,8 @@ pub trait Candidate: Request {
 
     fn head(&self) -> Head<'_>;
 
-    /// Refuses a body that is declared longer than `max_length`. Reading past that length must fail later.
+    /// Refuses a body that is declared longer than `max_length`. Reading past that length must fail
+    /// later.
     fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal>;
 }
 
@@ -32,8 +33,9 @@ pub trait Candidate: Request {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Forwarder {
     Gateway,
-    /// Under forward-auth. That proxy has validated the HTTP, and it is responsible for CORS, body limits and endpoints. It
-    /// forwards the request unchanged, so whatever the gateway would have corrected is refused.
+    /// Under forward-auth. That proxy has validated the HTTP, and it is responsible for CORS, body
+    /// limits and endpoints. It forwards the request unchanged, so whatever the gateway would have
+    /// corrected is refused.
     OtherProxy,
 }
 
@@ -55,7 +57,8 @@ pub enum Admission<'a> {
     Forward(Permit<'a>),
 }
 
-/// The permission to forward a request. Only [`admit`] makes one, and nothing reaches an upstream without it.
+/// The permission to forward a request. Only [`admit`] makes one, and nothing reaches an upstream
+/// without it.
 pub struct Permit<'a> {
     pub route: &'a Route,
     pub identity: Identity,
@@ -67,7 +70,8 @@ pub struct Permit<'a> {
     pub login: Option<&'a config::Login>,
 }
 
-/// What admission has learnt about a request, whatever the verdict. The response and the log need it.
+/// What admission has learnt about a request, whatever the verdict. The response and the log need
+/// it.
 #[derive(Default)]
 pub struct Facts {
     pub target: Option<Target>,
@@ -86,7 +90,9 @@ pub async fn admit<'a>(
     let verdict = run_checks(snapshot, authenticator, request, facts).await;
     if let Err(rejection) = &verdict {
         tracing::debug!(reason = rejection.label(), cause = %rejection, "rejected");
-        authenticator.release_pass_after(rejection, &mut facts.details).await;
+        authenticator
+            .release_pass_after(rejection, &mut facts.details)
+            .await;
     }
     verdict
 }
@@ -107,7 +113,10 @@ async fn run_checks<'a, R: Candidate>(
     }
 
     let located = locate::target_of(snapshot, head)?;
-    tracing::debug!(route = snapshot.metrics(Some(located.target)).name(), "routed");
+    tracing::debug!(
+        route = snapshot.metrics(Some(located.target)).name(),
+        "routed"
+    );
     facts.target = Some(located.target);
     if is_relayed {
         facts.cors_headers = cors_headers(snapshot, located.target, head.headers);
@@ -118,7 +127,13 @@ async fn run_checks<'a, R: Candidate>(
         Target::Endpoint(_) if head.method != Method::POST => Err(Refusal::MethodNotAllowed.into()),
         Target::Endpoint(index) => {
             let endpoint = &snapshot.endpoints[index].kind;
-            let reply = Box::pin(endpoints::serve(endpoint, authenticator, request, &mut facts.details)).await?;
+            let reply = Box::pin(endpoints::serve(
+                endpoint,
+                authenticator,
+                request,
+                &mut facts.details,
+            ))
+            .await?;
             Ok(Admission::Respond(reply))
         }
         Target::Route(index) => {
@@ -126,7 +141,15 @@ async fn run_checks<'a, R: Candidate>(
                 validate::needs_no_rewriting(head, snapshot, index)?;
             }
             let route = &snapshot.routes[index];
-            let permit = check_route(snapshot, route, located, authenticator, request, &mut facts.details).await?;
+            let permit = check_route(
+                snapshot,
+                route,
+                located,
+                authenticator,
+                request,
+                &mut facts.details,
+            )
+            .await?;
             Ok(Admission::Forward(permit))
         }
     }
@@ -147,15 +170,27 @@ async fn check_route<'a, R: Candidate>(
 
     let verdict = authenticator.authenticate(policy, request, details).await;
     shadow::record(authenticator, policy, &verdict, details);
-    let mut permit =
-        Permit { route, identity: Identity::anonymous(), overruled: None, rewritten_target: None, login: None };
+    let mut permit = Permit {
+        route,
+        identity: Identity::anonymous(),
+        overruled: None,
+        rewritten_target: None,
+        login: None,
+    };
     match verdict {
         Ok(identity) => permit.identity = identity,
         Err(rejection) if shadow::overrules(policy, &rejection) => {
-            tracing::debug!(reason = rejection.label(), "shadow mode does not enforce the rejection");
+            tracing::debug!(
+                reason = rejection.label(),
+                "shadow mode does not enforce the rejection"
+            );
             permit.overruled = Some(rejection);
         }
-        Err(rejection) => return Err(authenticator.limit_failures(rejection, policy.route.failed_auth_limit).await),
+        Err(rejection) => {
+            return Err(authenticator
+                .limit_failures(rejection, policy.route.failed_auth_limit)
+                .await);
+        }
     }
 
     locate::check_method_in_body(snapshot, &located, authenticator, request).await?;
@@ -176,9 +211,21 @@ async fn check_route<'a, R: Candidate>(
 }
 
 /// Answers a browser's preflight, if the request that it asks about has a CORS policy.
-fn respond_to_preflight(snapshot: &Snapshot, head: Head<'_>, facts: &mut Facts) -> Result<Option<Reply>, Refusal> {
-    let Some(method) = cors::preflight_method(head.method, head.headers) else { return Ok(None) };
-    let Ok(Located { target, .. }) = locate::target_of(snapshot, Head { method: &method, ..head }) else {
+fn respond_to_preflight(
+    snapshot: &Snapshot,
+    head: Head<'_>,
+    facts: &mut Facts,
+) -> Result<Option<Reply>, Refusal> {
+    let Some(method) = cors::preflight_method(head.method, head.headers) else {
+        return Ok(None);
+    };
+    let Ok(Located { target, .. }) = locate::target_of(
+        snapshot,
+        Head {
+            method: &method,
+            ..head
+        },
+    ) else {
         return Ok(None);
     };
     let policies = snapshot.cors(target);
@@ -188,18 +235,32 @@ fn respond_to_preflight(snapshot: &Snapshot, head: Head<'_>, facts: &mut Facts) 
     facts.target = Some(target);
     facts.cors_headers = cors_headers(snapshot, target, head.headers);
     let origin = &head.headers[ORIGIN];
-    let policy = policies.iter().find(|cors| cors.grant(origin).is_some()).ok_or(Refusal::OriginNotAllowed)?;
+    let policy = policies
+        .iter()
+        .find(|cors| cors.grant(origin).is_some())
+        .ok_or(Refusal::OriginNotAllowed)?;
     tracing::debug!(%method, "allowed a preflight");
     let mut reply = Reply::empty(StatusCode::NO_CONTENT);
     reply.headers.extend(policy.preflight(&method));
     Ok(Some(reply))
 }
 
-fn cors_headers(snapshot: &Snapshot, target: Target, headers: &HeaderMap) -> Option<Vec<(&'static str, HeaderValue)>> {
+fn cors_headers(
+    snapshot: &Snapshot,
+    target: Target,
+    headers: &HeaderMap,
+) -> Option<Vec<(&'static str, HeaderValue)>> {
     let policies = snapshot.cors(target);
     if policies.is_empty() {
         return None;
     }
-    let Some(origin) = headers.get(ORIGIN) else { return Some(Vec::new()) };
-    Some(policies.iter().find_map(|cors| cors.grant(origin)).unwrap_or_default())
+    let Some(origin) = headers.get(ORIGIN) else {
+        return Some(Vec::new());
+    };
+    Some(
+        policies
+            .iter()
+            .find_map(|cors| cors.grant(origin))
+            .unwrap_or_default(),
+    )
 }

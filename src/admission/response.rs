@@ -16,10 +16,19 @@ use crate::util::secret::ExposeSecret;
 use crate::util::text::header_value;
 
 /// `target` is `None` for a request that was not routed.
-pub fn rejection_reply(rejection: &Rejection, snapshot: &Snapshot, target: Option<Target>, dialect: Dialect) -> Reply {
+pub fn rejection_reply(
+    rejection: &Rejection,
+    snapshot: &Snapshot,
+    target: Option<Target>,
+    dialect: Dialect,
+) -> Reply {
     match target {
-        Some(Target::Route(index)) => rejected(rejection, dialect, Some(&snapshot.routes[index].policy)),
-        Some(Target::Endpoint(index)) if let EndpointKind::Tcx(endpoint) = snapshot.endpoints[index].kind => {
+        Some(Target::Route(index)) => {
+            rejected(rejection, dialect, Some(&snapshot.routes[index].policy))
+        }
+        Some(Target::Endpoint(index))
+            if let EndpointKind::Tcx(endpoint) = snapshot.endpoints[index].kind =>
+        {
             rejected_at_tcx_endpoint(endpoint, rejection, dialect)
         }
         _ => rejected(rejection, dialect, None),
@@ -31,13 +40,27 @@ fn rejected(rejection: &Rejection, dialect: Dialect, policy: Option<&Policy>) ->
         Rejection::Request(refusal) => refused(*refusal),
         Rejection::Tcx(failure) => {
             let takes_bearer = policy.is_some_and(|policy| policy.guards().next().is_some());
-            let challenge = if takes_bearer { "TCX, Bearer realm=\"api\"" } else { "TCX" };
-            tcx_status(dialect, StatusCode::UNAUTHORIZED, tcx_row(failure), None, challenge)
+            let challenge = if takes_bearer {
+                "TCX, Bearer realm=\"api\""
+            } else {
+                "TCX"
+            };
+            tcx_status(
+                dialect,
+                StatusCode::UNAUTHORIZED,
+                tcx_row(failure),
+                None,
+                challenge,
+            )
         }
         Rejection::Guard(failure) => guard_rejection(failure, policy),
         Rejection::RateLimited { retry_after } | Rejection::TooManyFailures { retry_after } => {
-            Reply::error(StatusCode::TOO_MANY_REQUESTS, rejection.label(), &rejection.to_string())
-                .retry_after(*retry_after)
+            Reply::error(
+                StatusCode::TOO_MANY_REQUESTS,
+                rejection.label(),
+                &rejection.to_string(),
+            )
+            .retry_after(*retry_after)
         }
         Rejection::Fault(fault) => {
             let reply = |status| Reply::error(status, rejection.label(), &fault.to_string());
@@ -59,25 +82,49 @@ pub(super) fn granted(endpoint: Endpoint, grant: &Grant, config: &config::Tcx) -
         (Endpoint::Reauthorize, Dialect::Documented) => ["701", "TCXSSS", "Token refreshed"],
         (Endpoint::Reauthorize, Dialect::Laravel) => ["F05103", "TCXSSS", "Token refreshed"],
     };
-    let mut data = grant.token.as_ref().map_or_else(|| json!({}), |token| json!({ "token": token.expose_secret() }));
+    let mut data = grant.token.as_ref().map_or_else(
+        || json!({}),
+        |token| json!({ "token": token.expose_secret() }),
+    );
     data["refresh"] = json!(grant.refresh.expose_secret());
-    data["expired_at"] = json!(config.timezone.to_datetime(grant.expires_at).strftime("%Y-%m-%d %H:%M:%S").to_string());
+    data["expired_at"] = json!(
+        config
+            .timezone
+            .to_datetime(grant.expires_at)
+            .strftime("%Y-%m-%d %H:%M:%S")
+            .to_string()
+    );
     tcx_status(dialect, StatusCode::OK, row, Some(data), "TCX")
 }
 
 fn rejected_at_tcx_endpoint(endpoint: Endpoint, rejection: &Rejection, dialect: Dialect) -> Reply {
-    let number = |authorize, reauthorize| if endpoint == Endpoint::Authorize { authorize } else { reauthorize };
+    let number = |authorize, reauthorize| {
+        if endpoint == Endpoint::Authorize {
+            authorize
+        } else {
+            reauthorize
+        }
+    };
     let (status, row) = match rejection {
-        Rejection::Tcx(TcxFailure::CredentialsRequired) => {
-            (StatusCode::BAD_REQUEST, [number("405000", "405100"), "TCXCRQ", "Credentials Required"])
-        }
+        Rejection::Tcx(TcxFailure::CredentialsRequired) => (
+            StatusCode::BAD_REQUEST,
+            [number("405000", "405100"), "TCXCRQ", "Credentials Required"],
+        ),
         Rejection::Tcx(_) => {
-            let number = if dialect == Dialect::Laravel { number("505001", "505101") } else { "002" };
-            (StatusCode::UNAUTHORIZED, [number, "TCXAFX", "Authentication Failed"])
+            let number = if dialect == Dialect::Laravel {
+                number("505001", "505101")
+            } else {
+                "002"
+            };
+            (
+                StatusCode::UNAUTHORIZED,
+                [number, "TCXAFX", "Authentication Failed"],
+            )
         }
-        Rejection::Fault(_) => {
-            (StatusCode::SERVICE_UNAVAILABLE, [number("105002", "105102"), "TCXERX", "Server Fault"])
-        }
+        Rejection::Fault(_) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            [number("105002", "105102"), "TCXERX", "Server Fault"],
+        ),
         _ => return rejected(rejection, dialect, None),
     };
     tcx_status(dialect, status, row, None, "TCX")
@@ -91,7 +138,9 @@ fn refused(refusal: Refusal) -> Reply {
             reply(StatusCode::METHOD_NOT_ALLOWED).with("Allow", HeaderValue::from_static("POST"))
         }
         Refusal::ConnectNotAllowed => reply(StatusCode::METHOD_NOT_ALLOWED),
-        Refusal::OriginNotAllowed | Refusal::BodyUnseen | Refusal::NeedsRewriting => reply(StatusCode::FORBIDDEN),
+        Refusal::OriginNotAllowed | Refusal::BodyUnseen | Refusal::NeedsRewriting => {
+            reply(StatusCode::FORBIDDEN)
+        }
         Refusal::HeadersTooLarge => reply(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
         Refusal::HeaderTimeout | Refusal::BodyTimeout => reply(StatusCode::REQUEST_TIMEOUT),
         Refusal::BodyTooLarge | Refusal::TooManyParameters => reply(StatusCode::PAYLOAD_TOO_LARGE),
@@ -105,8 +154,12 @@ type TcxRow = [&'static str; 3];
 fn tcx_row(failure: &TcxFailure) -> TcxRow {
     use TcxFailure as F;
     match failure {
-        F::HeadersMissing | F::CredentialsRequired => ["70FF000", "TCXREQ", "TCX Authentication Required"],
-        F::HeaderRepeated | F::TypeUnknown | F::TypeNotAdmitted => ["20FF001", "TCXRJC", "TCX Authentication Rejected"],
+        F::HeadersMissing | F::CredentialsRequired => {
+            ["70FF000", "TCXREQ", "TCX Authentication Required"]
+        }
+        F::HeaderRepeated | F::TypeUnknown | F::TypeNotAdmitted => {
+            ["20FF001", "TCXRJC", "TCX Authentication Rejected"]
+        }
         F::AppUnknown
         | F::AppInactive
         | F::AppSuspended
@@ -138,9 +191,18 @@ fn tcx_status(
 ) -> Reply {
     let (flag, data) = data.map_or((0, String::new()), |data| (1, format!(r#","data":{data}"#)));
     let body = format!(
-        r#"{{"status":{flag},"status_number":"{number}","status_code":"{code}","status_message":"{message}"{data}}}"#
+        "{{\"status\":{flag},\"status_number\":\"{number}\",\"status_code\":\"{code}\",\
+         \"status_message\":\"{message}\"{data}}}"
     );
-    match Reply::new(if dialect == Dialect::Laravel { StatusCode::OK } else { status }, "application/json", body) {
+    match Reply::new(
+        if dialect == Dialect::Laravel {
+            StatusCode::OK
+        } else {
+            status
+        },
+        "application/json",
+        body,
+    ) {
         reply if reply.status == StatusCode::UNAUTHORIZED => {
             reply.with("WWW-Authenticate", HeaderValue::from_static(challenge))
         }
@@ -152,15 +214,26 @@ fn tcx_status(
 fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
     let route = policy.map(|policy| &policy.route);
     let (status, error, message, attributes) = match failure {
-        GuardFailure::Credential(TokenProblem::Missing) => {
-            (StatusCode::UNAUTHORIZED, "unauthenticated", "a credential is required", String::new())
-        }
+        GuardFailure::Credential(TokenProblem::Missing) => (
+            StatusCode::UNAUTHORIZED,
+            "unauthenticated",
+            "a credential is required",
+            String::new(),
+        ),
         GuardFailure::AbilityMissing => {
             let scope = route
                 .and_then(|route| route.abilities.as_ref())
                 .map(|required| format!(", scope=\"{}\"", required.names().join(" ")));
-            let attributes = format!(", error=\"insufficient_scope\"{}", scope.unwrap_or_default());
-            (StatusCode::FORBIDDEN, "insufficient_scope", "the credential lacks a required ability", attributes)
+            let attributes = format!(
+                ", error=\"insufficient_scope\"{}",
+                scope.unwrap_or_default()
+            );
+            (
+                StatusCode::FORBIDDEN,
+                "insufficient_scope",
+                "the credential lacks a required ability",
+                attributes,
+            )
         }
         _ => (
             StatusCode::UNAUTHORIZED,
@@ -169,14 +242,25 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
             ", error=\"invalid_token\"".into(),
         ),
     };
-    let mut reply = Reply::error(status, error, message)
-        .with("WWW-Authenticate", header_value(&format!("Bearer realm=\"api\"{attributes}")));
-    let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else { return reply };
-    reply.status =
-        if status == StatusCode::FORBIDDEN { custom.forbidden_status } else { custom.status }.unwrap_or(status);
+    let mut reply = Reply::error(status, error, message).with(
+        "WWW-Authenticate",
+        header_value(&format!("Bearer realm=\"api\"{attributes}")),
+    );
+    let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else {
+        return reply;
+    };
+    reply.status = if status == StatusCode::FORBIDDEN {
+        custom.forbidden_status
+    } else {
+        custom.status
+    }
+    .unwrap_or(status);
     if let Some(body) = &custom.body {
-        reply.body =
-            body.replace("{status}", status.as_str()).replace("{error}", error).replace("{message}", message).into();
+        reply.body = body
+            .replace("{status}", status.as_str())
+            .replace("{error}", error)
+            .replace("{message}", message)
+            .into();
     }
     match &custom.content_type {
         Some(content_type) => reply.with("Content-Type", content_type.clone()),

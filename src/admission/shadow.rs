@@ -7,7 +7,10 @@ use crate::store::Finding;
 
 /// Whether the request is forwarded in spite of `rejection`.
 pub fn overrules(policy: &Policy, rejection: &Rejection) -> bool {
-    let is_body_lost = matches!(rejection, Rejection::Request(Refusal::BodyUnreadable | Refusal::BodyTimeout));
+    let is_body_lost = matches!(
+        rejection,
+        Rejection::Request(Refusal::BodyUnreadable | Refusal::BodyTimeout)
+    );
     policy.route.mode == Mode::Shadow && !is_body_lost
 }
 
@@ -18,25 +21,32 @@ pub fn record(
     verdict: &Result<Identity, Rejection>,
     details: &AuthDetails,
 ) {
-    let record = |finding, detail| authenticator.record_finding(&policy.name, details, finding, detail);
+    let record =
+        |finding, detail| authenticator.record_finding(&policy.name, details, finding, detail);
     if details.replayed {
         record(Finding::ReusedPass, String::new());
     }
     if policy.route.mode == Mode::Enforce {
         return;
     }
-    if let Some(skew) = details.ahead_seconds.map(rounded_skew).filter(|&skew| skew != 0) {
+    if let Some(skew) = details
+        .ahead_seconds
+        .map(rounded_skew)
+        .filter(|&skew| skew != 0)
+    {
         record(Finding::ClockSkew, skew.to_string());
     }
     match verdict {
         Ok(_) => record(Finding::Passed, String::new()),
-        Err(rejection) if overrules(policy, rejection) => record(Finding::Failed, rejection.label().into()),
+        Err(rejection) if overrules(policy, rejection) => {
+            record(Finding::Failed, rejection.label().into())
+        }
         Err(_) => {}
     }
 }
 
-/// Keeps the number of distinct values small: 0 within the default limit of five minutes, then the nearest quarter of
-/// an hour, as time zones have, up to a day.
+/// Keeps the number of distinct values small: 0 within the default limit of five minutes, then the
+/// nearest quarter of an hour, as time zones have, up to a day.
 fn rounded_skew(ahead: i64) -> i64 {
     match ahead.abs() {
         ..=300 => 0,

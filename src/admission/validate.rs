@@ -25,12 +25,23 @@ pub fn http(head: Head<'_>, snapshot: &Snapshot) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// Refuses a request that is safe only once the gateway has normalised its path or removed a header.
-pub fn needs_no_rewriting(head: Head<'_>, snapshot: &Snapshot, route: usize) -> Result<(), Refusal> {
+/// Refuses a request that is safe only once the gateway has normalised its path or removed a
+/// header.
+pub fn needs_no_rewriting(
+    head: Head<'_>,
+    snapshot: &Snapshot,
+    route: usize,
+) -> Result<(), Refusal> {
     let is_plain_path = head.target.starts_with(b"/")
-        && path::split_target(head.target).is_some_and(|(path, _query)| snapshot.table.is_canonical(route, path));
+        && path::split_target(head.target)
+            .is_some_and(|(path, _query)| snapshot.table.is_canonical(route, path));
     let app_id_header = snapshot.config.tcx.app_id_header.as_str();
-    if !is_plain_path || head.headers.keys().any(|name| headers::can_mislead_upstream(name.as_str(), app_id_header)) {
+    if !is_plain_path
+        || head
+            .headers
+            .keys()
+            .any(|name| headers::can_mislead_upstream(name.as_str(), app_id_header))
+    {
         return Err(Refusal::NeedsRewriting);
     }
     Ok(())
@@ -39,15 +50,25 @@ pub fn needs_no_rewriting(head: Head<'_>, snapshot: &Snapshot, route: usize) -> 
 /// Pingora repairs these. A proxy in front may have read them another way, so they are refused.
 fn check_framing(head: Head<'_>) -> Result<(), Refusal> {
     let headers = head.headers;
-    let is_plain = match (headers::single(headers, TRANSFER_ENCODING), headers::single(headers, CONTENT_LENGTH)) {
+    let is_plain = match (
+        headers::single(headers, TRANSFER_ENCODING),
+        headers::single(headers, CONTENT_LENGTH),
+    ) {
         (Ok(None), Ok(length)) => length.unwrap_or_default().iter().all(u8::is_ascii_digit),
-        (Ok(Some(coding)), Ok(None)) => coding.eq_ignore_ascii_case(b"chunked") && !head.has_two_framings,
+        (Ok(Some(coding)), Ok(None)) => {
+            coding.eq_ignore_ascii_case(b"chunked") && !head.has_two_framings
+        }
         _ => false,
     };
-    if is_plain { Ok(()) } else { Err(Refusal::AmbiguousFraming) }
+    if is_plain {
+        Ok(())
+    } else {
+        Err(Refusal::AmbiguousFraming)
+    }
 }
 
-/// A header that `Connection` names is not forwarded, so it must not be one that the decision relies on.
+/// A header that `Connection` names is not forwarded, so it must not be one that the decision
+/// relies on.
 fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<(), Refusal> {
     for (index, option) in headers::items(headers, CONNECTION, b',').enumerate() {
         if index == MAX_CONNECTION_OPTIONS {
@@ -59,8 +80,13 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
         if is_relied_on(&String::from_utf8_lossy(option), snapshot) {
             return Err(Refusal::ProtectedHeader);
         }
-        let Ok(name) = HeaderName::from_bytes(option) else { return Err(Refusal::MalformedRequest) };
-        if matches!(name.as_str(), "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto") {
+        let Ok(name) = HeaderName::from_bytes(option) else {
+            return Err(Refusal::MalformedRequest);
+        };
+        if matches!(
+            name.as_str(),
+            "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto"
+        ) {
             return Err(Refusal::MalformedRequest);
         }
     }
@@ -68,8 +94,18 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
 }
 
 fn is_relied_on(name: &str, snapshot: &Snapshot) -> bool {
-    let of_a_guard = |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if is_same_in_cgi(name, own.as_str()));
-    ["content-", "x-tcx-"].iter().any(|prefix| has_cgi_prefix(name, prefix))
-        || ["host", "transfer-encoding", "authorization", "cookie"].iter().any(|known| is_same_in_cgi(name, known))
-        || snapshot.guards.values().any(|guard| of_a_guard(&guard.config.source))
+    let of_a_guard = |source: &CredentialSource| match source {
+        CredentialSource::Header(own) => is_same_in_cgi(name, own.as_str()),
+        _ => false,
+    };
+    ["content-", "x-tcx-"]
+        .iter()
+        .any(|prefix| has_cgi_prefix(name, prefix))
+        || ["host", "transfer-encoding", "authorization", "cookie"]
+            .iter()
+            .any(|known| is_same_in_cgi(name, known))
+        || snapshot
+            .guards
+            .values()
+            .any(|guard| of_a_guard(&guard.config.source))
 }

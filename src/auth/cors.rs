@@ -18,18 +18,44 @@ pub struct Cors {
 
 impl Cors {
     pub fn new(cors: &config::Cors, file: &Config) -> Self {
-        let of_guards = file.guards.values().filter_map(|guard| match &guard.source {
-            CredentialSource::Header(name) => Some(name.as_str()),
-            _ => None,
-        });
-        let tcx = ["X-TCX-TYPE", "X-TCX-APP-ID", "X-TCX-APP-PASS", "X-TCX-TOKEN"];
-        let allowed =
-            tcx.into_iter().chain(["Authorization", "Content-Type", "X-Requested-With", REQUEST_ID]).chain(of_guards);
-        let exposed = [REQUEST_ID, REFRESHED_TOKEN, ACCESS_TOKEN, REFRESH_TOKEN, "Retry-After", "WWW-Authenticate"];
+        let of_guards = file
+            .guards
+            .values()
+            .filter_map(|guard| match &guard.source {
+                CredentialSource::Header(name) => Some(name.as_str()),
+                _ => None,
+            });
+        let tcx = [
+            "X-TCX-TYPE",
+            "X-TCX-APP-ID",
+            "X-TCX-APP-PASS",
+            "X-TCX-TOKEN",
+        ];
+        let allowed = tcx
+            .into_iter()
+            .chain([
+                "Authorization",
+                "Content-Type",
+                "X-Requested-With",
+                REQUEST_ID,
+            ])
+            .chain(of_guards);
+        let exposed = [
+            REQUEST_ID,
+            REFRESHED_TOKEN,
+            ACCESS_TOKEN,
+            REFRESH_TOKEN,
+            "Retry-After",
+            "WWW-Authenticate",
+        ];
         Self {
             origins: cors.origins.clone(),
             allowed_headers: list(allowed.chain(cors.headers.iter().map(|name| name.as_str()))),
-            exposed_headers: list(exposed.into_iter().chain(cors.expose.iter().map(|name| name.as_str()))),
+            exposed_headers: list(
+                exposed
+                    .into_iter()
+                    .chain(cors.expose.iter().map(|name| name.as_str())),
+            ),
             credentials: cors.credentials,
             max_age: cors.max_age.as_secs().into(),
         }
@@ -47,10 +73,16 @@ impl Cors {
         })?;
         let mut headers = vec![
             ("Access-Control-Allow-Origin", allowed),
-            ("Access-Control-Expose-Headers", self.exposed_headers.clone()),
+            (
+                "Access-Control-Expose-Headers",
+                self.exposed_headers.clone(),
+            ),
         ];
         if self.credentials {
-            headers.push(("Access-Control-Allow-Credentials", HeaderValue::from_static("true")));
+            headers.push((
+                "Access-Control-Allow-Credentials",
+                HeaderValue::from_static("true"),
+            ));
         }
         Some(headers)
     }
@@ -58,7 +90,10 @@ impl Cors {
     /// What a preflight's response has beyond [`Self::grant`].
     pub fn preflight(&self, method: &Method) -> [(&'static str, HeaderValue); 3] {
         [
-            ("Access-Control-Allow-Methods", list([method.as_str()].into_iter())),
+            (
+                "Access-Control-Allow-Methods",
+                list([method.as_str()].into_iter()),
+            ),
             ("Access-Control-Allow-Headers", self.allowed_headers.clone()),
             ("Access-Control-Max-Age", self.max_age.clone()),
         ]
@@ -70,9 +105,15 @@ pub fn preflight_method(method: &Method, headers: &HeaderMap) -> Option<Method> 
     if method != Method::OPTIONS || !headers.contains_key(http::header::ORIGIN) {
         return None;
     }
-    Method::from_bytes(headers.get(http::header::ACCESS_CONTROL_REQUEST_METHOD)?.as_bytes()).ok()
+    Method::from_bytes(
+        headers
+            .get(http::header::ACCESS_CONTROL_REQUEST_METHOD)?
+            .as_bytes(),
+    )
+    .ok()
 }
 
 fn list<'a>(tokens: impl Iterator<Item = &'a str>) -> HeaderValue {
-    HeaderValue::from_str(&tokens.collect::<Vec<_>>().join(", ")).expect("HTTP tokens are printable")
+    HeaderValue::from_str(&tokens.collect::<Vec<_>>().join(", "))
+        .expect("HTTP tokens are printable")
 }

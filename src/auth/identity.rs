@@ -72,7 +72,11 @@ impl Identity {
             (None, None) => None,
             (Some(app), None) => Some(HeaderValue::from_static(app.tcx_type.name())),
             (None, Some(user)) => Some(header_value(&user.guard.name)),
-            (Some(app), Some(user)) => Some(header_value(&format!("{}+{}", app.tcx_type.name(), user.guard.name))),
+            (Some(app), Some(user)) => Some(header_value(&format!(
+                "{}+{}",
+                app.tcx_type.name(),
+                user.guard.name
+            ))),
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Authentication: who is calling, and whether the route accepts them. It depends on neither Pingora nor SQL.
+//! Authentication: who is calling, and whether the route accepts them. It depends on neither
+//! Pingora nor SQL.
 
 pub mod cors;
 pub mod guard;
@@ -44,7 +45,8 @@ pub struct Services {
     pub limiter: Limiter,
 }
 
-/// One route's rules. What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved here, once.
+/// One route's rules. What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved
+/// here, once.
 pub struct Policy {
     pub name: String,
     /// The route as it is written.
@@ -68,13 +70,18 @@ impl Policy {
         let mut alternatives = Vec::new();
         for requirement in route.auth.requirements() {
             let guard = requirement.guard.as_ref().map(|name| guards[name].clone());
-            alternatives.push(Alternative { types: requirement.app, guard });
+            alternatives.push(Alternative {
+                types: requirement.app,
+                guard,
+            });
         }
         Self {
             name: route.name(),
             route: route.clone(),
             max_body: route.max_body.unwrap_or(config.limits.max_body),
-            upstream_timeout: route.timeout.unwrap_or(config.upstreams[&route.upstream].timeout),
+            upstream_timeout: route
+                .timeout
+                .unwrap_or(config.upstreams[&route.upstream].timeout),
             signature: route.signature.unwrap_or(config.tcx.signature),
             replay: route.replay.unwrap_or(config.tcx.replay),
             forwards_credentials: route.forward_credentials || route.mode == Mode::Shadow,
@@ -83,7 +90,9 @@ impl Policy {
     }
 
     pub fn guards(&self) -> impl Iterator<Item = &Guard> {
-        self.alternatives.iter().filter_map(|alternative| alternative.guard.as_deref())
+        self.alternatives
+            .iter()
+            .filter_map(|alternative| alternative.guard.as_deref())
     }
 }
 
@@ -101,8 +110,8 @@ pub struct AuthDetails {
     pub refreshed: Option<Secret>,
 }
 
-/// Authenticates one request, from one address, at one instant. Only it can make an [`Identity`] that names a caller,
-/// and a failure of the store or of a provider always gives a [`Rejection`].
+/// Authenticates one request, from one address, at one instant. Only it can make an [`Identity`]
+/// that names a caller, and a failure of the store or of a provider always gives a [`Rejection`].
 #[derive(Clone, Copy)]
 pub struct Authenticator<'a> {
     pub services: &'a Services,
@@ -114,7 +123,8 @@ pub struct Authenticator<'a> {
 }
 
 impl Authenticator<'_> {
-    /// Tries the route's alternatives in order. A fault ends the search: it must not change who the caller is.
+    /// Tries the route's alternatives in order. A fault ends the search: it must not change who the
+    /// caller is.
     pub async fn authenticate(
         &self,
         policy: &Policy,
@@ -124,11 +134,15 @@ impl Authenticator<'_> {
         if policy.alternatives.is_empty() {
             return Ok(Identity::anonymous());
         }
-        // A pass is checked once, however many alternatives want it: a second check would be a replay.
+        // A pass is checked once, however many alternatives want it: a second check would be a
+        // replay.
         let mut app_verdict = None;
         let mut closest: Option<FailedAlternative> = None;
         for alternative in &policy.alternatives {
-            let rejection = match self.try_alternative(alternative, policy, request, &mut app_verdict, details).await {
+            let rejection = match self
+                .try_alternative(alternative, policy, request, &mut app_verdict, details)
+                .await
+            {
                 Ok(identity) => {
                     self.check_rate(policy, &identity).await?;
                     return Ok(identity);
@@ -137,9 +151,16 @@ impl Authenticator<'_> {
                 Err(rejection) => return Err(rejection),
             };
             let guard = alternative.guard.as_ref().map(|guard| guard.name.as_str());
-            tracing::debug!(guard, reason = rejection.label(), "an entry of the route's auth failed");
+            tracing::debug!(
+                guard,
+                reason = rejection.label(),
+                "an entry of the route's auth failed"
+            );
             let failed = FailedAlternative::new(alternative, rejection);
-            if closest.as_ref().is_none_or(|closest| failed.got_further_than(closest)) {
+            if closest
+                .as_ref()
+                .is_none_or(|closest| failed.got_further_than(closest))
+            {
                 closest = Some(failed);
             }
         }
@@ -159,27 +180,50 @@ impl Authenticator<'_> {
             let tcx_type = tcx::presented_type(request.headers(), types)?;
             let verdict = match app_verdict {
                 Some(verdict) => verdict,
-                None => app_verdict.insert(self.check_app(tcx_type, policy, request, details).await),
+                None => {
+                    app_verdict.insert(self.check_app(tcx_type, policy, request, details).await)
+                }
             };
-            app = Some(AuthenticatedApp { app: verdict.clone()?, tcx_type });
+            app = Some(AuthenticatedApp {
+                app: verdict.clone()?,
+                tcx_type,
+            });
         }
         let user = match &alternative.guard {
             Some(guard) => Some(self.check_user(guard, policy, request, details).await?),
-            None if policy.route.abilities.is_some() => return Err(GuardFailure::AbilityMissing.into()),
+            None if policy.route.abilities.is_some() => {
+                return Err(GuardFailure::AbilityMissing.into());
+            }
             None => None,
         };
         Ok(Identity::new(app, user))
     }
 
     /// Adds to what `report` shows.
-    pub fn record_finding(&self, route: &str, details: &AuthDetails, finding: Finding, detail: String) {
+    pub fn record_finding(
+        &self,
+        route: &str,
+        details: &AuthDetails,
+        finding: Finding,
+        detail: String,
+    ) {
         if !self.dry_run {
-            let app = details.app.as_ref().map(|app| app.id.to_string()).unwrap_or_default();
-            self.services.store.note_shadow_event(ShadowEvent { app, route: route.to_owned(), finding, detail });
+            let app = details
+                .app
+                .as_ref()
+                .map(|app| app.id.to_string())
+                .unwrap_or_default();
+            self.services.store.note_shadow_event(ShadowEvent {
+                app,
+                route: route.to_owned(),
+                finding,
+                detail,
+            });
         }
     }
 
-    /// A request that failed before it was forwarded did not happen, so the client may send its pass again.
+    /// A request that failed before it was forwarded did not happen, so the client may send its
+    /// pass again.
     pub async fn release_pass_after(&self, rejection: &Rejection, details: &mut AuthDetails) {
         if let Rejection::Fault(_) = rejection
             && let Some(claim) = details.claimed_pass.take()
@@ -195,14 +239,19 @@ impl Authenticator<'_> {
         limit: usize,
         malformed: impl Into<Rejection>,
     ) -> Result<Option<ParameterBody>, Rejection> {
-        let Some(kind) = BodyKind::of(request.headers()).map_err(|error| Rejection::of_params(error, malformed))?
+        let Some(kind) = BodyKind::of(request.headers())
+            .map_err(|error| Rejection::of_params(error, malformed))?
         else {
             return Ok(None);
         };
-        Ok(Some(ParameterBody { kind, bytes: request.body(limit).await? }))
+        Ok(Some(ParameterBody {
+            kind,
+            bytes: request.body(limit).await?,
+        }))
     }
 
-    /// Exchanges a token in the store. Reuse of a spent one suggests theft, and is logged and counted.
+    /// Exchanges a token in the store. Reuse of a spent one suggests theft, and is logged and
+    /// counted.
     async fn exchange(&self, exchange: Exchange) -> Result<Exchanged, Rejection> {
         let token = exchange.presented.clone();
         let outcome = self.services.store.exchange(exchange).await?;
@@ -211,7 +260,13 @@ impl Authenticator<'_> {
             let guard = token.guard.as_str();
             let owner = token.owner.as_str();
             let family = token.family;
-            tracing::warn!(guard, owner, %family, client = %self.client, "refresh token reuse: its family is revoked");
+            tracing::warn!(
+                guard,
+                owner,
+                %family,
+                client = %self.client,
+                "refresh token reuse: its family is revoked"
+            );
         }
         Ok(outcome)
     }
@@ -236,11 +291,15 @@ struct FailedAlternative {
 impl FailedAlternative {
     fn new(alternative: &Alternative, rejection: Rejection) -> Self {
         let needs_both = alternative.types.is_some() && alternative.guard.is_some();
-        Self { has_valid_app: needs_both && matches!(rejection, Rejection::Guard(_)), rejection }
+        Self {
+            has_valid_app: needs_both && matches!(rejection, Rejection::Guard(_)),
+            rejection,
+        }
     }
 
     fn got_further_than(&self, other: &Self) -> bool {
-        (self.has_valid_app, Progress::of(&self.rejection)) > (other.has_valid_app, Progress::of(&other.rejection))
+        (self.has_valid_app, Progress::of(&self.rejection))
+            > (other.has_valid_app, Progress::of(&other.rejection))
     }
 }
 
@@ -259,14 +318,15 @@ impl Progress {
     fn of(rejection: &Rejection) -> Self {
         use GuardFailure::{AbilityMissing, Credential, JwtAlgorithm, JwtSignature};
         match rejection {
-            Rejection::Tcx(TcxFailure::HeadersMissing) | Rejection::Guard(Credential(TokenProblem::Missing)) => {
-                Self::NothingPresented
-            }
+            Rejection::Tcx(TcxFailure::HeadersMissing)
+            | Rejection::Guard(Credential(TokenProblem::Missing)) => Self::NothingPresented,
             Rejection::Tcx(TcxFailure::TypeNotAdmitted)
-            | Rejection::Guard(Credential(TokenProblem::Malformed) | JwtAlgorithm) => Self::OtherShape,
-            Rejection::Guard(Credential(TokenProblem::Unknown | TokenProblem::Foreign) | JwtSignature) => {
-                Self::Unrecognised
+            | Rejection::Guard(Credential(TokenProblem::Malformed) | JwtAlgorithm) => {
+                Self::OtherShape
             }
+            Rejection::Guard(
+                Credential(TokenProblem::Unknown | TokenProblem::Foreign) | JwtSignature,
+            ) => Self::Unrecognised,
             Rejection::Guard(AbilityMissing) => Self::LacksAbility,
             _ => Self::Recognised,
         }

@@ -9,14 +9,21 @@ use crate::http::rejection::Rejection;
 use crate::store::fold;
 
 impl Authenticator<'_> {
-    /// The route's limit is per subject, or per app where there is no subject. An app's own limit replaces the latter.
-    pub(super) async fn check_rate(&self, policy: &Policy, identity: &Identity) -> Result<(), Rejection> {
+    /// The route's limit is per subject, or per app where there is no subject. An app's own limit
+    /// replaces the latter.
+    pub(super) async fn check_rate(
+        &self,
+        policy: &Policy,
+        identity: &Identity,
+    ) -> Result<(), Rejection> {
         if let Some(user) = identity.user()
             && let Some(rate) = policy.route.rate_limit
         {
             Box::pin(self.count_request(policy, b"subject", user.id(), rate)).await?;
         }
-        let Some(app) = identity.app() else { return Ok(()) };
+        let Some(app) = identity.app() else {
+            return Ok(());
+        };
         let app_rate = match app.policy.rate_limit {
             Some(OrOff(own)) => own,
             None if identity.user().is_none() => policy.route.rate_limit,
@@ -28,7 +35,13 @@ impl Authenticator<'_> {
         Ok(())
     }
 
-    async fn count_request(&self, policy: &Policy, kind: &[u8], caller: &str, rate: Rate) -> Result<(), Rejection> {
+    async fn count_request(
+        &self,
+        policy: &Policy,
+        kind: &[u8],
+        caller: &str,
+        rate: Rate,
+    ) -> Result<(), Rejection> {
         if self.dry_run {
             return Ok(());
         }
@@ -40,10 +53,11 @@ impl Authenticator<'_> {
             .map_err(|retry_after| Rejection::RateLimited { retry_after })
     }
 
-    /// Turns a failed authentication into a 429 once its address has failed too often. Only failures come here, so
-    /// nobody can lock out a valid caller who shares their address.
+    /// Turns a failed authentication into a 429 once its address has failed too often. Only
+    /// failures come here, so nobody can lock out a valid caller who shares their address.
     pub async fn limit_failures(&self, rejection: Rejection, rate: Option<Rate>) -> Rejection {
-        let Some(rate) = rate.filter(|_| rejection.is_failed_authentication() && !self.dry_run) else {
+        let Some(rate) = rate.filter(|_| rejection.is_failed_authentication() && !self.dry_run)
+        else {
             return rejection;
         };
         let network: &[u8] = match self.client {
@@ -51,7 +65,12 @@ impl Authenticator<'_> {
             // One subscriber has a whole /64.
             IpAddr::V6(address) => &address.octets()[..8],
         };
-        match self.services.limiter.count(Counted::Failures, &[network], rate).await {
+        match self
+            .services
+            .limiter
+            .count(Counted::Failures, &[network], rate)
+            .await
+        {
             Ok(()) => rejection,
             Err(retry_after) => Rejection::TooManyFailures { retry_after },
         }

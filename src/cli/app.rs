@@ -51,11 +51,16 @@ impl Command {
             }
             Self::List => {
                 return output
-                    .list(&["app_id", "name", "state", "parent", "created_at"], async |page| manager.apps(page).await)
+                    .list(
+                        &["app_id", "name", "state", "parent", "created_at"],
+                        async |page| manager.apps(page).await,
+                    )
                     .await;
             }
             Self::Show { id } => return output.record(&manager.show_app(&id).await?),
-            Self::Set { id, settings } => return output.record(&manager.set_app(&id, settings).await?),
+            Self::Set { id, settings } => {
+                return output.record(&manager.set_app(&id, settings).await?);
+            }
             Self::Suspend { id } => (id, Switch::Suspend),
             Self::Resume { id } => (id, Switch::Resume),
             Self::Deactivate { id } => (id, Switch::Deactivate),

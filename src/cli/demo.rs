@@ -24,7 +24,9 @@ use crate::util::text::shell_word;
 
 pub async fn run() -> anyhow::Result<()> {
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    let folder = tempfile::Builder::new().prefix("tcx-gateway-demo-").tempdir()?;
+    let folder = tempfile::Builder::new()
+        .prefix("tcx-gateway-demo-")
+        .tempdir()?;
     let api = bind(loopback(0), false)?;
     let listen = bind(loopback(8080), false).map_or(loopback(0), |_| loopback(8080));
     let settings = [
@@ -33,21 +35,38 @@ pub async fn run() -> anyhow::Result<()> {
         ("{secret}", secret::random(48).expose_secret().into()),
     ];
     let path = folder.path().join("gateway.toml");
-    let config =
-        settings.iter().fold(include_str!("demo.toml").to_owned(), |config, (name, value)| config.replace(name, value));
+    let config = settings.iter().fold(
+        include_str!("demo.toml").to_owned(),
+        |config, (name, value)| config.replace(name, value),
+    );
     crate::util::files::create_private(&path)?.write_all(config.as_bytes())?;
 
     let server = Server::start(Config::load(&path)?).await?;
     let password = secret::random(12).expose_secret().to_owned();
-    server.serve_beside(api, Echo { password: password.clone() });
-    let url =
-        |purpose| server.address(purpose).map(|address| format!("http://{address}")).context("a listener is missing");
-    let sample_commands = sample_commands(&server.gateway.services.store, &url(Purpose::Http)?, &password).await?;
+    server.serve_beside(
+        api,
+        Echo {
+            password: password.clone(),
+        },
+    );
+    let url = |purpose| {
+        server
+            .address(purpose)
+            .map(|address| format!("http://{address}"))
+            .context("a listener is missing")
+    };
+    let sample_commands = sample_commands(
+        &server.gateway.services.store,
+        &url(Purpose::Http)?,
+        &password,
+    )
+    .await?;
     // After the lines that starting has logged.
     crate::telemetry::flush_logging();
     write!(
         std::io::stdout(),
-        "{sample_commands}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C ends the demo.\n\n",
+        "{sample_commands}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C \
+         ends the demo.\n\n",
         url(Purpose::Admin)?,
         path.display()
     )?;
@@ -60,18 +79,43 @@ async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Re
     let now = Timestamp::now();
     let new = |id: &str, name: &str| App::new(id.into(), name.into(), secret::random(32), now);
     let shop = store.create_app(new("shop", "Shop")).await?;
-    let inactive = store.create_app(App { active: false, ..new("kiosk", "Kiosk") }).await?;
-    let suspended = store.create_app(App { suspended: true, ..new("partner", "Partner") }).await?;
+    let inactive = store
+        .create_app(App {
+            active: false,
+            ..new("kiosk", "Kiosk")
+        })
+        .await?;
+    let suspended = store
+        .create_app(App {
+            suspended: true,
+            ..new("partner", "Partner")
+        })
+        .await?;
     let access = secret::random(40);
     let master = secret::random(40);
     for (token, kind) in [(&access, kind::ACCESS), (&master, kind::MASTER)] {
         let hash = TokenHash::of_tcx(token.expose_secret().as_bytes());
         store
-            .issue(vec![Token::new(hash, TCX, &shop.id, kind, now, Some(clock::after(now, Duration::from_hours(24))))])
+            .issue(vec![Token::new(
+                hash,
+                TCX,
+                &shop.id,
+                kind,
+                now,
+                Some(clock::after(now, Duration::from_hours(24))),
+            )])
             .await?;
     }
 
-    let signed = |app, kind, token| sign(app, Signature::None, (kind, token), &[], (now, &TimeZone::UTC));
+    let signed = |app, kind, token| {
+        sign(
+            app,
+            Signature::None,
+            (kind, token),
+            &[],
+            (now, &TimeZone::UTC),
+        )
+    };
     let curl = |app, kind, token| {
         let headers = signed(app, kind, token)?
             .headers
@@ -79,8 +123,14 @@ async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Re
             .map(|(name, value)| format!(" -H {}", shell_word(&format!("{name}: {value}"))));
         anyhow::Ok(format!("curl{} {url}/orders", headers.collect::<String>()))
     };
-    let apps = [&shop, &inactive, &suspended]
-        .map(|app| format!("#   {:8} {:10} key {}\n", app.id, app.state().to_string(), app.keys.key.expose_secret()));
+    let apps = [&shop, &inactive, &suspended].map(|app| {
+        format!(
+            "#   {:8} {:10} key {}\n",
+            app.id,
+            app.state().to_string(),
+            app.keys.key.expose_secret()
+        )
+    });
     Ok(format!(
         include_str!("demo.txt"),
         url = url,
@@ -95,7 +145,8 @@ async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Re
     ))
 }
 
-/// A legacy API: it says who the gateway told it is calling, and has a login that answers failure with a 200.
+/// A legacy API: it says who the gateway told it is calling, and has a login that answers failure
+/// with a 200.
 struct Echo {
     password: String,
 }
@@ -117,14 +168,23 @@ impl Service for Echo {
             }
             .to_string()
         } else {
-            let identity = request.headers.iter().filter(|(name, _)| name.as_str().starts_with(IDENTITY_PREFIX));
-            let identity: Value =
-                identity.map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes()))).collect();
+            let identity = request
+                .headers
+                .iter()
+                .filter(|(name, _)| name.as_str().starts_with(IDENTITY_PREFIX));
+            let identity: Value = identity
+                .map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes())))
+                .collect();
             format!(
                 "{:#}\n",
-                json!({ "upstream_saw": format!("{} {}", request.method, request.uri), "headers": identity })
+                json!({
+                    "upstream_saw": format!("{} {}", request.method, request.uri),
+                    "headers": identity,
+                })
             )
         };
-        session.reply(&Reply::new(StatusCode::OK, "application/json", response)).await;
+        session
+            .reply(&Reply::new(StatusCode::OK, "application/json", response))
+            .await;
     }
 }

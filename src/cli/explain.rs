@@ -17,7 +17,10 @@ use crate::store::Role;
 const MAX_INPUT: u64 = 64 << 20;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example: tcx-gateway explain \"curl -H 'X-TCX-TYPE: OWTC' http://api.example/orders\"")]
+#[command(
+    after_help = "Example: tcx-gateway explain \"curl -H 'X-TCX-TYPE: OWTC' \
+        http://api.example/orders\""
+)]
 pub struct Explain {
     /// A curl command or raw HTTP: in quotes, in a file, or - for standard input
     #[arg(default_value = "-")]
@@ -38,22 +41,37 @@ impl Explain {
         let authenticator = gateway.authenticator(&snapshot, self.from);
         let explanation = explain(
             &snapshot,
-            Authenticator { now: self.at.unwrap_or(authenticator.now), dry_run: true, ..authenticator },
+            Authenticator {
+                now: self.at.unwrap_or(authenticator.now),
+                dry_run: true,
+                ..authenticator
+            },
             request,
         )
         .await;
         if output.json {
-            return output
-                .record(&json!({ "admitted": explanation.reason.is_none(), "reason": explanation.reason, "steps": explanation.steps }));
+            return output.record(&json!({
+                "admitted": explanation.reason.is_none(),
+                "reason": explanation.reason,
+                "steps": explanation.steps,
+            }));
         }
-        table(&explanation.steps.into_iter().map(|step| vec![step.step.to_owned(), step.text]).collect::<Vec<_>>())
+        table(
+            &explanation
+                .steps
+                .into_iter()
+                .map(|step| vec![step.step.to_owned(), step.text])
+                .collect::<Vec<_>>(),
+        )
     }
 
     fn input(&self) -> anyhow::Result<Vec<u8>> {
         let reader: Box<dyn Read> = match self.request.as_str() {
             "-" => Box::new(std::io::stdin()),
             text if text.contains("curl ") || text.contains(" HTTP/") => return Ok(text.into()),
-            path => Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {path}"))?),
+            path => {
+                Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {path}"))?)
+            }
         };
         let mut input = Vec::new();
         reader.take(MAX_INPUT).read_to_end(&mut input)?;

@@ -12,7 +12,8 @@ use crate::manage::import::{self, DateOrder, Options};
 
 #[derive(clap::Args)]
 pub struct Import {
-    /// SQL dumps, CSV or TSV exports (all may be gzipped), or Laravel's SQLite file. Give all three tables in one run
+    /// SQL dumps, CSV or TSV exports (all may be gzipped), or Laravel's SQLite file. Give all three
+    /// tables in one run
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Read and compare, but change nothing
@@ -33,16 +34,31 @@ pub struct Import {
 }
 
 fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label(label.as_bytes()).ok_or("expected an encoding such as windows-1251 or shift_jis")
+    Encoding::for_label(label.as_bytes())
+        .ok_or("expected an encoding such as windows-1251 or shift_jis")
 }
 
 impl Import {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
-        let Self { files, dry_run, timezone, date_order, encoding, prefix } = self;
+        let Self {
+            files,
+            dry_run,
+            timezone,
+            date_order,
+            encoding,
+            prefix,
+        } = self;
         let tcx = &manager.config.tcx;
         let zone = timezone.map_or_else(|| tcx.timezone.clone(), |Zone(zone)| zone);
-        let options = Options { zone, date_order, encoding, prefix };
-        let run = manager.store.begin_import(manager.now, tcx.refresh_ttl, dry_run);
+        let options = Options {
+            zone,
+            date_order,
+            encoding,
+            prefix,
+        };
+        let run = manager
+            .store
+            .begin_import(manager.now, tcx.refresh_ttl, dry_run);
         let summary = import::run(&manager.store, &files, &options, run).await?;
         let mut record = json!(summary);
         record["dry_run"] = dry_run.into();
@@ -56,7 +72,14 @@ impl Import {
             record[name]["records"] = name.replace('_', " ").into();
             record[name].take()
         });
-        rows(&["records", "added", "updated", "unchanged", "skipped"], &counted)?;
-        if dry_run { line("This was a dry run: nothing was changed.") } else { Ok(()) }
+        rows(
+            &["records", "added", "updated", "unchanged", "skipped"],
+            &counted,
+        )?;
+        if dry_run {
+            line("This was a dry run: nothing was changed.")
+        } else {
+            Ok(())
+        }
     }
 }

@@ -59,7 +59,11 @@ impl Command {
             Self::Issue(new) => {
                 let guard = load(&new.guard)?;
                 require_jwt(&guard)?;
-                output.secret_record(&manager.create_token(&guard, NewToken { pair: true, ..new }).await?)
+                output.secret_record(
+                    &manager
+                        .create_token(&guard, NewToken { pair: true, ..new })
+                        .await?,
+                )
             }
             Self::Inspect(arguments) => {
                 let guard = load(&arguments.guard)?;
@@ -89,7 +93,9 @@ impl Command {
 }
 
 fn require_jwt(guard: &Guard) -> anyhow::Result<&JwtGuard> {
-    guard.jwt().with_context(|| format!("{} is not a jwt guard", guard.name))
+    guard
+        .jwt()
+        .with_context(|| format!("{} is not a jwt guard", guard.name))
 }
 
 /// What a guard makes of a JWT: its renewal, if one is due, or why it is rejected.
@@ -102,7 +108,9 @@ impl JwtArguments {
         let verdict = self.verdict(guard, manager).await?;
         let mut record = summary(&verdict, &claims);
         record["signature_verifies"] = json!(match &verdict {
-            Err(Rejection::Guard(JwtSignature | JwtAlgorithm | Credential(TokenProblem::Malformed))) => Some(false),
+            Err(Rejection::Guard(
+                JwtSignature | JwtAlgorithm | Credential(TokenProblem::Malformed),
+            )) => Some(false),
             Ok(_) | Err(Rejection::Guard(_)) => Some(true),
             Err(_) => None,
         });
@@ -111,12 +119,18 @@ impl JwtArguments {
         Ok(record)
     }
 
-    async fn test_refresh(mut self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Value> {
+    async fn test_refresh(
+        mut self,
+        guard: &Arc<Guard>,
+        manager: &Manager<'_>,
+    ) -> anyhow::Result<Value> {
         let jwt = require_jwt(guard)?;
         let claims = self.decode()?.claims;
         let verdict = self.verdict(guard, manager).await?;
         let verified = jwt.verify(self.token.expose_secret().as_bytes());
-        let phase = match verified.map(|claims| Renewal::of(&jwt.config, &claims, self.at.unwrap_or(manager.now))) {
+        let phase = match verified
+            .map(|claims| Renewal::of(&jwt.config, &claims, self.at.unwrap_or(manager.now)))
+        {
             Err(_) => "not verified",
             Ok(_) if jwt.config.auto_refresh.is_none() => "auto_refresh is off",
             Ok(Renewal::NotDue) => "before the threshold",
@@ -136,20 +150,33 @@ impl JwtArguments {
     }
 
     async fn verdict(&self, guard: &Arc<Guard>, manager: &Manager<'_>) -> anyhow::Result<Verdict> {
-        let services = Services { store: manager.store.clone(), limiter: Limiter::new(manager.config)? };
+        let services = Services {
+            store: manager.store.clone(),
+            limiter: Limiter::new(manager.config)?,
+        };
         let token = self.token.expose_secret().as_bytes();
         let now = self.at.unwrap_or(manager.now);
         let client = Ipv4Addr::LOCALHOST.into();
-        let authenticator = Authenticator { services: &services, config: manager.config, now, client, dry_run: true };
-        Ok(match authenticator.identify(guard, token, kind::ACCESS).await {
-            Ok(user) => authenticator.renew(&user, token).await,
-            Err(rejection) => Err(rejection),
-        })
+        let authenticator = Authenticator {
+            services: &services,
+            config: manager.config,
+            now,
+            client,
+            dry_run: true,
+        };
+        Ok(
+            match authenticator.identify(guard, token, kind::ACCESS).await {
+                Ok(user) => authenticator.renew(&user, token).await,
+                Err(rejection) => Err(rejection),
+            },
+        )
     }
 }
 
 fn summary(verdict: &Verdict, claims: &Value) -> Value {
-    let expires_at = claims["exp"].as_i64().and_then(|seconds| Timestamp::from_second(seconds).ok());
+    let expires_at = claims["exp"]
+        .as_i64()
+        .and_then(|seconds| Timestamp::from_second(seconds).ok());
     let reason = verdict.as_ref().err().map(ToString::to_string);
     json!({ "valid": verdict.is_ok(), "reason": reason, "expires_at": time(expires_at) })
 }

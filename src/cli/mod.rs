@@ -39,7 +39,13 @@ use crate::util::text;
 )]
 struct Arguments {
     /// The configuration file
-    #[arg(long, global = true, value_name = "PATH", default_value = "gateway.toml", display_order = 900)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "PATH",
+        default_value = "gateway.toml",
+        display_order = 900
+    )]
     config: PathBuf,
     /// Print records as JSON
     #[arg(long, global = true, display_order = 901)]
@@ -110,7 +116,9 @@ pub fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(dispatch(arguments));
     // A plain drop would wait for a name look-up that hangs.
     runtime.shutdown_background();
@@ -119,10 +127,18 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
 
 /// As when the output goes to `head`, which is no failure.
 fn is_broken_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
 }
 
-async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyhow::Result<()> {
+async fn dispatch(
+    Arguments {
+        config: path,
+        json,
+        command,
+    }: Arguments,
+) -> anyhow::Result<()> {
     let output = Output { json };
     let config = || Config::load(&path);
     match command {
@@ -151,11 +167,21 @@ async fn dispatch(Arguments { config: path, json, command }: Arguments) -> anyho
 
 async fn manager(config: &Config) -> anyhow::Result<Manager<'_>> {
     // The name is what the environment claims; the number is what the kernel says.
-    let name = ["SUDO_USER", "USER"]
-        .into_iter()
-        .find_map(|variable| std::env::var(variable).ok().filter(|name| text::is_id(name)));
-    let actor = format!("cli:{}(uid {})", name.unwrap_or_default(), rustix::process::getuid().as_raw());
-    Ok(Manager { store: Store::open(config, Role::Command).await?.acting_as(&actor), config, now: Timestamp::now() })
+    let name = ["SUDO_USER", "USER"].into_iter().find_map(|variable| {
+        std::env::var(variable)
+            .ok()
+            .filter(|name| text::is_id(name))
+    });
+    let actor = format!(
+        "cli:{}(uid {})",
+        name.unwrap_or_default(),
+        rustix::process::getuid().as_raw()
+    );
+    Ok(Manager {
+        store: Store::open(config, Role::Command).await?.acting_as(&actor),
+        config,
+        now: Timestamp::now(),
+    })
 }
 
 /// Replaces a secret given as `-`, which keeps it out of the process list and the shell's history.
@@ -163,13 +189,19 @@ fn read_if_dash(secret: &mut Secret) -> anyhow::Result<()> {
     if secret.expose_secret() == "-" {
         let mut bytes = Vec::new();
         std::io::stdin().take(1 << 20).read_to_end(&mut bytes)?;
-        *secret = text::decode(&bytes).ok().context("standard input is not text")?.trim().into();
+        *secret = text::decode(&bytes)
+            .ok()
+            .context("standard input is not text")?
+            .trim()
+            .into();
     }
     Ok(())
 }
 
 fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE")
 }
 
 #[cfg(test)]

@@ -20,8 +20,9 @@ impl Output {
             return Ok(writeln!(io::stdout(), "{}", json(record))?);
         }
         let members = record.as_object().into_iter().flatten();
-        let rows =
-            members.map(|(name, value)| vec![name.replace('_', " "), cell(value)]).filter(|row| !row[1].is_empty());
+        let rows = members
+            .map(|(name, value)| vec![name.replace('_', " "), cell(value)])
+            .filter(|row| !row[1].is_empty());
         table(&rows.collect::<Vec<_>>())
     }
 
@@ -35,14 +36,23 @@ impl Output {
     }
 
     /// Every page that `fetch` gives, one at a time. A table shows only `columns`.
-    pub async fn list(self, columns: &[&str], fetch: impl AsyncFn(Cursor) -> Result<Vec<Value>>) -> anyhow::Result<()> {
+    pub async fn list(
+        self,
+        columns: &[&str],
+        fetch: impl AsyncFn(Cursor) -> Result<Vec<Value>>,
+    ) -> anyhow::Result<()> {
         let mut next = Some(Cursor::first());
         let mut count = 0;
         while let Some(cursor) = next {
             let page = fetch(cursor.clone()).await?;
             if self.json {
                 for (index, record) in (count..).zip(&page) {
-                    write!(io::stdout(), "{}\n{}", if index == 0 { "[" } else { "," }, json(record))?;
+                    write!(
+                        io::stdout(),
+                        "{}\n{}",
+                        if index == 0 { "[" } else { "," },
+                        json(record)
+                    )?;
                 }
             } else if !page.is_empty() {
                 rows(columns, &page)?;
@@ -62,14 +72,25 @@ impl Output {
 
 /// A table of `records` under a heading.
 pub fn rows(columns: &[&str], records: &[Value]) -> anyhow::Result<()> {
-    let heading = columns.iter().map(|name| name.replace('_', " ").to_uppercase()).collect();
+    let heading = columns
+        .iter()
+        .map(|name| name.replace('_', " ").to_uppercase())
+        .collect();
     let filled = |text: String| if text.is_empty() { "-".into() } else { text };
-    let rows = records.iter().map(|record| columns.iter().map(|&name| filled(cell(&record[name]))).collect());
+    let rows = records.iter().map(|record| {
+        columns
+            .iter()
+            .map(|&name| filled(cell(&record[name])))
+            .collect()
+    });
     table(&std::iter::once(heading).chain(rows).collect::<Vec<_>>())
 }
 
 pub fn table(rows: &[Vec<String>]) -> anyhow::Result<()> {
-    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
+    let rows: Vec<Vec<_>> = rows
+        .iter()
+        .map(|row| row.iter().map(|cell| printable(cell)).collect())
+        .collect();
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len))
         .map(|at| rows.iter().map(|row| row[at].width()).max().unwrap_or(0))
         .collect();
@@ -109,6 +130,12 @@ fn json(value: &Value) -> String {
     value
         .to_string()
         .chars()
-        .map(|c| if is_unprintable(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() })
+        .map(|c| {
+            if is_unprintable(c) {
+                format!("\\u{:04x}", u32::from(c))
+            } else {
+                c.to_string()
+            }
+        })
         .collect()
 }

@@ -17,14 +17,33 @@ pub struct Report {
 }
 
 const SECTIONS: [(&str, &str, &[&str]); 4] = [
-    ("traffic", "Requests on shadow routes", &["app", "route", "passed", "would_reject"]),
-    ("rejections", "What enforcing would reject", &["app", "route", "reason", "requests", "last_at"]),
+    (
+        "traffic",
+        "Requests on shadow routes",
+        &["app", "route", "passed", "would_reject"],
+    ),
+    (
+        "rejections",
+        "What enforcing would reject",
+        &["app", "route", "reason", "requests", "last_at"],
+    ),
     (
         "clock_skew",
         "What max_clock_skew = \"5m\" rejects",
-        &["app", "route", "seconds_ahead", "timezone_that_fits", "requests", "last_at"],
+        &[
+            "app",
+            "route",
+            "seconds_ahead",
+            "timezone_that_fits",
+            "requests",
+            "last_at",
+        ],
     ),
-    ("reused_passes", "What replay = \"reject\" rejects", &["app", "route", "requests", "last_at"]),
+    (
+        "reused_passes",
+        "What replay = \"reject\" rejects",
+        &["app", "route", "requests", "last_at"],
+    ),
 ];
 
 impl Report {
@@ -38,30 +57,56 @@ impl Report {
         }
         if report.values().all(Vec::is_empty) {
             return line(
-                "Nothing is recorded. Set mode = \"shadow\" on a route, or replay = \"report\", and let traffic pass.",
+                "Nothing is recorded. Set mode = \"shadow\" on a route, or replay = \"report\", \
+                 and let traffic pass.",
             );
         }
         for (name, title, columns) in SECTIONS {
             line(title)?;
-            if report[name].is_empty() { line("Nothing.") } else { rows(columns, &report[name]) }?;
+            if report[name].is_empty() {
+                line("Nothing.")
+            } else {
+                rows(columns, &report[name])
+            }?;
             line("")?;
         }
         Ok(())
     }
 }
 
-fn summarise(observations: &[Observation], manager: &Manager<'_>) -> BTreeMap<&'static str, Vec<Value>> {
+fn summarise(
+    observations: &[Observation],
+    manager: &Manager<'_>,
+) -> BTreeMap<&'static str, Vec<Value>> {
     let [mut traffic, mut rejections, mut skews, mut reuses] = [const { Vec::new() }; 4];
-    for group in observations.chunk_by(|a, b| (&a.event.app, &a.event.route) == (&b.event.app, &b.event.route)) {
+    for group in observations
+        .chunk_by(|a, b| (&a.event.app, &a.event.route) == (&b.event.app, &b.event.route))
+    {
         let app = Some(&group[0].event.app).filter(|app| !app.is_empty());
         let route = &group[0].event.route;
-        let total =
-            |finding| group.iter().filter(|seen| seen.event.finding == finding).map(|seen| seen.times).sum::<i64>();
+        let total = |finding| {
+            group
+                .iter()
+                .filter(|seen| seen.event.finding == finding)
+                .map(|seen| seen.times)
+                .sum::<i64>()
+        };
         if total(Finding::Passed) + total(Finding::Failed) > 0 {
-            traffic.push(json!({ "app": app, "route": route, "passed": total(Finding::Passed), "would_reject": total(Finding::Failed) }));
+            traffic.push(json!({
+                "app": app,
+                "route": route,
+                "passed": total(Finding::Passed),
+                "would_reject": total(Finding::Failed),
+            }));
         }
-        for Observation { event, times, last_at } in group {
-            let mut row = json!({ "app": app, "route": route, "requests": times, "last_at": time(*last_at) });
+        for Observation {
+            event,
+            times,
+            last_at,
+        } in group
+        {
+            let mut row =
+                json!({ "app": app, "route": route, "requests": times, "last_at": time(*last_at) });
             match event.finding {
                 Finding::Passed => {}
                 Finding::Failed => {
@@ -71,12 +116,20 @@ fn summarise(observations: &[Observation], manager: &Manager<'_>) -> BTreeMap<&'
                 Finding::ClockSkew => {
                     let ahead = event.detail.parse().unwrap_or(0);
                     row["seconds_ahead"] = json!(ahead);
-                    row["timezone_that_fits"] = json!(zone_that_fits(ahead, &manager.config.tcx.timezone, *last_at));
+                    row["timezone_that_fits"] = json!(zone_that_fits(
+                        ahead,
+                        &manager.config.tcx.timezone,
+                        *last_at
+                    ));
                     skews.push(row);
                 }
                 Finding::ReusedPass => reuses.push(row),
             }
         }
     }
-    SECTIONS.map(|(name, ..)| name).into_iter().zip([traffic, rejections, skews, reuses]).collect()
+    SECTIONS
+        .map(|(name, ..)| name)
+        .into_iter()
+        .zip([traffic, rejections, skews, reuses])
+        .collect()
 }

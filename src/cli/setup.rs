@@ -24,26 +24,37 @@ pub struct Init {
 
 impl Init {
     pub fn run(self, path: &Path, output: Output) -> anyhow::Result<()> {
-        ensure!(!path.exists(), "{} exists already, and is left as it is", path.display());
+        ensure!(
+            !path.exists(),
+            "{} exists already, and is left as it is",
+            path.display()
+        );
         let secret_path = files::folder_of(path).join("gateway.secret");
         match files::create_for_reading(&secret_path) {
-            Ok(mut file) => writeln!(file, "{}", secret::random(48).expose_secret()).and_then(|()| file.sync_all()),
+            Ok(mut file) => writeln!(file, "{}", secret::random(48).expose_secret())
+                .and_then(|()| file.sync_all()),
             // A store may be under it.
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             Err(error) => Err(error),
         }
         .with_context(|| format!("cannot write {}", secret_path.display()))?;
         let template = include_str!("init.toml").replace("{upstream}", &self.upstream.to_string());
-        let written = files::create_for_reading(path).and_then(|mut file| file.write_all(template.as_bytes()));
+        let written = files::create_for_reading(path)
+            .and_then(|mut file| file.write_all(template.as_bytes()));
         written.with_context(|| format!("cannot write {}", path.display()))?;
 
-        output.record(&json!({ "config": path.display().to_string(), "secret": secret_path.display().to_string() }))?;
+        output.record(&json!({
+            "config": path.display().to_string(),
+            "secret": secret_path.display().to_string(),
+        }))?;
         let config = if path == Path::new("gateway.toml") {
             String::new()
         } else {
             format!(" --config {}", text::shell_word(&path.to_string_lossy()))
         };
-        to_stderr(&format!("Next: tcx-gateway app create --name NAME{config}, then tcx-gateway run{config}"));
+        to_stderr(&format!(
+            "Next: tcx-gateway app create --name NAME{config}, then tcx-gateway run{config}"
+        ));
         Ok(())
     }
 }
@@ -58,8 +69,12 @@ pub fn check(config: Config, output: Output) -> anyhow::Result<()> {
     let guards = config.guards.len();
     let warnings = config.warnings();
     if output.json {
-        return output
-            .record(&json!({ "routes": routes, "upstreams": upstreams, "guards": guards, "warnings": warnings }));
+        return output.record(&json!({
+            "routes": routes,
+            "upstreams": upstreams,
+            "guards": guards,
+            "warnings": warnings,
+        }));
     }
     for warning in warnings.iter() {
         to_stderr(&format!("warning: {warning}"));
@@ -78,6 +93,7 @@ pub fn completions<C: CommandFactory>(shell: clap_complete::Shell) -> anyhow::Re
 }
 
 pub fn manual<C: CommandFactory>(folder: &Path) -> anyhow::Result<()> {
-    let written = std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(C::command(), folder));
+    let written = std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(C::command(), folder));
     written.with_context(|| format!("cannot write into {}", folder.display()))
 }

@@ -12,7 +12,9 @@ use crate::store::Props;
 use crate::util::secret::{ExposeSecret, Secret};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example: tcx-gateway sign --app shop | curl -H @- http://127.0.0.1:8080/api")]
+#[command(
+    after_help = "Example: tcx-gateway sign --app shop | curl -H @- http://127.0.0.1:8080/api"
+)]
 pub struct Sign {
     /// The app whose key signs
     #[arg(long, value_name = "ID")]
@@ -36,20 +38,43 @@ impl Sign {
         if let Some(token) = &mut self.token {
             read_if_dash(token)?;
         }
-        let kind = self.kind.unwrap_or(if self.token.is_some() { TcxType::Twtc } else { TcxType::Owtc });
-        ensure!(kind == TcxType::Owtc || self.token.is_some(), "the type {} needs --token", kind.name());
+        let kind = self.kind.unwrap_or(if self.token.is_some() {
+            TcxType::Twtc
+        } else {
+            TcxType::Owtc
+        });
+        ensure!(
+            kind == TcxType::Owtc || self.token.is_some(),
+            "the type {} needs --token",
+            kind.name()
+        );
         let app = manager.app(&self.app).await?;
         let tcx = &manager.config.tcx;
-        let signature = self.signature.or(app.policy.signature).unwrap_or(tcx.signature);
+        let signature = self
+            .signature
+            .or(app.policy.signature)
+            .unwrap_or(tcx.signature);
         let token = self.token.as_ref().map(Secret::expose_secret);
-        let signed = sign(&app, signature, (kind, token), &self.param, (manager.now, &tcx.timezone))?;
+        let signed = sign(
+            &app,
+            signature,
+            (kind, token),
+            &self.param,
+            (manager.now, &tcx.timezone),
+        )?;
         if output.json {
-            let headers: Props =
-                signed.headers.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect();
+            let headers: Props = signed
+                .headers
+                .into_iter()
+                .map(|(name, value)| (name.to_owned(), value.into()))
+                .collect();
             return output.record(&json!({ "headers": headers, "query": signed.query }));
         }
         if signature != Signature::None && !signed.query.is_empty() {
-            to_stderr(&format!("Send these as the query or the form: {}", signed.query));
+            to_stderr(&format!(
+                "Send these as the query or the form: {}",
+                signed.query
+            ));
         }
         for (name, value) in &signed.headers {
             line(&format!("{name}: {value}"))?;

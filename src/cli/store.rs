@@ -49,22 +49,40 @@ impl Command {
             Self::Backup { file } => {
                 store.backup(&file).await?;
                 if manager.config.store.secret.is_some() {
-                    to_stderr("The copy opens only with store.secret: keep that too, and apart from it.");
+                    to_stderr(
+                        "The copy opens only with store.secret: keep that too, and apart from it.",
+                    );
                 }
                 output.record(&json!({ "backup": file.display().to_string() }))
             }
             Self::Audit(Audit::List) => {
                 output
-                    .list(&["id", "at", "actor", "action", "target"], async |page| manager.audit_log(page).await)
+                    .list(&["id", "at", "actor", "action", "target"], async |page| {
+                        manager.audit_log(page).await
+                    })
                     .await
             }
-            Self::Store(Store::Encrypt) => output.record(&json!({ "encrypted_apps": store.encrypt().await? })),
+            Self::Store(Store::Encrypt) => {
+                output.record(&json!({ "encrypted_apps": store.encrypt().await? }))
+            }
             Self::Store(Store::Copy { from }) => {
-                ensure!(manager.config.store.url.is_some(), "set store.url to the destination first");
-                ensure!(from.is_file(), "{} is not a file: name the SQLite store with --from", from.display());
-                let tables =
-                    store.copy_from(from.clone()).await.with_context(|| format!("cannot copy {}", from.display()))?;
-                let mut record: serde_json::Value = tables.iter().map(|copied| (copied.table, copied.rows)).collect();
+                ensure!(
+                    manager.config.store.url.is_some(),
+                    "set store.url to the destination first"
+                );
+                ensure!(
+                    from.is_file(),
+                    "{} is not a file: name the SQLite store with --from",
+                    from.display()
+                );
+                let tables = store
+                    .copy_from(from.clone())
+                    .await
+                    .with_context(|| format!("cannot copy {}", from.display()))?;
+                let mut record: serde_json::Value = tables
+                    .iter()
+                    .map(|copied| (copied.table, copied.rows))
+                    .collect();
                 record["verified"] = true.into();
                 output.record(&record)
             }

@@ -35,7 +35,8 @@ pub struct Fields {
     /// Props of any type, as a JSON object
     #[arg(long, value_name = "JSON", value_parser = parse_props)]
     props: Option<Props>,
-    /// A value that no other subject has, for an attribute guard. NAME=- reads it from standard input
+    /// A value that no other subject has, for an attribute guard. NAME=- reads it from standard
+    /// input
     #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
     attribute: Vec<(String, String)>,
     /// Who the subject is at an OpenID provider
@@ -45,16 +46,28 @@ pub struct Fields {
 
 impl Fields {
     fn read(self) -> anyhow::Result<(String, SubjectFields)> {
-        let mut fields = SubjectFields { props: self.props, ..SubjectFields::default() };
+        let mut fields = SubjectFields {
+            props: self.props,
+            ..SubjectFields::default()
+        };
         for (name, value) in self.prop {
-            fields.props.get_or_insert_default().insert(name, Some(value).filter(|value| !value.is_empty()).into());
+            fields
+                .props
+                .get_or_insert_default()
+                .insert(name, Some(value).filter(|value| !value.is_empty()).into());
         }
         for (name, value) in self.attribute {
             let mut value = Secret::from(value);
             read_if_dash(&mut value)?;
-            fields.attributes.insert(name, Some(value.expose_secret().to_owned()));
+            fields
+                .attributes
+                .insert(name, Some(value.expose_secret().to_owned()));
         }
-        fields.links.extend(self.link.into_iter().map(|(issuer, sub)| (issuer, Some(sub))));
+        fields.links.extend(
+            self.link
+                .into_iter()
+                .map(|(issuer, sub)| (issuer, Some(sub))),
+        );
         Ok((self.id, fields))
     }
 }
@@ -64,7 +77,9 @@ impl Command {
         let record = match self {
             Self::List => {
                 return output
-                    .list(&["id", "enabled", "props", "created_at"], async |page| manager.subjects(page).await)
+                    .list(&["id", "enabled", "props", "created_at"], async |page| {
+                        manager.subjects(page).await
+                    })
                     .await;
             }
             Self::Create(fields) => {

@@ -34,9 +34,15 @@ impl MasterCommand {
                 output.secret_record(&manager.create_master_token(new).await?)
             }
             Self::List(filter) => {
-                output.list(TCX_COLUMNS, async |page| manager.tcx_tokens(kind::MASTER, &filter, page).await).await
+                output
+                    .list(TCX_COLUMNS, async |page| {
+                        manager.tcx_tokens(kind::MASTER, &filter, page).await
+                    })
+                    .await
             }
-            Self::Revoke { id } => output.record(&manager.revoke_tcx_token(kind::MASTER, id).await?),
+            Self::Revoke { id } => {
+                output.record(&manager.revoke_tcx_token(kind::MASTER, id).await?)
+            }
         }
     }
 }
@@ -53,7 +59,11 @@ impl AccessCommand {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
         match self {
             Self::List(filter) => {
-                output.list(TCX_COLUMNS, async |page| manager.tcx_tokens(kind::ACCESS, &filter, page).await).await
+                output
+                    .list(TCX_COLUMNS, async |page| {
+                        manager.tcx_tokens(kind::ACCESS, &filter, page).await
+                    })
+                    .await
             }
             Self::Revoke(which) => output.record(&manager.revoke_access_tokens(which).await?),
         }
@@ -91,7 +101,9 @@ impl Command {
                     "last_used_at",
                 ];
                 let filter = selection.filter()?;
-                output.list(&columns, async |page| manager.tokens(&filter, page).await).await
+                output
+                    .list(&columns, async |page| manager.tokens(&filter, page).await)
+                    .await
             }
             Self::Revoke(selection) => output.record(&manager.revoke_tokens(selection).await?),
         }

@@ -33,13 +33,18 @@ impl Auth {
     }
 
     pub fn guards(&self) -> impl Iterator<Item = &str> {
-        self.requirements().iter().filter_map(|requirement| requirement.guard.as_deref())
+        self.requirements()
+            .iter()
+            .filter_map(|requirement| requirement.guard.as_deref())
     }
 }
 
 impl Default for Auth {
     fn default() -> Self {
-        Self::AnyOf(vec![Requirement { app: Some(ALL_TYPES), guard: None }])
+        Self::AnyOf(vec![Requirement {
+            app: Some(ALL_TYPES),
+            guard: None,
+        }])
     }
 }
 
@@ -50,14 +55,23 @@ impl TryFrom<toml::Value> for Auth {
         let expected = || r#"expected a list such as ["twtc", "users"], or ["public"]"#.to_owned();
         let entries: Vec<String> = match value {
             toml::Value::String(entry) => vec![entry],
-            other => other.try_into().map_err(|error| format!("{} ({})", expected(), error.message()))?,
+            other => other
+                .try_into()
+                .map_err(|error| format!("{} ({})", expected(), error.message()))?,
         };
-        let entries: Vec<String> =
-            entries.iter().flat_map(|entry| entry.split('|')).map(|e| e.trim().to_lowercase()).collect();
+        let entries: Vec<String> = entries
+            .iter()
+            .flat_map(|entry| entry.split('|'))
+            .map(|e| e.trim().to_lowercase())
+            .collect();
         match entries.as_slice() {
             [] => Err(expected()),
             [only] if only == "public" => Ok(Self::Public),
-            _ => entries.iter().map(|entry| Requirement::parse(entry)).collect::<Result<_, _>>().map(Self::AnyOf),
+            _ => entries
+                .iter()
+                .map(|entry| Requirement::parse(entry))
+                .collect::<Result<_, _>>()
+                .map(Self::AnyOf),
         }
     }
 }
@@ -67,15 +81,25 @@ impl Requirement {
         let mut requirement = Self::default();
         for word in entry.split('+').map(str::trim) {
             let twice = match word {
-                "public" => return Err("expected \"public\" alone: beside it, nothing else would be checked".into()),
+                "public" => {
+                    return Err(
+                        "expected \"public\" alone: beside it, nothing else would be checked"
+                            .into(),
+                    );
+                }
                 "all" => requirement.app.replace(ALL_TYPES).is_some(),
                 "owtc" => requirement.app.replace(&[TcxType::Owtc]).is_some(),
-                "twtc" => requirement.app.replace(&[TcxType::Twtc, TcxType::Ftc]).is_some(),
+                "twtc" => requirement
+                    .app
+                    .replace(&[TcxType::Twtc, TcxType::Ftc])
+                    .is_some(),
                 "ftc" => requirement.app.replace(&[TcxType::Ftc]).is_some(),
                 guard => requirement.guard.replace(guard.to_owned()).is_some(),
             };
             if twice {
-                return Err(format!("expected one TCX type and one guard around `+`, found {entry:?}"));
+                return Err(format!(
+                    "expected one TCX type and one guard around `+`, found {entry:?}"
+                ));
             }
         }
         Ok(requirement)
@@ -105,7 +129,11 @@ impl Abilities {
 
 impl std::fmt::Display for Abilities {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.names().join(if matches!(self, Self::All(_)) { " and " } else { " or " }))
+        f.write_str(&self.names().join(if matches!(self, Self::All(_)) {
+            " and "
+        } else {
+            " or "
+        }))
     }
 }
 
@@ -116,14 +144,18 @@ pub fn grants(held: &[String], ability: &str) -> bool {
 
 /// Abilities travel joined by commas or spaces, and inside the quotes of `WWW-Authenticate`.
 pub fn is_ability(name: &str) -> bool {
-    crate::util::text::is_id(name) && name.bytes().all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
+    crate::util::text::is_id(name)
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
 }
 
 pub fn check_abilities(names: &[String]) -> Result<(), String> {
     match names.iter().find(|name| !is_ability(name)) {
-        Some(name) => {
-            Err(format!("expected abilities in ASCII without spaces, commas, quotes or backslashes, found {name:?}"))
-        }
+        Some(name) => Err(format!(
+            "expected abilities in ASCII without spaces, commas, quotes or backslashes, found \
+             {name:?}"
+        )),
         None => Ok(()),
     }
 }

@@ -128,7 +128,11 @@ pub enum Hmac {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table, such as { threshold = \"2m\" }")]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a table, such as { threshold = \"2m\" }"
+)]
 pub struct AutoRefresh {
     #[serde(deserialize_with = "plain::<Period, _>")]
     pub threshold: Duration,
@@ -162,16 +166,33 @@ impl FromStr for ForwardedName {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        const OWN: [&str; 6] = ["app-id", "app-name", "parent-id", "method", "subject", "abilities"];
+        const OWN: [&str; 6] = [
+            "app-id",
+            "app-name",
+            "parent-id",
+            "method",
+            "subject",
+            "abilities",
+        ];
         let lower = text.to_ascii_lowercase().replace('_', "-");
         let suffix = lower.strip_prefix("x-authenticated-").unwrap_or(&lower);
         if OWN.contains(&suffix) {
-            return Err(format!("the gateway sets X-Authenticated-{text} itself; expected another name"));
+            return Err(format!(
+                "the gateway sets X-Authenticated-{text} itself; expected another name"
+            ));
         }
-        let plain = !suffix.is_empty() && suffix.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        let name = format!("x-authenticated-{suffix}").parse().ok().filter(|_| plain);
+        let plain = !suffix.is_empty()
+            && suffix
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        let name = format!("x-authenticated-{suffix}")
+            .parse()
+            .ok()
+            .filter(|_| plain);
         name.map(|name: HeaderName| Self(crate::http::headers::title_case(&name)))
-            .ok_or_else(|| format!("expected a name of letters, digits and hyphens, found {text:?}"))
+            .ok_or_else(|| {
+                format!("expected a name of letters, digits and hyphens, found {text:?}")
+            })
     }
 }
 
@@ -186,9 +207,16 @@ impl FromStr for ProviderUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let url = text.parse::<Uri>().ok().filter(|uri| uri.scheme().is_some());
-        let url =
-            url.and_then(|uri| Some(Self { origin: Origin::of(&uri)?, target: uri.path_and_query()?.to_string() }));
+        let url = text
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| uri.scheme().is_some());
+        let url = url.and_then(|uri| {
+            Some(Self {
+                origin: Origin::of(&uri)?,
+                target: uri.path_and_query()?.to_string(),
+            })
+        });
         let url = url.filter(|url| url.origin.tls || super::is_loopback(url.origin.host()));
         url.ok_or_else(|| "expected an https:// URL (http:// is for loopback only)".into())
     }

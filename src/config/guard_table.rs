@@ -1,4 +1,5 @@
-//! A `[guards.*]` table as it is written, with the keys of every kind, and how it becomes a [`Guard`].
+//! A `[guards.*]` table as it is written, with the keys of every kind, and how it becomes a
+//! [`Guard`].
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -7,8 +8,8 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::guard::{
-    AutoRefresh, ClaimRules, CredentialSource, ForwardedName, Guard, GuardKind, Hmac, JwtGuard, KeySource, Lifetimes,
-    MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
+    AutoRefresh, ClaimRules, CredentialSource, ForwardedName, Guard, GuardKind, Hmac, JwtGuard,
+    KeySource, Lifetimes, MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
 };
 use super::plain::plain;
 use super::secret_ref::SecretList;
@@ -102,16 +103,32 @@ impl GuardTable {
 
     fn check_keys(&self, written: &[String]) -> Result<(), Mistake> {
         let required = [&["kind"], self.kind.required_keys()].concat();
-        if let Some(missing) = required.iter().find(|&name| !written.iter().any(|key| key == name)) {
+        if let Some(missing) = required
+            .iter()
+            .find(|&name| !written.iter().any(|key| key == name))
+        {
             return Err(Mistake::new(missing, "missing key"));
         }
-        let known = [&["kind", "source", "forward"], self.kind.required_keys(), self.kind.optional_keys()].concat();
+        let known = [
+            &["kind", "source", "forward"],
+            self.kind.required_keys(),
+            self.kind.optional_keys(),
+        ]
+        .concat();
         if let Some(stray) = written.iter().find(|key| !known.contains(&key.as_str())) {
-            return Err(Mistake::new(stray, unknown(&format!("key of a {} guard", self.kind), stray, known)));
+            return Err(Mistake::new(
+                stray,
+                unknown(&format!("key of a {} guard", self.kind), stray, known),
+            ));
         }
-        for (key, value) in [("issuer", &self.issuer), ("audience", &self.audience), ("attribute", &self.attribute)] {
+        for (key, value) in [
+            ("issuer", &self.issuer),
+            ("audience", &self.audience),
+            ("attribute", &self.attribute),
+        ] {
             if let Some(value) = value {
-                crate::util::text::check_id("it", value).map_err(|message| Mistake::new(key, message))?;
+                crate::util::text::check_id("it", value)
+                    .map_err(|message| Mistake::new(key, message))?;
             }
         }
         Ok(())
@@ -144,7 +161,10 @@ impl GuardTable {
             issuer: self.issuer.clone(),
             audience: self.audience.clone(),
             clock_skew: self.clock_skew.unwrap_or(default_clock_skew),
-            grace_period: self.auto_refresh.as_ref().map_or(Duration::ZERO, |auto| auto.grace_period),
+            grace_period: self
+                .auto_refresh
+                .as_ref()
+                .map_or(Duration::ZERO, |auto| auto.grace_period),
             abilities_claim: self.abilities_claim.clone(),
         }
     }
@@ -152,7 +172,10 @@ impl GuardTable {
     fn jwt(&self) -> Result<JwtGuard, Mistake> {
         if let Some(auto) = &self.auto_refresh {
             if auto.cache_ttl > MAX_LEEWAY {
-                return Err(Mistake::new("auto_refresh.cache_ttl", "expected at most 10m"));
+                return Err(Mistake::new(
+                    "auto_refresh.cache_ttl",
+                    "expected at most 10m",
+                ));
             }
             if auto.threshold >= self.access_ttl {
                 let message = "expected less than access_ttl, or every request would refresh";
@@ -176,12 +199,23 @@ impl GuardTable {
     fn oidc(&self) -> Result<OidcGuard, Mistake> {
         let issuer = self.issuer.clone().unwrap_or_default();
         let keys = match (&self.jwks_url, &self.jwks_file) {
-            (Some(_), Some(_)) => return Err(Mistake::new("jwks_file", "expected jwks_url or jwks_file, not both")),
+            (Some(_), Some(_)) => {
+                return Err(Mistake::new(
+                    "jwks_file",
+                    "expected jwks_url or jwks_file, not both",
+                ));
+            }
             (Some(url), None) => KeySource::Url(url.clone()),
             (None, Some(path)) => KeySource::File(path.clone()),
             (None, None) => {
-                let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
-                KeySource::Discovery(url.parse().map_err(|message: String| Mistake::new("issuer", message))?)
+                let url = format!(
+                    "{}/.well-known/openid-configuration",
+                    issuer.trim_end_matches('/')
+                );
+                KeySource::Discovery(
+                    url.parse()
+                        .map_err(|message: String| Mistake::new("issuer", message))?,
+                )
             }
         };
         Ok(OidcGuard {

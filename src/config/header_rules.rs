@@ -9,7 +9,8 @@ use crate::http::headers::{
     self, ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID, has_cgi_prefix, is_same_in_cgi,
 };
 
-/// A route's `request_headers` or `response_headers`. Names keep the case in which they are written.
+/// A route's `request_headers` or `response_headers`. Names keep the case in which they are
+/// written.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(
     default,
@@ -30,7 +31,11 @@ pub(super) enum Direction<'a> {
 impl HeaderRules {
     /// Whether a header of this name, in any spelling, is removed or replaced.
     pub fn covers(&self, name: &str) -> bool {
-        self.sets(name) || self.remove.iter().any(|removed| is_same_in_cgi(name, removed))
+        self.sets(name)
+            || self
+                .remove
+                .iter()
+                .any(|removed| is_same_in_cgi(name, removed))
     }
 
     pub fn sets(&self, name: &str) -> bool {
@@ -40,7 +45,9 @@ impl HeaderRules {
     pub(super) fn check(&self, direction: Direction<'_>) -> Result<(), String> {
         check_names(self.set.keys().chain(&self.remove), direction)?;
         match self.set.iter().find(|(_, value)| !is_header_value(value)) {
-            Some((name, _)) => Err(format!("expected a value for {name} without line ends or control characters")),
+            Some((name, _)) => Err(format!(
+                "expected a value for {name} without line ends or control characters"
+            )),
             None => Ok(()),
         }
     }
@@ -50,7 +57,10 @@ pub fn is_header_value(text: &str) -> bool {
     HeaderValue::from_bytes(text.as_bytes()).is_ok()
 }
 
-pub(super) fn check_names<'a>(names: impl Iterator<Item = &'a String>, direction: Direction<'_>) -> Result<(), String> {
+pub(super) fn check_names<'a>(
+    names: impl Iterator<Item = &'a String>,
+    direction: Direction<'_>,
+) -> Result<(), String> {
     let mut seen: Vec<&str> = Vec::new();
     for name in names {
         if HeaderName::from_bytes(name.as_bytes()).is_err() {
@@ -87,8 +97,7 @@ fn why_reserved(name: &str, direction: Direction<'_>) -> Option<&'static str> {
                 None
             }
         }
-        Direction::Response => {
-            is_among(&[ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, "date"]).then_some("the gateway writes it")
-        }
+        Direction::Response => is_among(&[ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, "date"])
+            .then_some("the gateway writes it"),
     }
 }

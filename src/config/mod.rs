@@ -22,8 +22,8 @@ use serde::Deserialize;
 
 pub use self::access::{Abilities, Auth, check_abilities, grants, is_ability};
 pub use self::guard::{
-    ClaimRules, CredentialSource, Guard, GuardKind, Hmac, JwtGuard, KeySource, Lifetimes, MAX_LEEWAY, OidcGuard,
-    ProviderUrl, SecretEncoding,
+    ClaimRules, CredentialSource, Guard, GuardKind, Hmac, JwtGuard, KeySource, Lifetimes,
+    MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
 };
 use self::guard_table::GuardTable;
 pub use self::header_rules::{HeaderRules, is_header_value};
@@ -36,8 +36,8 @@ pub use self::upstream::{HealthCheck, HostHeader, Origin, ServerEntry, Upstream}
 pub use self::values::{Network, OrOff, Period, Pointer, Rate, Timeout, Zone, parsed};
 use crate::routing::Pattern;
 
-/// A whole, valid configuration: every name in it refers to something, and no two routes match the same request.
-/// Secrets and files that it names are read later, by whoever needs them.
+/// A whole, valid configuration: every name in it refers to something, and no two routes match the
+/// same request. Secrets and files that it names are read later, by whoever needs them.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -87,34 +87,67 @@ impl Config {
     pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
         let changes = [
             ("server.listen", self.server.listen != running.server.listen),
-            ("server.threads", self.server.threads != running.server.threads),
+            (
+                "server.threads",
+                self.server.threads != running.server.threads,
+            ),
             ("tls.listen", self.tls.listen != running.tls.listen),
             ("admin.listen", self.admin.listen != running.admin.listen),
-            ("forward_auth.listen", self.forward_auth.listen != running.forward_auth.listen),
+            (
+                "forward_auth.listen",
+                self.forward_auth.listen != running.forward_auth.listen,
+            ),
             ("store", self.store != running.store),
         ];
-        changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+        changes
+            .into_iter()
+            .filter_map(|(key, changed)| changed.then_some(key))
+            .collect()
     }
 
     fn check_server(&self) -> anyhow::Result<()> {
-        let Self { server, tls, limits, store, .. } = self;
-        let listens = !server.listen.is_empty() || !tls.listen.is_empty() || self.forward_auth.listen.is_some();
+        let Self {
+            server,
+            tls,
+            limits,
+            store,
+            ..
+        } = self;
+        let listens = !server.listen.is_empty()
+            || !tls.listen.is_empty()
+            || self.forward_auth.listen.is_some();
         let app_id_header = self.tcx.app_id_header.as_str();
         let rules = [
-            ("server.listen", listens, "expected an address here, in [tls] or in [forward_auth]"),
+            (
+                "server.listen",
+                listens,
+                "expected an address here, in [tls] or in [forward_auth]",
+            ),
             (
                 "tls.certificates",
                 tls.listen.is_empty() == tls.certificates.is_empty(),
                 "expected both listen and certificates",
             ),
-            ("store.url", store.path.is_none() || store.url.is_none(), "expected path or url, not both"),
-            ("store.old_secret", store.old_secret.is_none() || store.secret.is_some(), "expected secret beside it"),
+            (
+                "store.url",
+                store.path.is_none() || store.url.is_none(),
+                "expected path or url, not both",
+            ),
+            (
+                "store.old_secret",
+                store.old_secret.is_none() || store.secret.is_some(),
+                "expected secret beside it",
+            ),
             (
                 "limits.max_header_size",
                 (1 << 10..=512 << 10).contains(&limits.max_header_size),
                 "expected 1KiB to 512KiB",
             ),
-            ("limits.max_buffered", limits.max_buffered >= limits.max_signed_body, "expected at least max_signed_body"),
+            (
+                "limits.max_buffered",
+                limits.max_buffered >= limits.max_signed_body,
+                "expected at least max_signed_body",
+            ),
             (
                 "tcx.app_id_header",
                 !crate::http::headers::is_reserved(app_id_header),
@@ -137,10 +170,13 @@ impl Config {
     fn resolve_guards(&mut self) -> anyhow::Result<()> {
         for (name, table) in std::mem::take(&mut self.guard_tables) {
             let key = format!("guards.{name}");
-            let plain =
-                !name.is_empty() && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
+            let plain = !name.is_empty()
+                && name
+                    .bytes()
+                    .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
             if !plain || name == "tcx" || access::KEYWORDS.contains(&name.as_str()) {
-                let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, all, owtc, twtc and ftc";
+                let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, \
+                    all, owtc, twtc and ftc";
                 return Err(self.source.problem(&key, expected));
             }
             self.guards.insert(name, table.resolve(&self.source, &key)?);
@@ -150,7 +186,9 @@ impl Config {
 
     fn check_routes(&self) -> anyhow::Result<()> {
         if self.routes.is_empty() {
-            return Err(self.source.problem("routes", "expected at least one [[routes]] table"));
+            return Err(self
+                .source
+                .problem("routes", "expected at least one [[routes]] table"));
         }
         let mut names = HashMap::new();
         let mut by_path: HashMap<String, Vec<(usize, Pattern)>> = HashMap::new();
@@ -158,10 +196,14 @@ impl Config {
             let key = format!("routes[{index}]");
             route.check(self, &key)?;
             let pattern = route.pattern();
-            let siblings = by_path.entry(route.path.to_string().to_ascii_lowercase()).or_default();
+            let siblings = by_path
+                .entry(route.path.to_string().to_ascii_lowercase())
+                .or_default();
             if let Some((other, _)) = siblings.iter().find(|(_, other)| other.overlaps(&pattern)) {
-                let message =
-                    format!("routes[{other}] matches the same requests; expected another path, host or methods");
+                let message = format!(
+                    "routes[{other}] matches the same requests; expected another path, host or \
+                     methods"
+                );
                 return Err(self.source.problem(&format!("{key}.path"), message));
             }
             siblings.push((index, pattern));
@@ -177,5 +219,8 @@ impl Config {
 }
 
 pub fn is_loopback(host: &str) -> bool {
-    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    host == "localhost"
+        || host
+            .parse::<IpAddr>()
+            .is_ok_and(|address| address.is_loopback())
 }

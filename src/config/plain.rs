@@ -1,4 +1,5 @@
-//! Reads a value by its notation in the file, such as `"30s"`, and keeps only the plain result, such as a `Duration`.
+//! Reads a value by its notation in the file, such as `"30s"`, and keeps only the plain result,
+//! such as a `Duration`.
 
 use std::net::SocketAddr;
 use std::time::Duration;

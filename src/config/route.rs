@@ -61,21 +61,33 @@ pub struct Route {
 impl Route {
     /// What logs, metrics and an app's restrictions call this route.
     pub fn name(&self) -> String {
-        self.name.clone().unwrap_or_else(|| self.pattern().to_string())
+        self.name
+            .clone()
+            .unwrap_or_else(|| self.pattern().to_string())
     }
 
     pub fn pattern(&self) -> Pattern {
         let methods = self.methods.clone().unwrap_or_default();
         let rewrite = Rewrite {
             strips_prefix: self.strip_prefix,
-            added_prefix: self.add_prefix.as_ref().map_or("", Prefix::spelling).to_owned(),
+            added_prefix: self
+                .add_prefix
+                .as_ref()
+                .map_or("", Prefix::spelling)
+                .to_owned(),
             keeps_double_slashes: self.merge_slashes == Some(false),
         };
-        Pattern { host: self.host.clone(), methods, prefix: self.path.clone(), rewrite }
+        Pattern {
+            host: self.host.clone(),
+            methods,
+            prefix: self.path.clone(),
+            rewrite,
+        }
     }
 
     pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
-        self.find_mistake(config).map_err(|mistake| mistake.within(&config.source, key))
+        self.find_mistake(config)
+            .map_err(|mistake| mistake.within(&config.source, key))
     }
 
     fn find_mistake(&self, config: &Config) -> Result<(), Mistake> {
@@ -83,44 +95,82 @@ impl Route {
         if !config.upstreams.contains_key(&self.upstream) {
             return Err(Mistake::new(
                 "upstream",
-                unknown("upstream", &self.upstream, config.upstreams.keys().map(String::as_str)),
+                unknown(
+                    "upstream",
+                    &self.upstream,
+                    config.upstreams.keys().map(String::as_str),
+                ),
             ));
         }
-        if let Some(name) = self.auth.guards().find(|&name| !config.guards.contains_key(name)) {
+        if let Some(name) = self
+            .auth
+            .guards()
+            .find(|&name| !config.guards.contains_key(name))
+        {
             return Err(Mistake::new(
                 "auth",
-                unknown("type or guard", name, KEYWORDS.into_iter().chain(guard_names())),
+                unknown(
+                    "type or guard",
+                    name,
+                    KEYWORDS.into_iter().chain(guard_names()),
+                ),
             ));
         }
         if let Some(name) = &self.name {
-            crate::util::text::check_id("it", name).map_err(|message| Mistake::new("name", message))?;
+            crate::util::text::check_id("it", name)
+                .map_err(|message| Mistake::new("name", message))?;
         }
         if self.methods.as_ref().is_some_and(Vec::is_empty) {
-            return Err(Mistake::new("methods", "expected at least one method; leave the key out for all"));
+            return Err(Mistake::new(
+                "methods",
+                "expected at least one method; leave the key out for all",
+            ));
         }
         if self.restore_prefix && !self.strip_prefix && self.add_prefix.is_none() {
-            return Err(Mistake::new("restore_prefix", "expected strip_prefix or add_prefix beside it"));
+            return Err(Mistake::new(
+                "restore_prefix",
+                "expected strip_prefix or add_prefix beside it",
+            ));
         }
         if let Some(rules) = &self.request_headers {
-            let direction = Direction::Request { app_id_header: config.tcx.app_id_header.as_str() };
-            rules.check(direction).map_err(|message| Mistake::new("request_headers", message))?;
+            let direction = Direction::Request {
+                app_id_header: config.tcx.app_id_header.as_str(),
+            };
+            rules
+                .check(direction)
+                .map_err(|message| Mistake::new("request_headers", message))?;
         }
         if let Some(rules) = &self.response_headers {
-            rules.check(Direction::Response).map_err(|message| Mistake::new("response_headers", message))?;
+            rules
+                .check(Direction::Response)
+                .map_err(|message| Mistake::new("response_headers", message))?;
         }
         if let Some(abilities) = &self.abilities {
-            check_abilities(abilities.names()).map_err(|message| Mistake::new("abilities", message))?;
+            check_abilities(abilities.names())
+                .map_err(|message| Mistake::new("abilities", message))?;
             if abilities.names().is_empty() || self.auth == Auth::Public {
-                return Err(Mistake::new("abilities", "expected at least one ability, on a route that is not public"));
+                return Err(Mistake::new(
+                    "abilities",
+                    "expected at least one ability, on a route that is not public",
+                ));
             }
         }
-        let has_token_guard = self.auth.guards().any(|name| matches!(config.guards[name].kind, GuardKind::Token(_)));
+        let has_token_guard = self
+            .auth
+            .guards()
+            .any(|name| matches!(config.guards[name].kind, GuardKind::Token(_)));
         if self.token_type.is_some() && !has_token_guard {
-            return Err(Mistake::new("token_type", "expected a guard of kind \"token\" in this route's auth"));
+            return Err(Mistake::new(
+                "token_type",
+                "expected a guard of kind \"token\" in this route's auth",
+            ));
         }
         if let Some(cors) = &self.cors {
             if cors.origins.is_empty() {
-                return Err(Mistake::new("cors", "expected origins, such as [\"https://shop.example\"]"));
+                return Err(Mistake::new(
+                    "cors",
+                    "expected origins, such as [\"https://shop.example\"]",
+                ));
             }
             if cors.credentials && cors.origins.contains(&WebOrigin::Any) {
                 return Err(Mistake::new(
@@ -132,10 +182,16 @@ impl Route {
         if let Some(login) = &self.login {
             let issuers = || guard_names().filter(|&name| config.guards[name].kind.issues_tokens());
             if !issuers().any(|name| name == login.guard) {
-                return Err(Mistake::new("login.guard", unknown("token or jwt guard", &login.guard, issuers())));
+                return Err(Mistake::new(
+                    "login.guard",
+                    unknown("token or jwt guard", &login.guard, issuers()),
+                ));
             }
             if login.subject.is_some() == login.subject_header.is_some() {
-                return Err(Mistake::new("login", "expected either subject (a JSON pointer) or subject_header"));
+                return Err(Mistake::new(
+                    "login",
+                    "expected either subject (a JSON pointer) or subject_header",
+                ));
             }
         }
         Ok(())
@@ -184,8 +240,13 @@ impl FromStr for Status {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let status = text.parse::<StatusCode>().ok().filter(|status| matches!(status.as_u16(), 200..=203 | 400..=599));
-        status.map(Self).ok_or_else(|| format!("expected an HTTP status that has a body, such as 401, found {text:?}"))
+        let status = text
+            .parse::<StatusCode>()
+            .ok()
+            .filter(|status| matches!(status.as_u16(), 200..=203 | 400..=599));
+        status.map(Self).ok_or_else(|| {
+            format!("expected an HTTP status that has a body, such as 401, found {text:?}")
+        })
     }
 }
 
@@ -197,12 +258,18 @@ impl FromStr for MediaType {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let value = text.parse().ok().filter(|_| text.contains('/'));
-        value.map(Self).ok_or_else(|| format!("expected a type such as \"application/json\", found {text:?}"))
+        value
+            .map(Self)
+            .ok_or_else(|| format!("expected a type such as \"application/json\", found {text:?}"))
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table, such as { origins = [\"https://shop.example\"] }")]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a table, such as { origins = [\"https://shop.example\"] }"
+)]
 pub struct Cors {
     pub origins: Vec<WebOrigin>,
     #[serde(deserialize_with = "plain::<Vec<Header>, _>")]
@@ -250,17 +317,27 @@ impl FromStr for WebOrigin {
             && let Ok(Self::Exactly(site)) = format!("{scheme}://{domain}").parse()
             && let Some((scheme, domain)) = site.split_once("://")
         {
-            return Ok(Self::Subdomains { scheme: format!("{scheme}://"), suffix: format!(".{domain}") });
+            return Ok(Self::Subdomains {
+                scheme: format!("{scheme}://"),
+                suffix: format!(".{domain}"),
+            });
         }
         let site = text.trim_end_matches('/').to_ascii_lowercase();
-        let uri = site
-            .parse::<Uri>()
-            .ok()
-            .filter(|uri| uri.scheme().is_some() && uri.path() == "/" && !site.contains(['*', '?']));
-        let expected = r#"expected "*", or an origin such as "https://shop.example" or "https://*.shop.example""#;
+        let uri = site.parse::<Uri>().ok().filter(|uri| {
+            uri.scheme().is_some() && uri.path() == "/" && !site.contains(['*', '?'])
+        });
+        let expected = concat!(
+            r#"expected "*", or an origin such as "#,
+            r#""https://shop.example" or "https://*.shop.example""#
+        );
         let uri = uri.ok_or_else(|| format!("{expected}, found {text:?}"))?;
         let default_port = Origin::of(&uri).map(|origin| if origin.tls { ":443" } else { ":80" });
-        Ok(Self::Exactly(default_port.and_then(|port| site.strip_suffix(port)).unwrap_or(&site).to_owned()))
+        Ok(Self::Exactly(
+            default_port
+                .and_then(|port| site.strip_suffix(port))
+                .unwrap_or(&site)
+                .to_owned(),
+        ))
     }
 }
 
@@ -286,7 +363,10 @@ fn conditions<'de, D: serde::Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Vec<(Pointer, serde_json::Value)>, D::Error> {
     let written = BTreeMap::<String, serde_json::Value>::deserialize(deserializer)?;
-    written.into_iter().map(|(place, value)| Ok((place.parse().map_err(serde::de::Error::custom)?, value))).collect()
+    written
+        .into_iter()
+        .map(|(place, value)| Ok((place.parse().map_err(serde::de::Error::custom)?, value)))
+        .collect()
 }
 
 notations!(MethodName => Method, Status => StatusCode, MediaType => HeaderValue);

@@ -32,13 +32,24 @@ impl SecretRef {
     pub fn resolve(&self, source: &Source, key: &str) -> anyhow::Result<Secret> {
         match self {
             Self::Literal(secret) => Ok(secret.clone()),
-            Self::Elsewhere(Place::Env(name)) => std::env::var(name).map(Secret::from).map_err(|error| {
-                let cause = if error == std::env::VarError::NotPresent { "is not set" } else { "is not UTF-8" };
-                source.problem(key, format!("the environment variable {name} {cause}"))
-            }),
+            Self::Elsewhere(Place::Env(name)) => {
+                std::env::var(name).map(Secret::from).map_err(|error| {
+                    let cause = if error == std::env::VarError::NotPresent {
+                        "is not set"
+                    } else {
+                        "is not UTF-8"
+                    };
+                    source.problem(key, format!("the environment variable {name} {cause}"))
+                })
+            }
             Self::Elsewhere(Place::File(path)) => text::decode(&source.read_file(key, path)?)
                 .map(|text| text.trim_end_matches(['\r', '\n']).into())
-                .map_err(|line| source.problem(key, format!("{} is not text, from line {line}", path.display()))),
+                .map_err(|line| {
+                    source.problem(
+                        key,
+                        format!("{} is not text, from line {line}", path.display()),
+                    )
+                }),
         }
     }
 
@@ -52,7 +63,10 @@ impl SecretRef {
 
 pub fn check_strength(secret: &[u8], source: &Source, key: &str) -> anyhow::Result<()> {
     if secret.len() < MIN_SECRET {
-        return Err(source.problem(key, format!("expected a secret of at least {MIN_SECRET} bytes")));
+        return Err(source.problem(
+            key,
+            format!("expected a secret of at least {MIN_SECRET} bytes"),
+        ));
     }
     Ok(())
 }
@@ -122,9 +136,11 @@ impl<'de> Deserialize<'de> for SecretList {
             toml::Value::Array(values) => values,
             value => vec![value],
         };
-        let secrets = values
-            .into_iter()
-            .map(|value| value.try_into().map_err(|e: toml::de::Error| D::Error::custom(e.message())));
+        let secrets = values.into_iter().map(|value| {
+            value
+                .try_into()
+                .map_err(|e: toml::de::Error| D::Error::custom(e.message()))
+        });
         secrets.collect::<Result<_, _>>().map(Self)
     }
 }

@@ -72,7 +72,10 @@ pub struct Admin {
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: Some(loopback(9090)), token: None }
+        Self {
+            listen: Some(loopback(9090)),
+            token: None,
+        }
     }
 }
 
@@ -119,7 +122,9 @@ impl FromStr for AccessLog {
             "stdout" => Ok(Self::Stdout),
             // A misspelt keyword must not become a file.
             path if path.contains(['/', '.']) => Ok(Self::File(path.into())),
-            _ => Err(format!("expected \"stdout\", \"off\" or a path such as \"access.log\", found {text:?}")),
+            _ => Err(format!(
+                "expected \"stdout\", \"off\" or a path such as \"access.log\", found {text:?}"
+            )),
         }
     }
 }
@@ -165,7 +170,10 @@ impl Default for Limits {
             body_timeout: Duration::from_secs(60),
             idle_timeout: Duration::from_secs(75),
             websocket_idle_timeout: Duration::from_secs(3600),
-            failed_auth_limit: Some(Rate { count: 300, period: Duration::from_mins(1) }),
+            failed_auth_limit: Some(Rate {
+                count: 300,
+                period: Duration::from_mins(1),
+            }),
         }
     }
 }
@@ -191,9 +199,11 @@ pub struct Store {
 }
 
 impl Store {
-    /// How long the cache stays valid while the change log cannot be read. A local file is rarely slow, so less.
+    /// How long the cache stays valid while the change log cannot be read. A local file is rarely
+    /// slow, so less.
     pub fn max_stale(&self) -> Duration {
-        self.max_stale.unwrap_or(Duration::from_secs(if self.url.is_some() { 30 } else { 1 }))
+        self.max_stale
+            .unwrap_or(Duration::from_secs(if self.url.is_some() { 30 } else { 1 }))
     }
 }
 

@@ -21,16 +21,23 @@ impl Source {
         let shown = path.display();
         let bytes = std::fs::read(path).map_err(|error| match error.kind() {
             std::io::ErrorKind::NotFound => {
-                anyhow!("{shown} does not exist: `tcx-gateway init` writes one, and --config names another")
+                anyhow!(
+                    "{shown} does not exist: `tcx-gateway init` writes one, and --config \
+                    names another"
+                )
             }
             _ => anyhow!("cannot read {shown}: {error}"),
         })?;
-        let text = text::decode(&bytes).map_err(|line| anyhow!("{shown}:{line}: expected UTF-8 or UTF-16 text"))?;
+        let text = text::decode(&bytes)
+            .map_err(|line| anyhow!("{shown}:{line}: expected UTF-8 or UTF-16 text"))?;
         Ok(Self::new(path, text))
     }
 
     pub fn new(path: &Path, text: String) -> Self {
-        Self { path: path.to_owned(), text }
+        Self {
+            path: path.to_owned(),
+            text,
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -45,30 +52,59 @@ impl Source {
     /// Reads the file that `key` names.
     pub fn read_file(&self, key: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
         let path = self.resolve(path);
-        std::fs::read(&path).map_err(|error| self.problem(key, format!("cannot read {}: {error}", path.display())))
+        std::fs::read(&path)
+            .map_err(|error| self.problem(key, format!("cannot read {}: {error}", path.display())))
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
         // toml's own rendering of an error quotes the line, which may hold a secret.
-        let located = |error: &toml::de::Error| text::line_at(&self.text, error.span().map_or(0, |span| span.start));
-        let document = toml::Deserializer::parse(&self.text)
-            .map_err(|error| anyhow!("{}:{}: {}", self.path.display(), located(&error), error.message()))?;
+        let located = |error: &toml::de::Error| {
+            text::line_at(&self.text, error.span().map_or(0, |span| span.start))
+        };
+        let document = toml::Deserializer::parse(&self.text).map_err(|error| {
+            anyhow!(
+                "{}:{}: {}",
+                self.path.display(),
+                located(&error),
+                error.message()
+            )
+        })?;
         serde_path_to_error::deserialize(document).map_err(|error| {
             let key = error.path().to_string();
-            let key = if key == "." { String::new() } else { format!(" {key}:") };
-            anyhow!("{}:{}:{key} {}", self.path.display(), located(error.inner()), reworded(error.inner().message()))
+            let key = if key == "." {
+                String::new()
+            } else {
+                format!(" {key}:")
+            };
+            anyhow!(
+                "{}:{}:{key} {}",
+                self.path.display(),
+                located(error.inner()),
+                reworded(error.inner().message())
+            )
         })
     }
 
     /// An error about `key`, such as `routes[2].auth`, with its line.
     pub fn problem(&self, key: &str, message: impl Display) -> anyhow::Error {
-        anyhow!("{}:{}: {key}: {message}", self.path.display(), self.line_of(key))
+        anyhow!(
+            "{}:{}: {key}: {message}",
+            self.path.display(),
+            self.line_of(key)
+        )
     }
 
     /// The keys that the file sets in the table at `key`.
     pub fn keys_in(&self, key: &str) -> anyhow::Result<Vec<String>> {
-        let root = DeValue::Table(DeTable::parse(&self.text).ok().context("the file does not parse")?.into_inner());
-        let table = steps(key).try_fold(&root, |value, step| child(value, step).map(toml::Spanned::get_ref));
+        let root = DeValue::Table(
+            DeTable::parse(&self.text)
+                .ok()
+                .context("the file does not parse")?
+                .into_inner(),
+        );
+        let table = steps(key).try_fold(&root, |value, step| {
+            child(value, step).map(toml::Spanned::get_ref)
+        });
         Ok(table
             .and_then(DeValue::as_table)
             .into_iter()
@@ -79,12 +115,16 @@ impl Source {
 
     /// The line of `key`, or of the closest table that would hold it.
     fn line_of(&self, key: &str) -> usize {
-        let Ok(root) = DeTable::parse(&self.text) else { return 1 };
+        let Ok(root) = DeTable::parse(&self.text) else {
+            return 1;
+        };
         let root = DeValue::Table(root.into_inner());
         let mut value = &root;
         let mut offset = 0;
         for step in steps(key) {
-            let Some(next) = child(value, step) else { break };
+            let Some(next) = child(value, step) else {
+                break;
+            };
             value = next.get_ref();
             offset = next.span().start;
         }
@@ -97,7 +137,9 @@ fn steps(key: &str) -> impl Iterator<Item = &str> {
 }
 
 fn child<'a, 'i>(value: &'a DeValue<'i>, step: &str) -> Option<&'a toml::Spanned<DeValue<'i>>> {
-    value.get(step).or_else(|| value.get(step.parse::<usize>().ok()?))
+    value
+        .get(step)
+        .or_else(|| value.get(step.parse::<usize>().ok()?))
 }
 
 /// What is wrong with one key of a table.
@@ -108,7 +150,10 @@ pub(super) struct Mistake {
 
 impl Mistake {
     pub fn new(key: &str, message: impl Into<String>) -> Self {
-        Self { key: key.to_owned(), message: message.into() }
+        Self {
+            key: key.to_owned(),
+            message: message.into(),
+        }
     }
 
     /// The error to report, with the line of the key in `table`.
@@ -122,7 +167,10 @@ pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a s
     let known: Vec<&str> = known.into_iter().collect();
     match text::nearest(name, known.iter().copied()) {
         Some(nearest) => {
-            format!("unknown {what} `{name}`; did you mean `{nearest}`? Expected one of: {}", known.join(", "))
+            format!(
+                "unknown {what} `{name}`; did you mean `{nearest}`? Expected one of: {}",
+                known.join(", ")
+            )
         }
         None => format!("unknown {what} `{name}`; none is defined"),
     }
@@ -136,6 +184,8 @@ fn reworded(message: &str) -> String {
         .find(|(start, _)| message.starts_with(start));
     match (what, quoted.next()) {
         (Some((_, what)), Some(name)) => unknown(what, name, quoted),
-        _ => message.replace("missing field", "missing key").replace("a sequence", "a list in [brackets]"),
+        _ => message
+            .replace("missing field", "missing key")
+            .replace("a sequence", "a list in [brackets]"),
     }
 }

@@ -101,7 +101,9 @@ pub enum TcxType {
 
 impl TcxType {
     pub fn parse(text: &[u8]) -> Option<Self> {
-        [Self::Owtc, Self::Twtc, Self::Ftc].into_iter().find(|kind| text.eq_ignore_ascii_case(kind.name().as_bytes()))
+        [Self::Owtc, Self::Twtc, Self::Ftc]
+            .into_iter()
+            .find(|kind| text.eq_ignore_ascii_case(kind.name().as_bytes()))
     }
 
     pub fn name(self) -> &'static str {

@@ -61,32 +61,50 @@ impl Default for Upstream {
 impl Upstream {
     pub(super) fn check(&self, config: &Config, key: &str) -> anyhow::Result<()> {
         let source = &config.source;
-        let direction = Direction::Request { app_id_header: config.tcx.app_id_header.as_str() };
+        let direction = Direction::Request {
+            app_id_header: config.tcx.app_id_header.as_str(),
+        };
         check_names(self.headers.keys(), direction)
             .map_err(|message| source.problem(&format!("{key}.headers"), message))?;
         if self.servers.is_empty() {
-            return Err(
-                source.problem(&format!("{key}.servers"), "expected at least one server, such as [\"127.0.0.1:8000\"]")
-            );
+            return Err(source.problem(
+                &format!("{key}.servers"),
+                "expected at least one server, such as [\"127.0.0.1:8000\"]",
+            ));
         }
         for server in &self.servers {
             if let ServerEntry::Unix(path) = server
                 && SocketAddr::from_pathname(source.resolve(path)).is_err()
             {
-                let message = "expected a socket's path of at most 107 bytes, the file's folder included";
+                let message =
+                    "expected a socket's path of at most 107 bytes, the file's folder included";
                 return Err(source.problem(&format!("{key}.servers"), message));
             }
         }
-        if (self.ca_file.is_some() || self.tls_name.is_some()) && !self.servers.iter().any(ServerEntry::is_tls) {
-            return Err(source
-                .problem(&format!("{key}.servers"), "expected https:// servers, since ca_file or tls_name is set"));
+        if (self.ca_file.is_some() || self.tls_name.is_some())
+            && !self.servers.iter().any(ServerEntry::is_tls)
+        {
+            return Err(source.problem(
+                &format!("{key}.servers"),
+                "expected https:// servers, since ca_file or tls_name is set",
+            ));
         }
-        if self.tls_name.as_deref().is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err()) {
+        if self
+            .tls_name
+            .as_deref()
+            .is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err())
+        {
             return Err(source.problem(&format!("{key}.tls_name"), "expected a host name"));
         }
-        let path = self.health_check.as_ref().and_then(|check| check.path.as_deref());
+        let path = self
+            .health_check
+            .as_ref()
+            .and_then(|check| check.path.as_deref());
         if path.is_some_and(|path| !path.starts_with('/') || path.parse::<Uri>().is_err()) {
-            return Err(source.problem(&format!("{key}.health_check.path"), "expected a path such as \"/health\""));
+            return Err(source.problem(
+                &format!("{key}.health_check.path"),
+                "expected a path such as \"/health\"",
+            ));
         }
         Ok(())
     }
@@ -106,7 +124,12 @@ pub struct HealthCheck {
 impl Default for HealthCheck {
     fn default() -> Self {
         let failures = NonZero::new(2).expect("not zero");
-        Self { path: None, interval: Duration::from_secs(5), timeout: Duration::from_secs(2), failures }
+        Self {
+            path: None,
+            interval: Duration::from_secs(5),
+            timeout: Duration::from_secs(2),
+            failures,
+        }
     }
 }
 
@@ -167,12 +190,17 @@ impl Origin {
             Some("https") => true,
             Some(_) => return None,
         };
-        let authority = uri.authority().filter(|authority| !authority.host().is_empty())?;
+        let authority = uri
+            .authority()
+            .filter(|authority| !authority.host().is_empty())?;
         let plain = match authority.port_u16() {
             Some(port) => port != 0 && !authority.as_str().contains('@'),
             None => authority.as_str() == authority.host(),
         };
-        plain.then(|| Self { tls, authority: authority.clone() })
+        plain.then(|| Self {
+            tls,
+            authority: authority.clone(),
+        })
     }
 
     /// The name or address, without IPv6's brackets.
@@ -181,7 +209,9 @@ impl Origin {
     }
 
     pub fn port(&self) -> u16 {
-        self.authority.port_u16().unwrap_or(if self.tls { 443 } else { 80 })
+        self.authority
+            .port_u16()
+            .unwrap_or(if self.tls { 443 } else { 80 })
     }
 }
 
@@ -189,16 +219,27 @@ impl FromStr for Origin {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let uri = text.parse::<Uri>().ok().filter(|uri| matches!(uri.path(), "" | "/") && uri.query().is_none());
+        let uri = text
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| matches!(uri.path(), "" | "/") && uri.query().is_none());
         // The text is not repeated, since a URL may hold a password.
-        let expected = "expected HOST:PORT, http://HOST or https://HOST, with no path and no user, or unix:PATH";
-        uri.as_ref().and_then(Self::of).ok_or_else(|| expected.into())
+        let expected = "expected HOST:PORT, http://HOST or https://HOST, with no path and no \
+            user, or unix:PATH";
+        uri.as_ref()
+            .and_then(Self::of)
+            .ok_or_else(|| expected.into())
     }
 }
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", if self.tls { "https://" } else { "" }, self.authority)
+        write!(
+            f,
+            "{}{}",
+            if self.tls { "https://" } else { "" },
+            self.authority
+        )
     }
 }
 

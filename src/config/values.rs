@@ -14,7 +14,9 @@ use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Reads a string, or a bare number, through the type's `FromStr`.
-pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(deserializer: D) -> Result<T, D::Error> {
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     struct Text<T>(PhantomData<T>);
 
     impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
@@ -47,7 +49,9 @@ macro_rules! deserialize_by_parsing {
 }
 pub(super) use deserialize_by_parsing;
 
-deserialize_by_parsing!(Period, Timeout, Size, Rate, Network, Address, Zone, Header, Pointer);
+deserialize_by_parsing!(
+    Period, Timeout, Size, Rate, Network, Address, Zone, Header, Pointer
+);
 
 /// A length of time from zero to a century.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,11 +68,16 @@ impl FromStr for Period {
 
     fn from_str(text: &str) -> Result<Self, String> {
         const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
-        let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
-        let duration = span.ok().and_then(|signed| Duration::try_from(signed).ok()).filter(|&d| d <= CENTURY);
-        duration
-            .map(Self)
-            .ok_or_else(|| format!("expected a duration such as \"30s\", \"2h\" or \"7d\", found {text:?}"))
+        let span = text
+            .parse::<Span>()
+            .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+        let duration = span
+            .ok()
+            .and_then(|signed| Duration::try_from(signed).ok())
+            .filter(|&d| d <= CENTURY);
+        duration.map(Self).ok_or_else(|| {
+            format!("expected a duration such as \"30s\", \"2h\" or \"7d\", found {text:?}")
+        })
     }
 }
 
@@ -82,7 +91,9 @@ impl FromStr for Timeout {
     fn from_str(text: &str) -> Result<Self, String> {
         let Period(duration) = text.parse()?;
         if duration.as_millis() == 0 {
-            return Err(format!("expected a duration of at least 1ms, found {text:?}"));
+            return Err(format!(
+                "expected a duration of at least 1ms, found {text:?}"
+            ));
         }
         Ok(Self(duration))
     }
@@ -96,7 +107,10 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let (number, unit) = text.split_at(
+            text.find(|c: char| !c.is_ascii_digit())
+                .unwrap_or(text.len()),
+        );
         let unit = match unit.trim().to_ascii_lowercase().as_str() {
             "" | "b" => Some(1),
             "kb" => Some(1_000),
@@ -107,8 +121,14 @@ impl FromStr for Size {
             "gib" => Some(1 << 30),
             _ => None,
         };
-        let bytes = number.parse::<usize>().ok().zip(unit).and_then(|(number, unit)| number.checked_mul(unit));
-        bytes.map(Self).ok_or_else(|| format!("expected a size such as \"64KiB\" or \"8MiB\", found {text:?}"))
+        let bytes = number
+            .parse::<usize>()
+            .ok()
+            .zip(unit)
+            .and_then(|(number, unit)| number.checked_mul(unit));
+        bytes
+            .map(Self)
+            .ok_or_else(|| format!("expected a size such as \"64KiB\" or \"8MiB\", found {text:?}"))
     }
 }
 
@@ -125,18 +145,34 @@ impl FromStr for Rate {
     fn from_str(text: &str) -> Result<Self, String> {
         let rate = text.split_once('/').and_then(|(count, period)| {
             let period = period.trim();
-            let Timeout(period) = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
-            Some(Self { count: count.trim().parse().ok().filter(|&count| count > 0)?, period })
+            let Timeout(period) = period
+                .parse()
+                .or_else(|_| format!("1{period}").parse())
+                .ok()?;
+            Some(Self {
+                count: count.trim().parse().ok().filter(|&count| count > 0)?,
+                period,
+            })
         });
-        rate.ok_or_else(|| format!("expected a rate such as \"100/s\", \"600/m\" or \"50/10s\", found {text:?}"))
+        rate.ok_or_else(|| {
+            format!("expected a rate such as \"100/s\", \"600/m\" or \"50/10s\", found {text:?}")
+        })
     }
 }
 
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.period.as_millis();
-        let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s")];
-        let (size, unit) = units.into_iter().find(|&(size, _)| millis.is_multiple_of(size)).unwrap_or((1, "ms"));
+        let units = [
+            (86_400_000, "d"),
+            (3_600_000, "h"),
+            (60_000, "m"),
+            (1_000, "s"),
+        ];
+        let (size, unit) = units
+            .into_iter()
+            .find(|&(size, _)| millis.is_multiple_of(size))
+            .unwrap_or((1, "ms"));
         match millis / size {
             1 => write!(f, "{}/{unit}", self.count),
             many => write!(f, "{}/{many}{unit}", self.count),
@@ -155,7 +191,9 @@ impl<T: FromStr<Err = String>> FromStr for OrOff<T> {
         if text.eq_ignore_ascii_case("off") {
             return Ok(Self(None));
         }
-        text.parse().map(|value| Self(Some(value))).map_err(|error| format!("{error} (\"off\" works too)"))
+        text.parse()
+            .map(|value| Self(Some(value)))
+            .map_err(|error| format!("{error} (\"off\" works too)"))
     }
 }
 
@@ -188,10 +226,14 @@ impl FromStr for Network {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network
-            .map(Self)
-            .map_err(|error| format!("expected an address or a range such as \"10.0.0.0/8\", found {text:?} ({error})"))
+        let network = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|error| {
+            format!(
+                "expected an address or a range such as \"10.0.0.0/8\", found {text:?} ({error})"
+            )
+        })
     }
 }
 
@@ -205,7 +247,10 @@ impl FromStr for Address {
     fn from_str(text: &str) -> Result<Self, String> {
         let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
         address.map(Self).map_err(|error| {
-            format!("expected an address such as \"127.0.0.1:8080\" or \"[::]:443\", found {text:?} ({error})")
+            format!(
+                "expected an address such as \"127.0.0.1:8080\" or \"[::]:443\", found \
+                {text:?} ({error})"
+            )
         })
     }
 }
@@ -221,9 +266,17 @@ impl FromStr for Zone {
             let parts = jiff::fmt::strtime::parse("%:z", text).ok()?;
             parts.offset().map(Offset::to_time_zone)
         };
-        let zone = if text.eq_ignore_ascii_case("utc") { Some(TimeZone::UTC) } else { TimeZone::get(text).ok() };
+        let zone = if text.eq_ignore_ascii_case("utc") {
+            Some(TimeZone::UTC)
+        } else {
+            TimeZone::get(text).ok()
+        };
         let zone = zone.or_else(fixed).map(Self);
-        zone.ok_or_else(|| format!("expected a zone such as \"UTC\", \"Asia/Jakarta\" or \"+07:00\", found {text:?}"))
+        zone.ok_or_else(|| {
+            format!(
+                "expected a zone such as \"UTC\", \"Asia/Jakarta\" or \"+07:00\", found {text:?}"
+            )
+        })
     }
 }
 
@@ -234,7 +287,9 @@ impl FromStr for Header {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse().map(Self).map_err(|error| format!("expected a header's name, found {text:?} ({error})"))
+        text.parse()
+            .map(Self)
+            .map_err(|error| format!("expected a header's name, found {text:?} ({error})"))
     }
 }
 
@@ -248,9 +303,11 @@ impl Pointer {
     }
 
     pub fn find<'a>(&self, document: &'a serde_json::Value) -> Option<&'a serde_json::Value> {
-        self.0
-            .iter()
-            .try_fold(document, |value, step| value.get(step).or_else(|| value.get(step.parse::<usize>().ok()?)))
+        self.0.iter().try_fold(document, |value, step| {
+            value
+                .get(step)
+                .or_else(|| value.get(step.parse::<usize>().ok()?))
+        })
     }
 }
 
@@ -259,7 +316,12 @@ impl FromStr for Pointer {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.strip_prefix('/') {
-            Some(steps) => Ok(Self(steps.split('/').map(|step| step.replace("~1", "/").replace("~0", "~")).collect())),
+            Some(steps) => Ok(Self(
+                steps
+                    .split('/')
+                    .map(|step| step.replace("~1", "/").replace("~0", "~"))
+                    .collect(),
+            )),
             None if text.is_empty() => Err("expected a JSON pointer such as \"/user/id\"".into()),
             None => Ok(Self(text.split('.').map(str::to_owned).collect())),
         }
@@ -297,6 +359,9 @@ mod tests {
 
     #[test]
     fn zones_may_be_offsets() {
-        assert_eq!("+07:00".parse(), Ok(Zone(jiff::tz::offset(7).to_time_zone())));
+        assert_eq!(
+            "+07:00".parse(),
+            Ok(Zone(jiff::tz::offset(7).to_time_zone()))
+        );
     }
 }

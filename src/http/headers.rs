@@ -28,7 +28,11 @@ pub const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 
 pub const IDENTITY_PREFIX: &str = "x-authenticated-";
 
-pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+pub const METHOD_OVERRIDES: [&str; 3] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+];
 
 /// These describe one connection or one message's framing, so a proxy never passes them on.
 pub const HOP_BY_HOP: [&str; 11] = [
@@ -45,25 +49,41 @@ pub const HOP_BY_HOP: [&str; 11] = [
     "upgrade",
 ];
 
-/// Whether a CGI program would see both names as one variable. CGI turns `-` into `_`, and PHP does so to `.`.
+/// Whether a CGI program would see both names as one variable. CGI turns `-` into `_`, and PHP does
+/// so to `.`.
 pub fn is_same_in_cgi(name: &str, canonical: &str) -> bool {
     name.len() == canonical.len() && has_cgi_prefix(name, canonical)
 }
 
 pub fn has_cgi_prefix(name: &str, prefix: &str) -> bool {
-    let merged = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
-    name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(a, b)| merged(a) == merged(b))
+    let merged = |byte: u8| {
+        if byte.is_ascii_alphanumeric() {
+            byte.to_ascii_lowercase()
+        } else {
+            b'-'
+        }
+    };
+    name.len() >= prefix.len()
+        && name
+            .bytes()
+            .zip(prefix.bytes())
+            .all(|(a, b)| merged(a) == merged(b))
 }
 
-/// Whether CGI would merge `name` with a plainer spelling, which is the only one that the gateway reads.
+/// Whether CGI would merge `name` with a plainer spelling, which is the only one that the gateway
+/// reads.
 pub fn has_unusual_separator(name: &str) -> bool {
-    name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+    name.bytes()
+        .any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
 }
 
-/// Whether this header could make an upstream see another caller, path or body than the gateway checked.
+/// Whether this header could make an upstream see another caller, path or body than the gateway
+/// checked.
 pub fn can_mislead_upstream(name: &str, app_id_header: &str) -> bool {
     has_cgi_prefix(name, IDENTITY_PREFIX)
-        || [app_id_header, "x-original-url", "x-rewrite-url"].iter().any(|known| is_same_in_cgi(name, known))
+        || [app_id_header, "x-original-url", "x-rewrite-url"]
+            .iter()
+            .any(|known| is_same_in_cgi(name, known))
         || ((has_cgi_prefix(name, "content-") || is_same_in_cgi(name, "transfer-encoding"))
             && has_unusual_separator(name))
 }
@@ -85,8 +105,13 @@ pub fn is_reserved(name: &str) -> bool {
         "x-request-id",
     ];
     let identity = [APP_NAME, PARENT_ID, METHOD, SUBJECT, ABILITIES];
-    TAKEN.into_iter().chain(identity).any(|taken| is_same_in_cgi(name, taken))
-        || ["content-", "x-forwarded-"].iter().any(|prefix| has_cgi_prefix(name, prefix))
+    TAKEN
+        .into_iter()
+        .chain(identity)
+        .any(|taken| is_same_in_cgi(name, taken))
+        || ["content-", "x-forwarded-"]
+            .iter()
+            .any(|prefix| has_cgi_prefix(name, prefix))
 }
 
 /// A header that may come once came more often.
@@ -102,22 +127,33 @@ pub fn single(headers: &HeaderMap, name: impl AsHeaderName) -> Result<Option<&[u
 }
 
 /// The items of a header that is a list, over all its lines.
-pub fn items(headers: &HeaderMap, name: impl AsHeaderName, separator: u8) -> impl DoubleEndedIterator<Item = &[u8]> {
+pub fn items(
+    headers: &HeaderMap,
+    name: impl AsHeaderName,
+    separator: u8,
+) -> impl DoubleEndedIterator<Item = &[u8]> {
     let lines = headers.get_all(name).into_iter();
     let items = lines.flat_map(move |line| line.as_bytes().split(move |&byte| byte == separator));
-    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+    items
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
 }
 
-/// The values of the Content-Length lines in an HTTP/1 head. Pingora drops them if Transfer-Encoding is there too.
+/// The values of the Content-Length lines in an HTTP/1 head. Pingora drops them if
+/// Transfer-Encoding is there too.
 pub fn content_lengths_in(head: &[u8]) -> impl Iterator<Item = &[u8]> {
     head.split(|&byte| byte == b'\n').filter_map(|line| {
         let (name, value) = line.split_at(memchr::memchr(b':', line)?);
-        name.trim_ascii_end().eq_ignore_ascii_case(b"content-length").then(|| value[1..].trim_ascii())
+        name.trim_ascii_end()
+            .eq_ignore_ascii_case(b"content-length")
+            .then(|| value[1..].trim_ascii())
     })
 }
 
 pub fn is_hop_by_hop(name: &[u8]) -> bool {
-    HOP_BY_HOP.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+    HOP_BY_HOP
+        .iter()
+        .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 /// `x-app-id` as `X-App-Id`.
@@ -126,12 +162,20 @@ pub fn title_case(name: &HeaderName) -> Bytes {
     let starts_word = |index: usize| index == 0 || name[index - 1] == b'-';
     name.iter()
         .enumerate()
-        .map(|(index, byte)| if starts_word(index) { byte.to_ascii_uppercase() } else { *byte })
+        .map(|(index, byte)| {
+            if starts_word(index) {
+                byte.to_ascii_uppercase()
+            } else {
+                *byte
+            }
+        })
         .collect()
 }
 
 /// What follows `Bearer` in an `Authorization` header.
 pub fn bearer(value: &[u8]) -> Option<&[u8]> {
     let (scheme, token) = value.split_at_checked("bearer ".len())?;
-    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+    scheme
+        .eq_ignore_ascii_case(b"bearer ")
+        .then(|| token.trim_ascii())
 }

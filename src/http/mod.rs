@@ -1,4 +1,5 @@
-//! The gateway's HTTP vocabulary: headers, parameters, its own replies and its reasons for rejection.
+//! The gateway's HTTP vocabulary: headers, parameters, its own replies and its reasons for
+//! rejection.
 
 pub mod headers;
 pub mod params;

@@ -8,8 +8,9 @@ use thiserror::Error;
 
 use super::params::ParamError;
 
-/// Why a request is not forwarded. It holds no credential and none of the client's text, so it is safe to log. Logs,
-/// metrics, `report` and `explain` name it by [`Self::label`]; the client is usually told less.
+/// Why a request is not forwarded. It holds no credential and none of the client's text, so it is
+/// safe to log. Logs, metrics, `report` and `explain` name it by [`Self::label`]; the client is
+/// usually told less.
 #[derive(Clone, Debug, PartialEq, Error)]
 pub enum Rejection {
     #[error(transparent)]
@@ -58,12 +59,17 @@ impl Rejection {
         }
     }
 
-    /// Whether the request was not valid HTTP, so that its connection cannot be trusted with another.
+    /// Whether the request was not valid HTTP, so that its connection cannot be trusted with
+    /// another.
     pub fn is_invalid_http(&self) -> bool {
-        use Refusal::{AmbiguousFraming, BadHost, ConnectNotAllowed, MalformedRequest, ProtectedHeader};
+        use Refusal::{
+            AmbiguousFraming, BadHost, ConnectNotAllowed, MalformedRequest, ProtectedHeader,
+        };
         matches!(
             self,
-            Self::Request(AmbiguousFraming | BadHost | ConnectNotAllowed | MalformedRequest | ProtectedHeader)
+            Self::Request(
+                AmbiguousFraming | BadHost | ConnectNotAllowed | MalformedRequest | ProtectedHeader
+            )
         )
     }
 
@@ -203,8 +209,12 @@ pub enum TcxFailure {
     DatetimeMissing,
     #[error("tcx_datetime is not a real date and time as YYYYMMDDHHmmss")]
     DatetimeInvalid,
-    #[error("tcx_datetime is {ahead_seconds:+} s from the gateway's clock, and {} s are allowed", allowed.as_secs())]
-    ClockSkew { ahead_seconds: i64, allowed: Duration },
+    #[error("tcx_datetime is {ahead_seconds:+} s from the gateway's clock, and {} s are \
+        allowed", allowed.as_secs())]
+    ClockSkew {
+        ahead_seconds: i64,
+        allowed: Duration,
+    },
     #[error("the master token {0}")]
     MasterToken(TokenProblem),
     #[error("the access token {0}")]
@@ -231,7 +241,9 @@ pub enum GuardFailure {
     JwtClaim(&'static str),
     #[error("the JWT is typed for another purpose than access")]
     JwtType,
-    #[error("the JWT is bound to a key or a certificate, whose possession the gateway cannot check")]
+    #[error(
+        "the JWT is bound to a key or a certificate, whose possession the gateway cannot check"
+    )]
     JwtBound,
     #[error("the JWT is not valid before {0}")]
     JwtNotYetValid(Timestamp),
@@ -278,17 +290,40 @@ mod tests {
     use super::*;
 
     fn every_label() -> BTreeSet<&'static str> {
-        let plain = [Refusal::VARIANTS, Fault::VARIANTS, TcxFailure::VARIANTS, GuardFailure::VARIANTS];
+        let plain = [
+            Refusal::VARIANTS,
+            Fault::VARIANTS,
+            TcxFailure::VARIANTS,
+            GuardFailure::VARIANTS,
+        ];
         let mut labels = BTreeSet::from_iter(plain.concat());
-        labels.retain(|label| !["master_token", "access_token", "refresh_token", "credential"].contains(label));
+        labels.retain(|label| {
+            ![
+                "master_token",
+                "access_token",
+                "refresh_token",
+                "credential",
+            ]
+            .contains(label)
+        });
         for problem in TokenProblem::iter() {
             labels.insert(Rejection::Tcx(TcxFailure::MasterToken(problem)).label());
             labels.insert(Rejection::Tcx(TcxFailure::AccessToken(problem)).label());
             labels.insert(Rejection::Tcx(TcxFailure::RefreshToken(problem)).label());
             labels.insert(Rejection::Guard(GuardFailure::Credential(problem)).label());
         }
-        labels.insert(Rejection::RateLimited { retry_after: Duration::ZERO }.label());
-        labels.insert(Rejection::TooManyFailures { retry_after: Duration::ZERO }.label());
+        labels.insert(
+            Rejection::RateLimited {
+                retry_after: Duration::ZERO,
+            }
+            .label(),
+        );
+        labels.insert(
+            Rejection::TooManyFailures {
+                retry_after: Duration::ZERO,
+            }
+            .label(),
+        );
         labels
     }
 

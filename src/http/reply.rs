@@ -15,11 +15,19 @@ pub struct Reply {
 
 impl Reply {
     pub fn empty(status: StatusCode) -> Self {
-        Self { status, headers: vec![("Cache-Control", HeaderValue::from_static("no-store"))], body: Bytes::new() }
+        Self {
+            status,
+            headers: vec![("Cache-Control", HeaderValue::from_static("no-store"))],
+            body: Bytes::new(),
+        }
     }
 
     pub fn new(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        Self { body: body.into(), ..Self::empty(status) }.with("Content-Type", HeaderValue::from_static(content_type))
+        Self {
+            body: body.into(),
+            ..Self::empty(status)
+        }
+        .with("Content-Type", HeaderValue::from_static(content_type))
     }
 
     pub fn json(status: StatusCode, body: &Value) -> Self {
@@ -37,6 +45,9 @@ impl Reply {
     }
 
     pub fn retry_after(self, wait: Duration) -> Self {
-        self.with("Retry-After", (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).into())
+        self.with(
+            "Retry-After",
+            (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).into(),
+        )
     }
 }

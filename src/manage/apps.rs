@@ -83,7 +83,10 @@ impl<T: for<'de> Deserialize<'de>> FromStr for OrDefault<T> {
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
         let value = (text != "default").then(|| serde_json::from_value(text.into()));
-        value.transpose().map(Self).map_err(|error| format!("{error}, or `default`"))
+        value
+            .transpose()
+            .map(Self)
+            .map_err(|error| format!("{error}, or `default`"))
     }
 }
 
@@ -105,18 +108,29 @@ pub enum Switch {
 impl Manager<'_> {
     /// The one record that shows the key.
     pub async fn create_app(&self, new: NewApp) -> Result<Value> {
-        let id = new.app_id.unwrap_or_else(|| hex::encode(secret::random_bytes::<8>()));
+        let id = new
+            .app_id
+            .unwrap_or_else(|| hex::encode(secret::random_bytes::<8>()));
         check_id("an app's id", &id)?;
         check_id("an app's name", &new.name)?;
         if let Some(parent) = &new.parent {
             check_id("a parent's id", parent)?;
         }
-        let app = App { parent: new.parent, ..App::new(id, new.name, key_or_random(new.key)?, self.now) };
+        let app = App {
+            parent: new.parent,
+            ..App::new(id, new.name, key_or_random(new.key)?, self.now)
+        };
         Ok(with_key(&self.store.create_app(app).await?, self.now))
     }
 
     pub async fn apps(&self, cursor: Cursor) -> Result<Vec<Value>> {
-        Ok(self.store.apps(cursor.by_text()).await?.iter().map(|app| record(app, self.now)).collect())
+        Ok(self
+            .store
+            .apps(cursor.by_text())
+            .await?
+            .iter()
+            .map(|app| record(app, self.now))
+            .collect())
     }
 
     pub async fn show_app(&self, id: &str) -> Result<Value> {
@@ -124,7 +138,10 @@ impl Manager<'_> {
     }
 
     pub async fn app(&self, id: &str) -> Result<std::sync::Arc<App>> {
-        self.store.app(id).await?.ok_or_else(|| ManageError::NotFound(format!("there is no app {id}")))
+        self.store
+            .app(id)
+            .await?
+            .ok_or_else(|| ManageError::NotFound(format!("there is no app {id}")))
     }
 
     pub async fn switch_app(&self, id: &str, switch: Switch) -> Result<Value> {
@@ -159,20 +176,42 @@ impl Manager<'_> {
             app.old_key_until = Some(clock::after(now, overlap));
             app.old_key_used_at = None;
         };
-        Ok(with_key(&self.store.edit_app(id, "app.rotate-key", edit).await?, now))
+        Ok(with_key(
+            &self.store.edit_app(id, "app.rotate-key", edit).await?,
+            now,
+        ))
     }
 
     pub async fn set_app(&self, id: &str, settings: AppSettings) -> Result<Value> {
-        let AppSettings { name, signature, replay, rate_limit, routes, addresses } = settings;
+        let AppSettings {
+            name,
+            signature,
+            replay,
+            rate_limit,
+            routes,
+            addresses,
+        } = settings;
         if let Some(name) = &name {
             check_id("an app's name", name)?;
         }
         // A misspelt route would lock the app out.
         let known: Vec<String> = self.config.routes.iter().map(config::Route::name).collect();
-        if let Some(stray) = routes.iter().flatten().find(|&route| !known.contains(route)) {
-            return Err(invalid(config::unknown("route", stray, known.iter().map(String::as_str))));
+        if let Some(stray) = routes
+            .iter()
+            .flatten()
+            .find(|&route| !known.contains(route))
+        {
+            return Err(invalid(config::unknown(
+                "route",
+                stray,
+                known.iter().map(String::as_str),
+            )));
         }
-        let edit = move |App { name: own_name, policy, .. }: &mut App| {
+        let edit = move |App {
+                             name: own_name,
+                             policy,
+                             ..
+                         }: &mut App| {
             replace(own_name, name.map(Into::into));
             replace(&mut policy.signature, signature.map(|own| own.0));
             replace(&mut policy.replay, replay.map(|own| own.0));
@@ -180,7 +219,10 @@ impl Manager<'_> {
             replace(&mut policy.routes, routes);
             replace(&mut policy.addresses, addresses);
         };
-        Ok(record(&self.store.edit_app(id, "app.set", edit).await?, self.now))
+        Ok(record(
+            &self.store.edit_app(id, "app.set", edit).await?,
+            self.now,
+        ))
     }
 }
 

@@ -1,4 +1,5 @@
-//! What an operator can do. The command line and the admin API both call these, and print or send the records.
+//! What an operator can do. The command line and the admin API both call these, and print or send
+//! the records.
 
 pub mod apps;
 pub mod explain;
@@ -36,7 +37,8 @@ impl From<IssueError> for ManageError {
     }
 }
 
-/// Runs an operator's requests. Each is validated first, is atomic, and is written to the audit log with its change.
+/// Runs an operator's requests. Each is validated first, is atomic, and is written to the audit log
+/// with its change.
 pub struct Manager<'a> {
     /// Names the actor for the audit log.
     pub store: Store,
@@ -56,23 +58,42 @@ impl Cursor {
     pub const MAX_LIMIT: i64 = 1_000;
 
     pub fn first() -> Self {
-        Self { after: String::new(), limit: Self::MAX_LIMIT }
+        Self {
+            after: String::new(),
+            limit: Self::MAX_LIMIT,
+        }
     }
 
     /// Where to go on, if `page` was full.
     pub fn next(&self, page: &[Value]) -> Option<Self> {
-        let key = page.last().filter(|_| page.len() as i64 == self.limit)?.as_object()?.values().next()?;
-        Some(Self { after: key.as_str().map_or_else(|| key.to_string(), str::to_owned), limit: self.limit })
+        let key = page
+            .last()
+            .filter(|_| page.len() as i64 == self.limit)?
+            .as_object()?
+            .values()
+            .next()?;
+        Some(Self {
+            after: key.as_str().map_or_else(|| key.to_string(), str::to_owned),
+            limit: self.limit,
+        })
     }
 
     fn by_text(self) -> Page<String> {
-        Page { after: self.after, limit: self.limit }
+        Page {
+            after: self.after,
+            limit: self.limit,
+        }
     }
 
     fn by_number(self) -> Result<Page<i64>> {
-        let after = if self.after.is_empty() { Ok(0) } else { self.after.parse() };
+        let after = if self.after.is_empty() {
+            Ok(0)
+        } else {
+            self.after.parse()
+        };
         Ok(Page {
-            after: after.map_err(|error| invalid(format!("`after` must be a record's id: {error}")))?,
+            after: after
+                .map_err(|error| invalid(format!("`after` must be a record's id: {error}")))?,
             limit: self.limit,
         })
     }
@@ -83,7 +104,15 @@ impl Manager<'_> {
         let entries = self.store.audit_log(cursor.by_number()?).await?;
         Ok(entries
             .into_iter()
-            .map(|e| json!({ "id": e.id, "at": time(e.at), "actor": e.actor, "action": e.action, "target": e.target }))
+            .map(|e| {
+                json!({
+                    "id": e.id,
+                    "at": time(e.at),
+                    "actor": e.actor,
+                    "action": e.action,
+                    "target": e.target,
+                })
+            })
             .collect())
     }
 }

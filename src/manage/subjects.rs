@@ -21,7 +21,10 @@ pub struct SubjectFields {
 impl SubjectFields {
     fn into_edit(self) -> Result<SubjectEdit> {
         let mut handles = Vec::new();
-        for (kind, entries) in [(HandleKind::Attribute, self.attributes), (HandleKind::Link, self.links)] {
+        for (kind, entries) in [
+            (HandleKind::Attribute, self.attributes),
+            (HandleKind::Link, self.links),
+        ] {
             for (name, value) in entries {
                 let value = value.unwrap_or_default();
                 check_id("an attribute's name or an issuer", &name)?;
@@ -31,7 +34,11 @@ impl SubjectFields {
                 handles.push(Handle { kind, name, value });
             }
         }
-        Ok(SubjectEdit { enabled: None, props: self.props, handles })
+        Ok(SubjectEdit {
+            enabled: None,
+            props: self.props,
+            handles,
+        })
     }
 }
 
@@ -42,11 +49,21 @@ pub fn parse_props(text: &str) -> std::result::Result<Props, String> {
 impl Manager<'_> {
     pub async fn create_subject(&self, id: &str, fields: SubjectFields) -> Result<Value> {
         check_id("a subject's id", id)?;
-        Ok(record(self.store.create_subject(id, fields.into_edit()?, self.now).await?))
+        Ok(record(
+            self.store
+                .create_subject(id, fields.into_edit()?, self.now)
+                .await?,
+        ))
     }
 
     pub async fn subjects(&self, cursor: Cursor) -> Result<Vec<Value>> {
-        Ok(self.store.subjects(cursor.by_text()).await?.into_iter().map(record).collect())
+        Ok(self
+            .store
+            .subjects(cursor.by_text())
+            .await?
+            .into_iter()
+            .map(record)
+            .collect())
     }
 
     pub async fn show_subject(&self, id: &str) -> Result<Value> {
@@ -54,14 +71,29 @@ impl Manager<'_> {
     }
 
     pub async fn set_subject(&self, id: &str, fields: SubjectFields) -> Result<Value> {
-        Ok(record(self.store.edit_subject(id, "subject.set", fields.into_edit()?).await?))
+        Ok(record(
+            self.store
+                .edit_subject(id, "subject.set", fields.into_edit()?)
+                .await?,
+        ))
     }
 
     pub async fn enable_subject(&self, id: &str, enabled: bool) -> Result<Value> {
-        let action = if enabled { "subject.enable" } else { "subject.disable" };
+        let action = if enabled {
+            "subject.enable"
+        } else {
+            "subject.disable"
+        };
         Ok(record(
             self.store
-                .edit_subject(id, action, SubjectEdit { enabled: Some(enabled), ..SubjectEdit::default() })
+                .edit_subject(
+                    id,
+                    action,
+                    SubjectEdit {
+                        enabled: Some(enabled),
+                        ..SubjectEdit::default()
+                    },
+                )
                 .await?,
         ))
     }

@@ -12,7 +12,10 @@ use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
 use crate::auth::guard::{Guard, TokenRequest};
 use crate::config::{OrOff, Timeout};
 use crate::http::rejection::TokenProblem;
-use crate::store::{AppState, Family, ListedToken, Page, Props, Scope, TCX, Token, TokenFilter, TokenHash, fold, kind};
+use crate::store::{
+    AppState, Family, ListedToken, Page, Props, Scope, TCX, Token, TokenFilter, TokenHash, fold,
+    kind,
+};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret, Secret};
 
@@ -111,8 +114,18 @@ impl Selection {
         for name in [&self.subject, &self.guard].into_iter().flatten() {
             check_id("a subject or a guard", name)?;
         }
-        let family = self.family.map(|family| family.parse::<Family>()).transpose().map_err(invalid)?;
-        Ok(TokenFilter { guard: self.guard, owner: self.subject, kind: None, family, id: self.id })
+        let family = self
+            .family
+            .map(|family| family.parse::<Family>())
+            .transpose()
+            .map_err(invalid)?;
+        Ok(TokenFilter {
+            guard: self.guard,
+            owner: self.subject,
+            kind: None,
+            family,
+            id: self.id,
+        })
     }
 }
 
@@ -122,10 +135,15 @@ impl Manager<'_> {
         let app = self.app(&new.app).await?;
         let value = new.value.unwrap_or_else(|| secret::random(40));
         if app.state() == AppState::Deleted {
-            return Err(ManageError::NotFound(format!("the app {} is deleted", app.id)));
+            return Err(ManageError::NotFound(format!(
+                "the app {} is deleted",
+                app.id
+            )));
         }
         check_id("a master token", value.expose_secret())?;
-        let expires_at = new.expires_at.unwrap_or(clock::after(self.now, MASTER_TOKEN_LIFETIME));
+        let expires_at = new
+            .expires_at
+            .unwrap_or(clock::after(self.now, MASTER_TOKEN_LIFETIME));
         let token = Token::new(
             TokenHash::of_tcx(value.expose_secret().as_bytes()),
             TCX,
@@ -140,19 +158,42 @@ impl Manager<'_> {
     }
 
     /// `kind` is master or access.
-    pub async fn tcx_tokens(&self, kind: &str, filter: &AppFilter, cursor: Cursor) -> Result<Vec<Value>> {
+    pub async fn tcx_tokens(
+        &self,
+        kind: &str,
+        filter: &AppFilter,
+        cursor: Cursor,
+    ) -> Result<Vec<Value>> {
         let owner = match &filter.app {
             Some(id) => Some(fold(&self.app(id).await?.id).into_owned()),
             None => None,
         };
-        let tokens = self.store.tokens(TokenFilter { owner, ..tcx_filter(kind) }, cursor.by_number()?).await?;
-        Ok(tokens.iter().map(|listed| self.tcx_record(&listed.token)).collect())
+        let tokens = self
+            .store
+            .tokens(
+                TokenFilter {
+                    owner,
+                    ..tcx_filter(kind)
+                },
+                cursor.by_number()?,
+            )
+            .await?;
+        Ok(tokens
+            .iter()
+            .map(|listed| self.tcx_record(&listed.token))
+            .collect())
     }
 
     /// An access token takes its refresh token with it.
     pub async fn revoke_tcx_token(&self, kind: &str, id: i64) -> Result<Value> {
         let token = self
-            .first(TokenFilter { id: Some(id), ..tcx_filter(kind) }, &format!("there is no {kind} token {id}"))
+            .first(
+                TokenFilter {
+                    id: Some(id),
+                    ..tcx_filter(kind)
+                },
+                &format!("there is no {kind} token {id}"),
+            )
             .await?;
         self.revoke(Scope::Family(token.family)).await
     }
@@ -160,17 +201,42 @@ impl Manager<'_> {
     pub async fn revoke_access_tokens(&self, which: AccessRevocation) -> Result<Value> {
         match (which.id, which.app) {
             (Some(id), None) => self.revoke_tcx_token(kind::ACCESS, id).await,
-            (None, Some(app)) => self.revoke(Scope::Grants(fold(&self.app(&app).await?.id).into_owned())).await,
+            (None, Some(app)) => {
+                self.revoke(Scope::Grants(fold(&self.app(&app).await?.id).into_owned()))
+                    .await
+            }
             _ => Err(invalid("expected either an id or an app")),
         }
     }
 
     /// The one record that shows the tokens.
     pub async fn create_token(&self, guard: &Arc<Guard>, new: NewToken) -> Result<Value> {
-        let NewToken { subject, abilities, pair, kind, name, ttl, not_before, props, .. } = new;
-        let wanted = TokenRequest { kind, name, abilities, ttl, not_before, pair, props };
+        let NewToken {
+            subject,
+            abilities,
+            pair,
+            kind,
+            name,
+            ttl,
+            not_before,
+            props,
+            ..
+        } = new;
+        let wanted = TokenRequest {
+            kind,
+            name,
+            abilities,
+            ttl,
+            not_before,
+            pair,
+            props,
+        };
         let new = guard.issue(&self.store, &subject, wanted, self.now).await?;
-        let mut record = json!({ "id": new.first_token_id, "family": new.family.to_string(), "subject": subject });
+        let mut record = json!({
+            "id": new.first_token_id,
+            "family": new.family.to_string(),
+            "subject": subject,
+        });
         for (name, value) in new.issued.to_json(self.now) {
             record[name] = value;
         }
@@ -193,17 +259,32 @@ impl Manager<'_> {
                 "last_used_at": time(*used_at),
             })
         };
-        Ok(self.store.tokens(filter.clone(), cursor.by_number()?).await?.iter().map(record).collect())
+        Ok(self
+            .store
+            .tokens(filter.clone(), cursor.by_number()?)
+            .await?
+            .iter()
+            .map(record)
+            .collect())
     }
 
     pub async fn revoke_tokens(&self, selection: Selection) -> Result<Value> {
         let filter = selection.filter()?;
         let scope = match (filter.id, filter.family, filter.owner.clone()) {
-            (Some(id), None, None) => Scope::One(self.first(filter, &format!("there is no token {id}")).await?.id),
-            (None, Some(family), None) => {
-                Scope::Family(self.first(filter, &format!("there is no family {family}")).await?.family)
-            }
-            (None, None, Some(owner)) => Scope::Owner { guard: filter.guard, owner },
+            (Some(id), None, None) => Scope::One(
+                self.first(filter, &format!("there is no token {id}"))
+                    .await?
+                    .id,
+            ),
+            (None, Some(family), None) => Scope::Family(
+                self.first(filter, &format!("there is no family {family}"))
+                    .await?
+                    .family,
+            ),
+            (None, None, Some(owner)) => Scope::Owner {
+                guard: filter.guard,
+                owner,
+            },
             _ => return Err(invalid("expected one of an id, a family and a subject")),
         };
         self.revoke(scope).await
@@ -211,7 +292,9 @@ impl Manager<'_> {
 
     /// Revokes one JWT. `record` is stored first, if the store has none for it.
     pub async fn revoke_jwt(&self, record: Token) -> Result<Value> {
-        Ok(json!({ "revoked": self.store.revoke(Scope::Hash(record.hash), Some(record), self.now).await? }))
+        let scope = Scope::Hash(record.hash);
+        let revoked = self.store.revoke(scope, Some(record), self.now).await?;
+        Ok(json!({ "revoked": revoked }))
     }
 
     async fn revoke(&self, scope: Scope) -> Result<Value> {
@@ -219,8 +302,14 @@ impl Manager<'_> {
     }
 
     async fn first(&self, filter: TokenFilter, otherwise: &str) -> Result<Token> {
-        let found = self.store.tokens(filter, Page { after: 0, limit: 1 }).await?.pop();
-        found.map(|listed| listed.token).ok_or_else(|| ManageError::NotFound(otherwise.into()))
+        let found = self
+            .store
+            .tokens(filter, Page { after: 0, limit: 1 })
+            .await?
+            .pop();
+        found
+            .map(|listed| listed.token)
+            .ok_or_else(|| ManageError::NotFound(otherwise.into()))
     }
 
     fn tcx_record(&self, token: &Token) -> Value {
@@ -244,5 +333,9 @@ impl Manager<'_> {
 }
 
 fn tcx_filter(kind: &str) -> TokenFilter {
-    TokenFilter { guard: Some(TCX.into()), kind: Some(kind.into()), ..TokenFilter::default() }
+    TokenFilter {
+        guard: Some(TCX.into()),
+        kind: Some(kind.into()),
+        ..TokenFilter::default()
+    }
 }

@@ -19,7 +19,10 @@ impl ConnectionCount {
     }
 
     pub fn add(&self) -> Counted {
-        Counted { count: self.0.clone(), open: self.0.fetch_add(1, Ordering::AcqRel) + 1 }
+        Counted {
+            count: self.0.clone(),
+            open: self.0.fetch_add(1, Ordering::AcqRel) + 1,
+        }
     }
 }
 

@@ -12,7 +12,8 @@ use tokio::net::TcpStream;
 /// How long one address of a name is tried alone, as RFC 8305 suggests.
 const ADDRESS_HEAD_START: Duration = Duration::from_millis(250);
 
-/// TCP keepalive probes. They keep a NAT from forgetting an idle connection, and end one whose peer is gone.
+/// TCP keepalive probes. They keep a NAT from forgetting an idle connection, and end one whose peer
+/// is gone.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Keepalive {
     pub idle: Duration,
@@ -22,7 +23,11 @@ pub struct Keepalive {
 
 impl Default for Keepalive {
     fn default() -> Self {
-        Self { idle: Duration::from_secs(15), interval: Duration::from_secs(5), count: 3 }
+        Self {
+            idle: Duration::from_secs(15),
+            interval: Duration::from_secs(5),
+            count: 3,
+        }
     }
 }
 
@@ -37,24 +42,41 @@ pub async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
 /// Connects to whichever of the name's addresses accepts first. The caller sets the deadline.
 pub async fn to_host(host: &str, port: u16) -> io::Result<TcpStream> {
     let addresses = resolve(host, port).await?;
-    let attempts: Vec<_> =
-        addresses.into_iter().map(|address| to_address(address, Some(Keepalive::default()))).collect();
+    let attempts: Vec<_> = addresses
+        .into_iter()
+        .map(|address| to_address(address, Some(Keepalive::default())))
+        .collect();
     let connected = first_success(attempts, ADDRESS_HEAD_START).await;
-    connected.map_err(|mut errors| errors.pop().unwrap_or_else(|| io::ErrorKind::NotFound.into()))
+    connected.map_err(|mut errors| {
+        errors
+            .pop()
+            .unwrap_or_else(|| io::ErrorKind::NotFound.into())
+    })
 }
 
-pub async fn to_address(address: SocketAddr, keepalive: Option<Keepalive>) -> io::Result<TcpStream> {
+pub async fn to_address(
+    address: SocketAddr,
+    keepalive: Option<Keepalive>,
+) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
-    if let Some(Keepalive { idle, interval, count }) = keepalive {
-        let probes = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(count);
+    if let Some(Keepalive {
+        idle,
+        interval,
+        count,
+    }) = keepalive
+    {
+        let probes = TcpKeepalive::new()
+            .with_time(idle)
+            .with_interval(interval)
+            .with_retries(count);
         SockRef::from(&stream).set_tcp_keepalive(&probes)?;
     }
     Ok(stream)
 }
 
-/// Starts the attempts in order, each when one before it has failed or has had `head_start` to itself. So a host that
-/// drops packets delays the next one, and does not block it.
+/// Starts the attempts in order, each when one before it has failed or has had `head_start` to
+/// itself. So a host that drops packets delays the next one, and does not block it.
 pub async fn first_success<T, E>(
     attempts: Vec<impl Future<Output = Result<T, E>>>,
     head_start: Duration,
@@ -85,8 +107,13 @@ mod tests {
     #[tokio::test]
     async fn connections_have_keepalive_probes() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let stream = to_host("127.0.0.1", listener.local_addr().unwrap().port()).await.unwrap();
+        let stream = to_host("127.0.0.1", listener.local_addr().unwrap().port())
+            .await
+            .unwrap();
         assert!(SockRef::from(&stream).keepalive().unwrap());
-        assert_eq!(SockRef::from(&stream).tcp_keepalive_time().unwrap(), Duration::from_secs(15));
+        assert_eq!(
+            SockRef::from(&stream).tcp_keepalive_time().unwrap(),
+            Duration::from_secs(15)
+        );
     }
 }

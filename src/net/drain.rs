@@ -16,7 +16,8 @@ struct State {
 }
 
 impl Drain {
-    /// An idle connection stays open for `grace`: a request may be on the wire already, and closing would fail it.
+    /// An idle connection stays open for `grace`: a request may be on the wire already, and closing
+    /// would fail it.
     pub fn begin(&self, grace: Duration) {
         self.0.idle_until.get_or_init(|| Instant::now() + grace);
         self.0.begun.send_replace(true);

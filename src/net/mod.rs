@@ -30,7 +30,8 @@ impl From<TimedOut> for io::Error {
     }
 }
 
-/// Like `tokio::time::timeout`, but reads no clock if `future` is ready at once, as most reads and writes are.
+/// Like `tokio::time::timeout`, but reads no clock if `future` is ready at once, as most reads and
+/// writes are.
 pub async fn within<T>(limit: Duration, future: impl Future<Output = T>) -> Result<T, TimedOut> {
     let mut future = pin!(future);
     let mut timer = pin!(None::<Sleep>);

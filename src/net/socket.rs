@@ -20,8 +20,9 @@ const READ_SIZE: usize = 16 << 10;
 
 /// A handle to a connection, which closes when the last handle is dropped.
 ///
-/// A Pingora session owns its stream, and cannot read while it waits to write. So a session reads through one handle,
-/// and a [`Writer`](super::Writer) writes through another. All handles must be used by one task at a time.
+/// A Pingora session owns its stream, and cannot read while it waits to write. So a session reads
+/// through one handle, and a [`Writer`](super::Writer) writes through another. All handles must be
+/// used by one task at a time.
 #[derive(Clone)]
 pub struct Socket(Arc<Mutex<State>>);
 
@@ -62,10 +63,18 @@ impl Transport {
         }
     }
 
-    fn poll_read(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        &mut self,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         match ready!(self.stream().poll_read(context, buffer)) {
-            // Many servers close without TLS's close_notify. HTTP's own framing still shows a body that is cut short.
-            Err(error) if matches!(self, Self::TlsClient(_)) && error.kind() == io::ErrorKind::UnexpectedEof => {
+            // Many servers close without TLS's close_notify. HTTP's own framing still shows a body
+            // that is cut short.
+            Err(error)
+                if matches!(self, Self::TlsClient(_))
+                    && error.kind() == io::ErrorKind::UnexpectedEof =>
+            {
                 Poll::Ready(Ok(()))
             }
             result => Poll::Ready(result),
@@ -75,11 +84,16 @@ impl Transport {
 
 impl Socket {
     pub fn new(transport: Transport) -> Self {
-        Self(Arc::new(Mutex::new(State { transport, unread: BytesMut::new(), is_congested: false })))
+        Self(Arc::new(Mutex::new(State {
+            transport,
+            unread: BytesMut::new(),
+            is_congested: false,
+        })))
     }
 
-    /// Waits for more bytes and adds them to the unread ones. Returns their count, which is 0 at the stream's end.
-    /// No buffer is held during the wait, so an idle connection costs little memory.
+    /// Waits for more bytes and adds them to the unread ones. Returns their count, which is 0 at
+    /// the stream's end. No buffer is held during the wait, so an idle connection costs little
+    /// memory.
     pub fn read_ahead(&self) -> impl Future<Output = io::Result<usize>> {
         poll_fn(|context| {
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
@@ -114,7 +128,11 @@ impl Socket {
     /// Removes up to `count` unread bytes.
     pub fn take_unread(&self, count: usize) -> BytesMut {
         let unread = &mut self.0.lock().unread;
-        if count < unread.len() { unread.split_to(count) } else { std::mem::take(unread) }
+        if count < unread.len() {
+            unread.split_to(count)
+        } else {
+            std::mem::take(unread)
+        }
     }
 
     /// Returns bytes that a reader took past the end of its message.
@@ -142,7 +160,13 @@ impl Socket {
 
     /// Makes the close a reset, which the peer cannot take for the end of a body.
     pub fn reset_on_close(&self) {
-        drop(self.0.lock().transport.options().set_linger(Some(Duration::ZERO)));
+        drop(
+            self.0
+                .lock()
+                .transport
+                .options()
+                .set_linger(Some(Duration::ZERO)),
+        );
     }
 
     fn poll_output<T>(&self, write: impl FnOnce(Pin<&mut dyn ReadWrite>) -> Poll<T>) -> Poll<T> {
@@ -154,7 +178,11 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let mut state = self.0.lock();
         if state.unread.is_empty() {
             return state.transport.poll_read(context, buffer);
@@ -170,7 +198,11 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_output(|stream| stream.poll_write(context, bytes))
     }
 

@@ -8,7 +8,8 @@ use std::{fmt, io};
 use async_trait::async_trait;
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
-    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream, TimingDigest, UniqueID,
+    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream,
+    TimingDigest, UniqueID,
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -17,12 +18,18 @@ use super::Socket;
 impl Socket {
     /// For HTTP/2, whose connection does its own reading and writing.
     pub fn as_stream(&self) -> Stream {
-        Box::new(Adapter { input: self.clone(), output: self.clone() })
+        Box::new(Adapter {
+            input: self.clone(),
+            output: self.clone(),
+        })
     }
 
     /// For an HTTP/1 session, which is used only to read. Whatever it writes is discarded.
     pub fn as_read_only_stream(&self) -> Stream {
-        Box::new(Adapter { input: self.clone(), output: tokio::io::sink() })
+        Box::new(Adapter {
+            input: self.clone(),
+            output: tokio::io::sink(),
+        })
     }
 }
 
@@ -42,7 +49,11 @@ impl<W: Unpin> AsyncRead for Adapter<W> {
 }
 
 impl<W: AsyncWrite + Unpin> AsyncWrite for Adapter<W> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.output).poll_write(context, bytes)
     }
 
@@ -67,7 +78,8 @@ impl<W: AsyncWrite + Unpin> AsyncWrite for Adapter<W> {
     }
 }
 
-// Pingora requires the traits below for its own listeners and pools, which the gateway does not use.
+// Pingora requires the traits below for its own listeners and pools, which the gateway does not
+// use.
 
 impl<W> fmt::Debug for Adapter<W> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -16,7 +16,8 @@ use super::{Socket, within};
 const MAX_PENDING: usize = 16 << 10;
 const USUAL_MESSAGE_SIZE: usize = 1024;
 
-/// Collects a message's head and small pieces of its body. The owner must flush before it waits for anything else.
+/// Collects a message's head and small pieces of its body. The owner must flush before it waits for
+/// anything else.
 pub struct Writer {
     socket: Socket,
     pending: BytesMut,
@@ -27,7 +28,12 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(socket: Socket, timeout: Duration) -> Self {
-        Self { socket, pending: BytesMut::with_capacity(USUAL_MESSAGE_SIZE), is_chunked: false, timeout }
+        Self {
+            socket,
+            pending: BytesMut::with_capacity(USUAL_MESSAGE_SIZE),
+            is_chunked: false,
+            timeout,
+        }
     }
 
     pub fn socket(&self) -> &Socket {
@@ -60,7 +66,8 @@ impl Writer {
         self.put("\r\n");
     }
 
-    /// If this is cancelled, part of `data` may have been sent, and the message cannot be completed.
+    /// If this is cancelled, part of `data` may have been sent, and the message cannot be
+    /// completed.
     pub async fn write_body(&mut self, data: &[u8]) -> io::Result<()> {
         // An empty chunk would end the body.
         if data.is_empty() {

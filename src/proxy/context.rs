@@ -24,8 +24,8 @@ const CLIENT_LEFT: u16 = 499;
 const ESCAPED_IN_LOG: &AsciiSet = &CONTROLS.add(b' ');
 const MAX_LOGGED_PATH: usize = 2048;
 
-/// Follows one request under one snapshot. It adds the gateway's headers to whichever response is sent, and at the end
-/// counts and logs the request, exactly once.
+/// Follows one request under one snapshot. It adds the gateway's headers to whichever response is
+/// sent, and at the end counts and logs the request, exactly once.
 pub struct Context<'a> {
     pub snapshot: &'a Snapshot,
     started: Instant,
@@ -63,7 +63,11 @@ impl<'a> Context<'a> {
 
     /// Gives the request's id to each event in the debug log. Below that level it does nothing.
     pub fn span(&self) -> Span {
-        tracing::debug_span!("request", request_id = self.id.to_str().unwrap_or_default(), client = %self.client.address)
+        tracing::debug_span!(
+            "request",
+            request_id = self.id.to_str().unwrap_or_default(),
+            client = %self.client.address
+        )
     }
 
     pub fn note_permit(&mut self, permit: &Permit<'_>) {
@@ -80,17 +84,27 @@ impl<'a> Context<'a> {
     }
 
     pub fn note_rejection(&mut self, rejection: &Rejection) {
-        self.outcome = if matches!(rejection, Rejection::Fault(_)) { Outcome::Failed } else { Outcome::Rejected };
+        self.outcome = if matches!(rejection, Rejection::Fault(_)) {
+            Outcome::Failed
+        } else {
+            Outcome::Rejected
+        };
         self.reason = Some(rejection.label());
     }
 
     /// Notes the rejection, and returns its response.
     pub fn reject(&mut self, rejection: Rejection) -> Reply {
         self.note_rejection(&rejection);
-        rejection_reply(&rejection, self.snapshot, self.facts.target, self.snapshot.config.tcx.dialect)
+        rejection_reply(
+            &rejection,
+            self.snapshot,
+            self.facts.target,
+            self.snapshot.config.tcx.dialect,
+        )
     }
 
-    /// Like [`Self::reject`], for a request that was never read. That counts as rejected even if the gateway is at fault.
+    /// Like [`Self::reject`], for a request that was never read. That counts as rejected even if
+    /// the gateway is at fault.
     pub fn refuse(&mut self, rejection: Rejection) -> Reply {
         let reply = self.reject(rejection);
         self.outcome = Outcome::Rejected;
@@ -109,7 +123,11 @@ impl<'a> Context<'a> {
         {
             // The gateway's own Content-Type and Cache-Control stay.
             for (name, value) in &rules.set {
-                if !reply.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)) {
+                if !reply
+                    .headers
+                    .iter()
+                    .any(|(own, _)| own.eq_ignore_ascii_case(name))
+                {
                     head.append(name, value.as_bytes());
                 }
             }
@@ -122,8 +140,15 @@ impl<'a> Context<'a> {
     pub fn add_headers<'h>(&'h self, head: &mut ResponseHead<'h>) {
         head.set(REQUEST_ID, self.id.as_bytes());
         // On a 401 the API may have logged the old JWT out, and a new one would revive the session.
-        let is_refused_by_api = head.status == StatusCode::UNAUTHORIZED && self.upstream_took.is_some();
-        if let Some(token) = self.facts.details.refreshed.as_ref().filter(|_| !is_refused_by_api) {
+        let is_refused_by_api =
+            head.status == StatusCode::UNAUTHORIZED && self.upstream_took.is_some();
+        if let Some(token) = self
+            .facts
+            .details
+            .refreshed
+            .as_ref()
+            .filter(|_| !is_refused_by_api)
+        {
             head.set(REFRESHED_TOKEN, token.expose_secret().as_bytes());
             head.set("Cache-Control", "no-store".as_bytes());
             // For a route whose upstream does its own CORS.
@@ -144,12 +169,18 @@ impl<'a> Context<'a> {
     /// Counts the request, and writes its line of the access log.
     pub fn record(&self, method: &str, target: &[u8], response: &Responder) {
         let took = self.started.elapsed();
-        let decision_took = self.decided_at.map_or(took, |decided_at| decided_at - self.started);
+        let decision_took = self
+            .decided_at
+            .map_or(took, |decided_at| decided_at - self.started);
         let metrics = self.snapshot.metrics(self.facts.target);
         metrics.record(self.outcome, self.reason, took);
-        METRICS.decision_duration.observe(decision_took.as_secs_f64());
+        METRICS
+            .decision_duration
+            .observe(decision_took.as_secs_f64());
 
-        let Some(log) = &self.snapshot.access_log else { return };
+        let Some(log) = &self.snapshot.access_log else {
+            return;
+        };
         let (path, _query) = path::split_target(target).unwrap_or_default();
         let path = Cow::from(percent_encode(path, ESCAPED_IN_LOG));
         log.write(&Entry {
@@ -177,13 +208,21 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
     const NAME: HeaderName = HeaderName::from_static("x-request-id");
     let is_plain = |id: &&HeaderValue| {
         (1..=128).contains(&id.len())
-            && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(byte))
+            && id
+                .as_bytes()
+                .iter()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(byte))
     };
-    headers.get(NAME).filter(is_plain).cloned().unwrap_or_else(new_request_id)
+    headers
+        .get(NAME)
+        .filter(is_plain)
+        .cloned()
+        .unwrap_or_else(new_request_id)
 }
 
 pub fn new_request_id() -> HeaderValue {
     let mut digits = [0; 32];
-    hex::encode_to_slice(fastrand::u128(..).to_ne_bytes(), &mut digits).expect("two digits to a byte");
+    hex::encode_to_slice(fastrand::u128(..).to_ne_bytes(), &mut digits)
+        .expect("two digits to a byte");
     HeaderValue::from_bytes(&digits).expect("hex digits are printable")
 }

@@ -60,20 +60,28 @@ impl Download<'_, '_> {
             self.start_response(reader)?;
         }
         while !reader.is_body_done() {
-            let Some(piece) = self.wait_for(reader.read_body()).await? else { break };
-            self.client.write(piece).await.map_err(Failure::ClientGone)?;
+            let Some(piece) = self.wait_for(reader.read_body()).await? else {
+                break;
+            };
+            self.client
+                .write(piece)
+                .await
+                .map_err(Failure::ClientGone)?;
         }
         Ok(Downloaded::Sent)
     }
 
-    /// Whether the upload should go on after a response that came early. An API may acknowledge first and read then,
-    /// and NTLM's challenge needs the connection kept.
+    /// Whether the upload should go on after a response that came early. An API may acknowledge
+    /// first and read then, and NTLM's challenge needs the connection kept.
     pub fn wants_rest_of_body(&self, status: StatusCode) -> bool {
         let is_login = self.permit.login.is_some();
         !self.upload_succeeded.initialized() && !is_login && (status.is_success() || self.is_pinned)
     }
 
-    async fn read_final_head(&mut self, reader: &mut ResponseReader) -> Result<StatusCode, Failure> {
+    async fn read_final_head(
+        &mut self,
+        reader: &mut ResponseReader,
+    ) -> Result<StatusCode, Failure> {
         for _ in 0..MAX_INFORMATIONAL {
             let status = self.wait_for(reader.read_head()).await?;
             if !status.is_informational() || status == StatusCode::SWITCHING_PROTOCOLS {
@@ -82,7 +90,9 @@ impl Download<'_, '_> {
             // The gateway has sent its own 100 Continue, if the client asked for one.
             if status != StatusCode::CONTINUE {
                 let head = response_head::end_to_end(reader.head()?);
-                Box::pin(self.client.inform(&head)).await.map_err(Failure::ClientGone)?;
+                Box::pin(self.client.inform(&head))
+                    .await
+                    .map_err(Failure::ClientGone)?;
             }
         }
         Err(UpstreamError::Invalid("it has too many 1xx responses").into())
@@ -91,29 +101,52 @@ impl Download<'_, '_> {
     fn record(&mut self, status: StatusCode) {
         let took = self.context.decided().elapsed();
         self.context.upstream_took = Some(took);
-        self.permit.route.upstream.metrics.record(status.as_u16(), took);
+        self.permit
+            .route
+            .upstream
+            .metrics
+            .record(status.as_u16(), took);
         self.server.set_reachable(true);
     }
 
     fn start_response(&mut self, reader: &ResponseReader) -> Result<(), Failure> {
-        let mut head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
+        let mut head = response_head::for_client(
+            reader.head()?,
+            self.permit.route,
+            self.server,
+            self.public_host,
+        );
         self.context.add_headers(&mut head);
-        self.client.start(&head, reader.length()).map_err(Failure::ClientGone)
+        self.client
+            .start(&head, reader.length())
+            .map_err(Failure::ClientGone)
     }
 
-    /// Reads the whole response. If it turns out too long for a login's, starts to send it and returns `None`.
-    async fn hold_login(&mut self, reader: &mut ResponseReader) -> Result<Option<Box<LoginResponse>>, Failure> {
+    /// Reads the whole response. If it turns out too long for a login's, starts to send it and
+    /// returns `None`.
+    async fn hold_login(
+        &mut self,
+        reader: &mut ResponseReader,
+    ) -> Result<Option<Box<LoginResponse>>, Failure> {
         let budget = self.context.snapshot.config.limits.max_buffered;
         let mut body = Buffer::default();
         while let Some(piece) = self.wait_for(reader.read_body()).await? {
             body.push(piece, login::MAX_RESPONSE, budget)?;
             if body.as_ref().len() > login::MAX_RESPONSE {
                 self.start_response(reader)?;
-                self.client.write(body.as_ref()).await.map_err(Failure::ClientGone)?;
+                self.client
+                    .write(body.as_ref())
+                    .await
+                    .map_err(Failure::ClientGone)?;
                 return Ok(None);
             }
         }
-        let head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
+        let head = response_head::for_client(
+            reader.head()?,
+            self.permit.route,
+            self.server,
+            self.public_host,
+        );
         Ok(Some(Box::new(LoginResponse {
             head: head.into_owned(),
             headers: reader.head()?.headers.clone(),
@@ -123,10 +156,17 @@ impl Download<'_, '_> {
 
     async fn tunnel(&mut self, reader: &mut ResponseReader) -> Result<(), Failure> {
         if self.began_early {
-            return Err(UpstreamError::Invalid("it switches protocols before the request's end").into());
+            return Err(
+                UpstreamError::Invalid("it switches protocols before the request's end").into(),
+            );
         }
         let idle_timeout = self.timeout();
-        let mut head = response_head::for_client(reader.head()?, self.permit.route, self.server, self.public_host);
+        let mut head = response_head::for_client(
+            reader.head()?,
+            self.permit.route,
+            self.server,
+            self.public_host,
+        );
         head.append("Upgrade", "websocket".as_bytes());
         self.context.add_headers(&mut head);
         let to_client = self.client.switch_protocols(&head).ok_or(Fault::Internal)?;
@@ -135,9 +175,12 @@ impl Download<'_, '_> {
         Ok(())
     }
 
-    /// Waits for the upstream. Meanwhile the client gets what has been written for it, and once the request has been
-    /// sent, the upstream's timeout runs and the client is watched.
-    async fn wait_for<T>(&mut self, read: impl Future<Output = Result<T, UpstreamError>>) -> Result<T, Failure> {
+    /// Waits for the upstream. Meanwhile the client gets what has been written for it, and once the
+    /// request has been sent, the upstream's timeout runs and the client is watched.
+    async fn wait_for<T>(
+        &mut self,
+        read: impl Future<Output = Result<T, UpstreamError>>,
+    ) -> Result<T, Failure> {
         let timeout = self.timeout();
         let interrupted = async {
             if let Err(error) = self.client.flush().await {

@@ -1,4 +1,5 @@
-//! Forward-auth: nginx, Traefik or Caddy describes a request, and gets the verdict without the relay.
+//! Forward-auth: nginx, Traefik or Caddy describes a request, and gets the verdict without the
+//! relay.
 
 use std::sync::Arc;
 
@@ -67,8 +68,17 @@ impl ForwardAuth {
         mut request: OriginalRequest<'_>,
         context: &mut Context<'_>,
     ) -> Result<Identity, Rejection> {
-        let authenticator = self.gateway.authenticator(context.snapshot, context.client.address);
-        match admission::admit(context.snapshot, authenticator, &mut request, &mut context.facts).await? {
+        let authenticator = self
+            .gateway
+            .authenticator(context.snapshot, context.client.address);
+        match admission::admit(
+            context.snapshot,
+            authenticator,
+            &mut request,
+            &mut context.facts,
+        )
+        .await?
+        {
             Admission::Forward(permit) => {
                 context.note_permit(&permit);
                 Ok(permit.identity)
@@ -96,7 +106,12 @@ async fn send_identity(identity: &Identity, session: &mut Session, context: &Con
 }
 
 async fn send_rejection(rejection: Rejection, session: &mut Session, context: &mut Context<'_>) {
-    let reply = rejection_reply(&rejection, context.snapshot, context.facts.target, Dialect::Documented);
+    let reply = rejection_reply(
+        &rejection,
+        context.snapshot,
+        context.facts.target,
+        Dialect::Documented,
+    );
     let reply = with_real_status(&rejection, reply);
     context.note_rejection(&rejection);
     let mut head = ResponseHead::of(&reply);
@@ -107,7 +122,9 @@ async fn send_rejection(rejection: Rejection, session: &mut Session, context: &m
 /// Any 2xx would admit, and nginx turns all but 401 and 403 into a 500 of its own.
 fn with_real_status(rejection: &Rejection, reply: Reply) -> Reply {
     let status = match rejection {
-        Rejection::Request(_) | Rejection::Guard(GuardFailure::AbilityMissing) => StatusCode::FORBIDDEN,
+        Rejection::Request(_) | Rejection::Guard(GuardFailure::AbilityMissing) => {
+            StatusCode::FORBIDDEN
+        }
         Rejection::Tcx(_) | Rejection::Guard(_) => StatusCode::UNAUTHORIZED,
         _ => reply.status,
     };
@@ -118,16 +135,24 @@ impl<'a> OriginalRequest<'a> {
     fn read(headers: &'a HeaderMap) -> Result<Self, Refusal> {
         // A proxy sets one name of each pair, and may pass the other on from the client.
         let either = |names: &[&str]| {
-            let mut values = names.iter().flat_map(|&name| headers.get_all(name)).map(HeaderValue::as_bytes);
-            values.next().filter(|&first| values.all(|other| other == first))
+            let mut values = names
+                .iter()
+                .flat_map(|&name| headers.get_all(name))
+                .map(HeaderValue::as_bytes);
+            values
+                .next()
+                .filter(|&first| values.all(|other| other == first))
         };
-        let method =
-            either(&["x-forwarded-method", "x-original-method"]).and_then(|method| Method::from_bytes(method).ok());
-        let host = headers::single(headers, FORWARDED_HOST).map_err(|headers::Repeated| Refusal::BadHost)?;
+        let method = either(&["x-forwarded-method", "x-original-method"])
+            .and_then(|method| Method::from_bytes(method).ok());
+        let host = headers::single(headers, FORWARDED_HOST)
+            .map_err(|headers::Repeated| Refusal::BadHost)?;
         Ok(Self {
             method: method.ok_or(Refusal::MalformedRequest)?,
             target: either(&["x-forwarded-uri", "x-original-uri"]).ok_or(Refusal::BadTarget)?,
-            host: host.or(headers.get(HOST).map(HeaderValue::as_bytes)).ok_or(Refusal::BadHost)?,
+            host: host
+                .or(headers.get(HOST).map(HeaderValue::as_bytes))
+                .ok_or(Refusal::BadHost)?,
             headers,
         })
     }

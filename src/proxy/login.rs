@@ -44,7 +44,11 @@ pub async fn complete(
     session: &mut Session,
     context: &Context<'_>,
 ) -> Result<(), Rejection> {
-    let LoginResponse { mut head, headers, body } = response;
+    let LoginResponse {
+        mut head,
+        headers,
+        body,
+    } = response;
     let config = permit.login.ok_or(Fault::Internal)?;
     let success = issue_if_successful(store, config, context, headers, body.clone()).await?;
     context.add_headers(&mut head);
@@ -56,7 +60,10 @@ pub async fn complete(
             head.remove("ETag");
             body = json;
         } else {
-            for (name, token) in [(ACCESS_TOKEN, &issued.access), (REFRESH_TOKEN, &issued.refresh)] {
+            for (name, token) in [
+                (ACCESS_TOKEN, &issued.access),
+                (REFRESH_TOKEN, &issued.refresh),
+            ] {
                 if let Some(token) = token {
                     head.set(name, token.expose_secret().as_bytes());
                 }
@@ -74,21 +81,36 @@ async fn issue_if_successful(
     headers: HeaderMap,
     body: Bytes,
 ) -> Result<Option<Success>, Rejection> {
-    let work = if headers.contains_key(CONTENT_ENCODING) { MAX_RESPONSE } else { body.len() };
+    let work = if headers.contains_key(CONTENT_ENCODING) {
+        MAX_RESPONSE
+    } else {
+        body.len()
+    };
     let own_config = config.clone();
     let read = offload_if_large(work, move || {
         let plain = decompress(&headers, body)?;
         Some((login::success(&own_config, &headers, &plain)?, plain))
     });
-    let Some((login::LoggedIn { subject, wanted }, plain)) = read.await? else { return Ok(None) };
+    let Some((login::LoggedIn { subject, wanted }, plain)) = read.await? else {
+        return Ok(None);
+    };
 
     let now = Timestamp::now();
-    let issued = match context.snapshot.guards[&config.guard].issue(store, &subject, wanted, now).await {
+    let issued = match context.snapshot.guards[&config.guard]
+        .issue(store, &subject, wanted, now)
+        .await
+    {
         Ok(new) => new.issued,
-        Err(IssueError::Store(StoreError::Conflict(_))) => return Err(GuardFailure::SubjectDisabled.into()),
+        Err(IssueError::Store(StoreError::Conflict(_))) => {
+            return Err(GuardFailure::SubjectDisabled.into());
+        }
         Err(IssueError::Store(error)) => return Err(error.into()),
         Err(IssueError::Invalid(cause)) => {
-            tracing::error!(guard = config.guard, cause, "cannot issue tokens for a login");
+            tracing::error!(
+                guard = config.guard,
+                cause,
+                "cannot issue tokens for a login"
+            );
             return Err(Fault::Internal.into());
         }
     };
@@ -98,11 +120,16 @@ async fn issue_if_successful(
 
 /// The upstream was asked not to compress, but some always do.
 fn decompress(headers: &HeaderMap, body: Bytes) -> Option<Bytes> {
-    let coding = headers.get(CONTENT_ENCODING).map(|coding| coding.as_bytes().to_ascii_lowercase()).unwrap_or_default();
+    let coding = headers
+        .get(CONTENT_ENCODING)
+        .map(|coding| coding.as_bytes().to_ascii_lowercase())
+        .unwrap_or_default();
     let reader: Box<dyn Read> = match (coding.as_slice(), &body[..]) {
         (b"" | b"identity", _) | (_, []) => return Some(body),
         (b"gzip" | b"x-gzip", packed) => Box::new(flate2::read::MultiGzDecoder::new(packed)),
-        (b"deflate", packed @ [first, ..]) if first & 0x0f == 8 => Box::new(flate2::read::ZlibDecoder::new(packed)),
+        (b"deflate", packed @ [first, ..]) if first & 0x0f == 8 => {
+            Box::new(flate2::read::ZlibDecoder::new(packed))
+        }
         (b"deflate", packed) => Box::new(flate2::read::DeflateDecoder::new(packed)),
         (b"br", packed) => Box::new(brotli::Decompressor::new(packed, 4096)),
         (b"zstd", packed) => Box::new(zstd::Decoder::new(packed).ok()?),

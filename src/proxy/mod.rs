@@ -35,7 +35,11 @@ impl Service for Proxy {
         let mut context = Context::new(&snapshot, request_id(&session.request.headers), client);
         let span = context.span();
         self.respond(session, &mut context).instrument(span).await;
-        context.record(session.request.method.as_str(), session.target(), &session.response);
+        context.record(
+            session.request.method.as_str(),
+            session.target(),
+            &session.response,
+        );
     }
 }
 
@@ -43,7 +47,10 @@ impl Proxy {
     async fn respond(&self, session: &mut Session, context: &mut Context<'_>) {
         let snapshot = context.snapshot;
         let authenticator = self.gateway.authenticator(snapshot, context.client.address);
-        let mut request = Incoming { session, limits: &snapshot.config.limits };
+        let mut request = Incoming {
+            session,
+            limits: &snapshot.config.limits,
+        };
         match admission::admit(snapshot, authenticator, &mut request, &mut context.facts).await {
             Ok(Admission::Forward(permit)) => {
                 context.note_permit(&permit);
@@ -61,11 +68,20 @@ impl Proxy {
     }
 }
 
-/// Rejects and records what came on an HTTP/1 connection where no request could be read, and closes the connection.
+/// Rejects and records what came on an HTTP/1 connection where no request could be read, and closes
+/// the connection.
 pub async fn refuse(gateway: &Gateway, connection: &Arc<Connection>, rejection: Rejection) {
     let snapshot = gateway.snapshot.load_full();
-    let mut context = Context::new(&snapshot, context::new_request_id(), Client::untrusted(connection.peer.address));
-    tracing::debug!(client = %connection.peer.address, reason = rejection.label(), "refused a request unread");
+    let mut context = Context::new(
+        &snapshot,
+        context::new_request_id(),
+        Client::untrusted(connection.peer.address),
+    );
+    tracing::debug!(
+        client = %connection.peer.address,
+        reason = rejection.label(),
+        "refused a request unread"
+    );
     let reply = context.refuse(rejection);
     let mut response = Responder::without_request(connection);
     response.send(&context.head_of(&reply), &reply.body).await;

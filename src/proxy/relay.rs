@@ -1,7 +1,7 @@
 //! Carries an admitted request to its upstream, and the response back.
 //!
-//! A response must never reach the wrong client. So a connection goes back to the pool in one place only,
-//! [`Relay::release`], and only after [`Relay::exchange`] has seen both messages end cleanly.
+//! A response must never reach the wrong client. So a connection goes back to the pool in one place
+//! only, [`Relay::release`], and only after [`Relay::exchange`] has seen both messages end cleanly.
 
 use std::io;
 use std::pin::pin;
@@ -19,7 +19,9 @@ use crate::http::rejection::{Fault, Rejection};
 use crate::net::Writer;
 use crate::session::{BodyError, BodyLength, Session, host_of};
 use crate::store::Store;
-use crate::upstream::{Connection, Pinned, RequestKind, ResponseReader, Server, UpstreamError, signs_in_connection};
+use crate::upstream::{
+    Connection, Pinned, RequestKind, ResponseReader, Server, UpstreamError, signs_in_connection,
+};
 
 /// Why a request was not relayed to its end.
 pub enum Failure {
@@ -66,9 +68,16 @@ struct Exchanged {
     is_reusable: bool,
 }
 
-pub async fn forward<'a>(permit: &Permit<'a>, store: &Store, session: &mut Session, context: &mut Context<'a>) {
+pub async fn forward<'a>(
+    permit: &Permit<'a>,
+    store: &Store,
+    session: &mut Session,
+    context: &mut Context<'a>,
+) {
     context.decided();
-    if let Err(fault) = renewed::replace_expired_credential(permit, session, &context.snapshot.config.limits).await {
+    if let Err(fault) =
+        renewed::replace_expired_credential(permit, session, &context.snapshot.config.limits).await
+    {
         let reply = context.reject(fault.into());
         return context.send(session, &reply).await;
     }
@@ -87,9 +96,18 @@ pub async fn forward<'a>(permit: &Permit<'a>, store: &Store, session: &mut Sessi
 
 impl Relay<'_, '_> {
     async fn run(&mut self, store: &Store) -> Result<(), Failure> {
-        self.session.send_continue().await.map_err(Failure::ClientGone)?;
-        if self.permit.route.upstream.config.buffer_requests && self.upload.length() == BodyLength::Unknown {
-            Box::pin(self.upload.read_to_end(&mut self.session.body, &self.context.snapshot.config.limits)).await?;
+        self.session
+            .send_continue()
+            .await
+            .map_err(Failure::ClientGone)?;
+        if self.permit.route.upstream.config.buffer_requests
+            && self.upload.length() == BodyLength::Unknown
+        {
+            Box::pin(
+                self.upload
+                    .read_to_end(&mut self.session.body, &self.context.snapshot.config.limits),
+            )
+            .await?;
         }
 
         let mut connection = match self.take_idle_connection() {
@@ -98,8 +116,11 @@ impl Relay<'_, '_> {
         };
         let exchanged = loop {
             match self.exchange(&connection).await {
-                Err(Failure::Upstream(error)) if connection.is_reused && self.can_retry_after(&error) => {
-                    tracing::debug!(cause = %error, "a pooled connection was closed, so the request is sent again");
+                Err(Failure::Upstream(error))
+                    if connection.is_reused && self.can_retry_after(&error) =>
+                {
+                    tracing::debug!(cause = %error, "a pooled connection was closed, so the \
+                        request is sent again");
                     connection = Box::pin(self.connect()).await?;
                 }
                 result => break result?,
@@ -112,9 +133,15 @@ impl Relay<'_, '_> {
         }
 
         match exchanged.downloaded {
-            Downloaded::Sent => self.session.response.finish().await.map_err(Failure::ClientGone),
+            Downloaded::Sent => self
+                .session
+                .response
+                .finish()
+                .await
+                .map_err(Failure::ClientGone),
             Downloaded::Login(response) => {
-                let completed = login::complete(*response, store, self.permit, self.session, self.context);
+                let completed =
+                    login::complete(*response, store, self.permit, self.session, self.context);
                 Box::pin(completed).await.map_err(Failure::Rejected)
             }
         }
@@ -123,7 +150,12 @@ impl Relay<'_, '_> {
     /// Chooses the server, and takes the client's own connection to it or one from its pool.
     fn take_idle_connection(&mut self) -> Option<Connection> {
         let upstream = &self.permit.route.upstream;
-        if let Some(pinned) = self.session.connection.pinned.take(upstream, self.context.client.address) {
+        if let Some(pinned) = self
+            .session
+            .connection
+            .pinned
+            .take(upstream, self.context.client.address)
+        {
             self.is_pinned = true;
             self.server = Some(pinned.server);
             return Some(pinned.connection);
@@ -132,7 +164,8 @@ impl Relay<'_, '_> {
         self.server.as_ref()?.pool.take()
     }
 
-    /// Tries the chosen server and then the others. Nothing has been sent, so even a POST may move on.
+    /// Tries the chosen server and then the others. Nothing has been sent, so even a POST may move
+    /// on.
     async fn connect(&mut self) -> Result<Connection, UpstreamError> {
         let upstream = &self.permit.route.upstream;
         let mut unreachable = Vec::new();
@@ -142,7 +175,12 @@ impl Relay<'_, '_> {
                 Ok(connection) => return Ok(connection),
                 Err(error) => error,
             };
-            tracing::debug!(upstream = upstream.name, address = %server.address, cause = %error, "cannot connect");
+            tracing::debug!(
+                upstream = upstream.name,
+                address = %server.address,
+                cause = %error,
+                "cannot connect"
+            );
             upstream.metrics.connect_failures.inc();
             server.set_reachable(false);
             unreachable.push(server.clone());
@@ -150,7 +188,8 @@ impl Relay<'_, '_> {
         }
     }
 
-    /// Sends the request and reads the response at the same time, since an API may respond while it reads.
+    /// Sends the request and reads the response at the same time, since an API may respond while it
+    /// reads.
     async fn exchange(&mut self, connection: &Connection) -> Result<Exchanged, Failure> {
         let server = self.server.as_deref().ok_or(UpstreamError::NoAddress)?;
         tracing::debug!(
@@ -161,7 +200,10 @@ impl Relay<'_, '_> {
             "forwarding",
         );
         let kind = request_kind(self.session);
-        let mut writer = Writer::new(connection.socket.clone(), self.permit.route.upstream.config.timeout);
+        let mut writer = Writer::new(
+            connection.socket.clone(),
+            self.permit.route.upstream.config.timeout,
+        );
         let head = RequestHead {
             session: self.session,
             permit: self.permit,
@@ -172,10 +214,17 @@ impl Relay<'_, '_> {
         };
         head.write(&mut writer);
 
-        let has_body = !matches!(self.upload.length(), BodyLength::Absent | BodyLength::Known(0));
+        let has_body = !matches!(
+            self.upload.length(),
+            BodyLength::Absent | BodyLength::Known(0)
+        );
         let upload_succeeded = SetOnce::new();
         let mut reader = ResponseReader::new(&connection.socket, kind).await;
-        let mut uploading = pin!(self.upload.send(&mut self.session.body, &mut writer, &upload_succeeded));
+        let mut uploading = pin!(self.upload.send(
+            &mut self.session.body,
+            &mut writer,
+            &upload_succeeded
+        ));
         let mut download = Download {
             permit: self.permit,
             context: self.context,
@@ -197,17 +246,31 @@ impl Relay<'_, '_> {
         let status = reader.head()?.status;
         let began_early = download.began_early;
         if download.wants_rest_of_body(status) {
-            self.session.response.finish().await.map_err(Failure::ClientGone)?;
+            self.session
+                .response
+                .finish()
+                .await
+                .map_err(Failure::ClientGone)?;
             // The client has its whole response, so a failure now only ends the connections.
             drop(uploading.await);
         }
         let is_request_whole = upload_succeeded.get() == Some(&true);
-        // An API that has not read a body would take it for the next request. A pinned connection has no other client.
+        // An API that has not read a body would take it for the next request. A pinned connection
+        // has no other client.
         let may_have_unread_body = began_early || (has_body && is_error(status));
         let is_in_doubt = may_have_unread_body || reader.announces_unsent_body();
-        let is_reusable = is_request_whole && (self.is_pinned || !is_in_doubt) && reader.ended_cleanly().await;
-        tracing::debug!(status = status.as_u16(), began_early, is_reusable, "the upstream has responded");
-        Ok(Exchanged { downloaded, is_reusable })
+        let is_reusable =
+            is_request_whole && (self.is_pinned || !is_in_doubt) && reader.ended_cleanly().await;
+        tracing::debug!(
+            status = status.as_u16(),
+            began_early,
+            is_reusable,
+            "the upstream has responded"
+        );
+        Ok(Exchanged {
+            downloaded,
+            is_reusable,
+        })
     }
 
     /// A server may close an idle connection just as a request is sent on it.
@@ -239,7 +302,11 @@ impl Relay<'_, '_> {
             Failure::Rejected(rejection) => rejection,
             Failure::Upstream(error) => {
                 self.log(&error);
-                if error.is_timeout() { Fault::UpstreamTimeout.into() } else { Fault::UpstreamUnavailable.into() }
+                if error.is_timeout() {
+                    Fault::UpstreamTimeout.into()
+                } else {
+                    Fault::UpstreamUnavailable.into()
+                }
             }
         };
         tracing::debug!(reason = rejection.label(), cause = %rejection, "the relay failed");

@@ -22,7 +22,13 @@ pub async fn replace_expired_credential(
         && let Some(token) = &user.replacement
         && permit.route.policy.route.forward_credentials
     {
-        Box::pin(replace_credential(session, &user.guard.config.source, token, limits)).await?;
+        Box::pin(replace_credential(
+            session,
+            &user.guard.config.source,
+            token,
+            limits,
+        ))
+        .await?;
     }
     Ok(())
 }
@@ -43,20 +49,32 @@ async fn replace_credential(
             let place = place.clone();
             let token = token.clone();
             let limit = limits.max_parameters.get();
-            let new = offload_if_large(old.len(), move || replace_in_json(&old, &place, limit, token.expose_secret()));
+            let new = offload_if_large(old.len(), move || {
+                replace_in_json(&old, &place, limit, token.expose_secret())
+            });
             let new = new.await?.ok_or(Fault::Internal)?;
             session.body.replace(new.into());
             Ok(())
         }
     };
     replaced.map_err(|error| {
-        tracing::error!(cause = error.etype().as_str(), "cannot put the renewed JWT in the request");
+        tracing::error!(
+            cause = error.etype().as_str(),
+            "cannot put the renewed JWT in the request"
+        );
         Fault::Internal
     })
 }
 
-fn in_header(request: &mut RequestHeader, name: &HeaderName, token: &str) -> pingora_core::Result<()> {
-    let has_scheme = request.headers.get(name).is_some_and(|value| headers::bearer(value.as_bytes()).is_some());
+fn in_header(
+    request: &mut RequestHeader,
+    name: &HeaderName,
+    token: &str,
+) -> pingora_core::Result<()> {
+    let has_scheme = request
+        .headers
+        .get(name)
+        .is_some_and(|value| headers::bearer(value.as_bytes()).is_some());
     let scheme = if has_scheme { "Bearer " } else { "" };
     request.insert_header(name, format!("{scheme}{token}"))
 }
@@ -65,7 +83,11 @@ fn in_cookie(request: &mut RequestHeader, name: &str, token: &str) -> pingora_co
     let renewed = format!("{name}={token}");
     let mut pairs = Vec::new();
     for pair in headers::items(&request.headers, COOKIE, b';') {
-        pairs.push(if cookie_value(pair, name).is_some() { renewed.as_bytes() } else { pair });
+        pairs.push(if cookie_value(pair, name).is_some() {
+            renewed.as_bytes()
+        } else {
+            pair
+        });
     }
     let cookies = pairs.join(&b"; "[..]);
     request.insert_header(COOKIE, cookies)

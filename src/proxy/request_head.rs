@@ -1,5 +1,5 @@
-//! The request head that the upstream gets: the client's, without credentials and without whatever only the gateway may
-//! say, and then the gateway's own headers.
+//! The request head that the upstream gets: the client's, without credentials and without whatever
+//! only the gateway may say, and then the gateway's own headers.
 
 use http::header::{CONNECTION, COOKIE, HOST};
 use http::{HeaderMap, Method, Version};
@@ -31,11 +31,21 @@ impl RequestHead<'_> {
     pub fn write(&self, writer: &mut Writer) {
         writer.put(self.session.request.method.as_str());
         writer.put(" ");
-        put_target(writer, self.permit.rewritten_target.as_deref().unwrap_or(self.session.target()));
+        put_target(
+            writer,
+            self.permit
+                .rewritten_target
+                .as_deref()
+                .unwrap_or(self.session.target()),
+        );
         writer.put(" HTTP/1.1\r\n");
 
         self.put_client_headers(writer);
-        for (name, value) in self.permit.identity.headers(&self.context.snapshot.app_id_header) {
+        for (name, value) in self
+            .permit
+            .identity
+            .headers(&self.context.snapshot.app_id_header)
+        {
             writer.put_header(name, value);
         }
         self.put_forwarding_headers(writer);
@@ -54,21 +64,29 @@ impl RequestHead<'_> {
         let keeps_host_line = self.server.host.is_none() && self.headers().contains_key(HOST);
         if !keeps_host_line {
             let kept = host_of(&self.session.request).filter(|_| self.server.host.is_none());
-            writer.put_header("Host", kept.unwrap_or(self.server.default_host().as_bytes()));
+            writer.put_header(
+                "Host",
+                kept.unwrap_or(self.server.default_host().as_bytes()),
+            );
         }
         let cookies = self.rewritten_cookies();
         let nominated: Vec<&[u8]> = headers::items(self.headers(), CONNECTION, b',').collect();
 
-        // Both iterate in the same order. The first has each name in lower case, and the second as it was sent.
+        // Both iterate in the same order. The first has each name in lower case, and the second as
+        // it was sent.
         let mut names = self.headers().iter().map(|(name, _)| name);
         let copied = self.session.request.map(|sent_name, value| {
-            let Some(name) = names.next() else { return Ok(()) };
+            let Some(name) = names.next() else {
+                return Ok(());
+            };
             let is_passed = match name.as_str() {
                 "host" => keeps_host_line,
                 "cookie" => cookies.is_none(),
                 name => self.is_passed(name),
             };
-            let is_nominated = nominated.iter().any(|other| other.eq_ignore_ascii_case(name.as_ref()));
+            let is_nominated = nominated
+                .iter()
+                .any(|other| other.eq_ignore_ascii_case(name.as_ref()));
             if is_passed && !is_nominated && !self.is_overridden(name.as_str()) {
                 match sent_name {
                     HeaderNameVariant::Case(name) => writer.put_header(name.as_slice(), value),
@@ -88,21 +106,31 @@ impl RequestHead<'_> {
             return false;
         }
         if has_cgi_prefix(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
-            let is_as_configured =
-                |source: &CredentialSource| matches!(source, CredentialSource::Header(own) if own == name);
-            return self.keeps_credentials() && (!has_unusual_separator(name) || self.sources().any(is_as_configured));
+            let is_as_configured = |source: &CredentialSource| match source {
+                CredentialSource::Header(own) => own == name,
+                _ => false,
+            };
+            return self.keeps_credentials()
+                && (!has_unusual_separator(name) || self.sources().any(is_as_configured));
         }
-        if has_cgi_prefix(name, "x-forwarded-") || name == "forwarded" || is_same_in_cgi(name, "x-real-ip") {
+        if has_cgi_prefix(name, "x-forwarded-")
+            || name == "forwarded"
+            || is_same_in_cgi(name, "x-real-ip")
+        {
             let is_rewritten = matches!(name, "x-forwarded-for" | "forwarded")
                 || (name == "x-forwarded-prefix" && self.stripped_prefix().is_some());
-            return self.context.client.peer_is_trusted && !has_unusual_separator(name) && !is_rewritten;
+            return self.context.client.peer_is_trusted
+                && !has_unusual_separator(name)
+                && !is_rewritten;
         }
         if name == "accept-encoding" {
             // The gateway must be able to read the response to a login.
             return self.permit.login.is_none();
         }
-        !can_mislead_upstream(name, self.context.snapshot.config.tcx.app_id_header.as_str())
-            && !is_same_in_cgi(name, REQUEST_ID)
+        !can_mislead_upstream(
+            name,
+            self.context.snapshot.config.tcx.app_id_header.as_str(),
+        ) && !is_same_in_cgi(name, REQUEST_ID)
     }
 
     fn rules(&self) -> Option<&HeaderRules> {
@@ -111,7 +139,8 @@ impl RequestHead<'_> {
 
     /// Whether the route or the upstream removes or replaces this header.
     fn is_overridden(&self, name: &str) -> bool {
-        self.rules().is_some_and(|rules| rules.covers(name)) || self.permit.route.upstream.headers.replaces(name)
+        self.rules().is_some_and(|rules| rules.covers(name))
+            || self.permit.route.upstream.headers.replaces(name)
     }
 
     fn put_unless_overridden(&self, writer: &mut Writer, name: &str, value: impl AsRef<[u8]>) {
@@ -135,15 +164,19 @@ impl RequestHead<'_> {
     }
 
     fn sources(&self) -> impl Iterator<Item = &CredentialSource> {
-        self.permit.route.policy.guards().map(|guard| &guard.config.source)
+        self.permit
+            .route
+            .policy
+            .guards()
+            .map(|guard| &guard.config.source)
     }
 
     fn keeps_credentials(&self) -> bool {
         self.permit.route.policy.forwards_credentials
     }
 
-    /// The cookies on one line and without credentials, unless the client's own line will do. HTTP/2 splits them over
-    /// several lines, which an HTTP/1 server does not expect.
+    /// The cookies on one line and without credentials, unless the client's own line will do.
+    /// HTTP/2 splits them over several lines, which an HTTP/1 server does not expect.
     fn rewritten_cookies(&self) -> Option<Vec<u8>> {
         let line_count = self.headers().get_all(COOKIE).iter().count();
         if line_count == 0 {
@@ -158,8 +191,14 @@ impl RequestHead<'_> {
         if withheld.is_empty() && line_count == 1 {
             return None;
         }
-        let is_kept = |pair: &&[u8]| withheld.iter().all(|name| cookie_value(pair, name).is_none());
-        let kept: Vec<&[u8]> = headers::items(self.headers(), COOKIE, b';').filter(is_kept).collect();
+        let is_kept = |pair: &&[u8]| {
+            withheld
+                .iter()
+                .all(|name| cookie_value(pair, name).is_none())
+        };
+        let kept: Vec<&[u8]> = headers::items(self.headers(), COOKIE, b';')
+            .filter(is_kept)
+            .collect();
         Some(kept.join(&b"; "[..]))
     }
 
@@ -167,19 +206,27 @@ impl RequestHead<'_> {
     fn put_forwarding_headers(&self, writer: &mut Writer) {
         let connection = &self.session.connection;
         let peer = &connection.peer.text;
-        let is_sent = |name| self.context.client.peer_is_trusted && self.headers().contains_key(name);
+        let is_sent =
+            |name| self.context.client.peer_is_trusted && self.headers().contains_key(name);
         if is_sent(FORWARDED_FOR) {
             self.put_unless_overridden(writer, FORWARDED_FOR, self.continued(FORWARDED_FOR, peer));
         } else {
             self.put_unless_overridden(writer, FORWARDED_FOR, peer);
         }
         if is_sent(FORWARDED) {
-            let hop =
-                if connection.peer.address.is_ipv6() { format!("for=\"[{peer}]\"") } else { format!("for={peer}") };
+            let hop = if connection.peer.address.is_ipv6() {
+                format!("for=\"[{peer}]\"")
+            } else {
+                format!("for={peer}")
+            };
             self.put_unless_overridden(writer, FORWARDED, self.continued(FORWARDED, &hop));
         }
         if !is_sent(FORWARDED_PROTO) {
-            self.put_unless_overridden(writer, FORWARDED_PROTO, if connection.is_tls { "https" } else { "http" });
+            self.put_unless_overridden(
+                writer,
+                FORWARDED_PROTO,
+                if connection.is_tls { "https" } else { "http" },
+            );
         }
         if let Some(host) = host_of(&self.session.request).filter(|_| !is_sent(FORWARDED_HOST)) {
             self.put_unless_overridden(writer, FORWARDED_HOST, host);
@@ -195,13 +242,16 @@ impl RequestHead<'_> {
     }
 
     fn continued(&self, name: &str, hop: &str) -> Vec<u8> {
-        let hops: Vec<&[u8]> = headers::items(self.headers(), name, b',').chain([hop.as_bytes()]).collect();
+        let hops: Vec<&[u8]> = headers::items(self.headers(), name, b',')
+            .chain([hop.as_bytes()])
+            .collect();
         hops.join(&b", "[..])
     }
 
     fn put_framing(&self, writer: &mut Writer) {
         let request = &self.session.request;
-        let usually_has_body = || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        let usually_has_body =
+            || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
         match self.body_length {
             BodyLength::Known(length) => writer.put_content_length(length),
             BodyLength::Unknown => writer.put_chunked(),
@@ -228,8 +278,8 @@ fn is_read_by(source: &CredentialSource, header: &str) -> bool {
     }
 }
 
-/// Bytes go as they were sent, except those that a server could take for the target's end or for another character:
-/// spaces, control characters, and in the path whatever is not UTF-8.
+/// Bytes go as they were sent, except those that a server could take for the target's end or for
+/// another character: spaces, control characters, and in the path whatever is not UTF-8.
 fn put_target(writer: &mut Writer, target: &[u8]) {
     if target.iter().all(u8::is_ascii_graphic) {
         return writer.put(target);
@@ -237,7 +287,11 @@ fn put_target(writer: &mut Writer, target: &[u8]) {
     let path_length = memchr::memchr(b'?', target).unwrap_or(target.len());
     let is_path_utf8 = str::from_utf8(&target[..path_length]).is_ok();
     for (index, &byte) in target.iter().enumerate() {
-        let is_kept = if byte.is_ascii() { byte.is_ascii_graphic() } else { is_path_utf8 || index >= path_length };
+        let is_kept = if byte.is_ascii() {
+            byte.is_ascii_graphic()
+        } else {
+            is_path_utf8 || index >= path_length
+        };
         if is_kept {
             writer.put([byte]);
         } else {

@@ -25,7 +25,8 @@ pub fn end_to_end(response: &ResponseHeader) -> ResponseHead<'_> {
     head
 }
 
-/// The final response's head, with the route's changes. `public_host` is the host that the client asked for.
+/// The final response's head, with the route's changes. `public_host` is the host that the client
+/// asked for.
 pub fn for_client<'h>(
     response: &'h ResponseHeader,
     route: &'h Route,
@@ -47,11 +48,18 @@ pub fn for_client<'h>(
     head
 }
 
-fn restore_prefix(head: &mut ResponseHead<'_>, restorer: &PrefixRestorer, server: &Server, public_host: &[u8]) {
+fn restore_prefix(
+    head: &mut ResponseHead<'_>,
+    restorer: &PrefixRestorer,
+    server: &Server,
+    public_host: &[u8],
+) {
     let private_hosts = [server.default_host(), server.entry.authority()];
     for field in &mut head.fields {
         let restored = match field.name.to_ascii_lowercase().as_slice() {
-            b"location" | b"content-location" => restorer.location(&field.value, public_host, &private_hosts),
+            b"location" | b"content-location" => {
+                restorer.location(&field.value, public_host, &private_hosts)
+            }
             b"set-cookie" => restorer.cookie(&field.value),
             _ => None,
         };

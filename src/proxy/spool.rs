@@ -21,9 +21,15 @@ pub struct Spool {
 
 impl Spool {
     pub async fn create() -> Result<Self, Fault> {
-        let created = tokio::task::spawn_blocking(tempfile::tempfile).await.map_err(io::Error::other).flatten();
+        let created = tokio::task::spawn_blocking(tempfile::tempfile)
+            .await
+            .map_err(io::Error::other)
+            .flatten();
         let file = File::from_std(created.map_err(log_failure)?);
-        Ok(Self { file: BufWriter::with_capacity(PIECE_SIZE, file), length: 0 })
+        Ok(Self {
+            file: BufWriter::with_capacity(PIECE_SIZE, file),
+            length: 0,
+        })
     }
 
     pub fn length(&self) -> usize {
@@ -49,7 +55,11 @@ impl Spool {
     }
 
     pub async fn read_exact(&mut self, buffer: &mut [u8]) -> Result<(), Fault> {
-        self.file.read_exact(buffer).await.map(drop).map_err(log_failure)
+        self.file
+            .read_exact(buffer)
+            .await
+            .map(drop)
+            .map_err(log_failure)
     }
 }
 
@@ -62,7 +72,11 @@ impl Drop for Spool {
 fn log_failure(error: io::Error) -> Fault {
     static LOG: Throttle = Throttle::new();
     if LOG.allows() {
-        tracing::error!(%error, folder = %std::env::temp_dir().display(), "cannot keep a body in a temporary file");
+        tracing::error!(
+            %error,
+            folder = %std::env::temp_dir().display(),
+            "cannot keep a body in a temporary file"
+        );
     }
     Fault::BuffersFull
 }

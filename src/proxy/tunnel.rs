@@ -22,14 +22,19 @@ pub async fn run(
 ) {
     let activity = Notify::new();
     let silence = async { while within(idle_timeout, activity.notified()).await.is_ok() {} };
+    let to_upstream = Writer::new(to_upstream.clone(), idle_timeout);
     tokio::select! {
-        _ = copy_to_upstream(from_client, Writer::new(to_upstream.clone(), idle_timeout), &activity) => {}
+        _ = copy_to_upstream(from_client, to_upstream, &activity) => {}
         _ = copy_to_client(from_upstream, to_client, &activity) => {}
         () = silence => {}
     }
 }
 
-async fn copy_to_upstream(client: &Socket, mut upstream: Writer, activity: &Notify) -> io::Result<()> {
+async fn copy_to_upstream(
+    client: &Socket,
+    mut upstream: Writer,
+    activity: &Notify,
+) -> io::Result<()> {
     while client.unread_len() > 0 || client.read_ahead().await? > 0 {
         activity.notify_one();
         upstream.write_body(&client.take_all_unread()).await?;
@@ -40,7 +45,11 @@ async fn copy_to_upstream(client: &Socket, mut upstream: Writer, activity: &Noti
     Ok(())
 }
 
-async fn copy_to_client(upstream: &mut ResponseReader, client: &mut Responder, activity: &Notify) -> io::Result<()> {
+async fn copy_to_client(
+    upstream: &mut ResponseReader,
+    client: &mut Responder,
+    activity: &Notify,
+) -> io::Result<()> {
     client.flush().await?;
     while let Ok(Some(bytes)) = upstream.read_body().await {
         activity.notify_one();

@@ -28,7 +28,12 @@ pub struct Upload {
 
 impl Upload {
     pub fn new(body: &mut RequestBody, is_idempotent: bool) -> Self {
-        Self { length: body.length(), held: body.take_held(), spool: None, copy: is_idempotent.then(Vec::new) }
+        Self {
+            length: body.length(),
+            held: body.take_held(),
+            spool: None,
+            copy: is_idempotent.then(Vec::new),
+        }
     }
 
     pub fn length(&self) -> BodyLength {
@@ -40,12 +45,18 @@ impl Upload {
     }
 
     /// Reads a body of unknown length, so that it can be sent with one.
-    pub async fn read_to_end(&mut self, body: &mut RequestBody, limits: &Limits) -> Result<(), Failure> {
+    pub async fn read_to_end(
+        &mut self,
+        body: &mut RequestBody,
+        limits: &Limits,
+    ) -> Result<(), Failure> {
         let mut in_memory = Buffer::default();
         let mut fits_in_memory = self.held.is_empty();
         while let Some(piece) = body.read().await? {
             if fits_in_memory && in_memory.as_ref().len() + piece.len() <= MAX_IN_MEMORY {
-                fits_in_memory = in_memory.push(&piece, MAX_IN_MEMORY, limits.max_buffered).is_ok();
+                fits_in_memory = in_memory
+                    .push(&piece, MAX_IN_MEMORY, limits.max_buffered)
+                    .is_ok();
                 continue;
             }
             fits_in_memory = false;
@@ -53,17 +64,22 @@ impl Upload {
                 Some(spool) => spool,
                 None => self.spool.insert(Box::new(Spool::create().await?)),
             };
-            spool.append(&piece, limits.max_spooled).await.map_err(Failure::Rejected)?;
+            spool
+                .append(&piece, limits.max_spooled)
+                .await
+                .map_err(Failure::Rejected)?;
         }
         if self.held.is_empty() {
             self.held = Bytes::from_owner(in_memory);
         }
-        self.length = BodyLength::Known(self.held.len() + self.spool.as_ref().map_or(0, |spool| spool.length()));
+        self.length = BodyLength::Known(
+            self.held.len() + self.spool.as_ref().map_or(0, |spool| spool.length()),
+        );
         Ok(())
     }
 
-    /// Sends the head that `writer` holds and then the body, and sets `succeeded`. An upstream that has closed is no
-    /// failure here, since it may have sent a response first.
+    /// Sends the head that `writer` holds and then the body, and sets `succeeded`. An upstream that
+    /// has closed is no failure here, since it may have sent a response first.
     pub async fn send(
         &mut self,
         body: &mut RequestBody,
@@ -84,7 +100,11 @@ impl Upload {
         }
     }
 
-    async fn write_body(&mut self, body: &mut RequestBody, writer: &mut Writer) -> Result<(), Failure> {
+    async fn write_body(
+        &mut self,
+        body: &mut RequestBody,
+        writer: &mut Writer,
+    ) -> Result<(), Failure> {
         writer.write_body(&self.held).await.map_err(write_failure)?;
         if let Some(spool) = &mut self.spool {
             write_spooled(spool, writer).await?;

@@ -44,10 +44,16 @@ impl Table {
         let mut root = Node::default();
         let mut distinguishing_methods = Vec::new();
         for (index, pattern) in patterns.iter().enumerate() {
-            let keys = pattern.prefix.segments().iter().map(|segment| segment.to_ascii_lowercase().into_bytes());
-            keys.fold(&mut root, |node, key| node.children.entry(SmallVec::from_slice(&key)).or_default())
-                .patterns
-                .push(index);
+            let keys = pattern
+                .prefix
+                .segments()
+                .iter()
+                .map(|segment| segment.to_ascii_lowercase().into_bytes());
+            keys.fold(&mut root, |node, key| {
+                node.children.entry(SmallVec::from_slice(&key)).or_default()
+            })
+            .patterns
+            .push(index);
             for method in &pattern.methods {
                 if !distinguishing_methods.contains(method) {
                     distinguishing_methods.push(method.clone());
@@ -57,7 +63,11 @@ impl Table {
         if !distinguishing_methods.is_empty() {
             distinguishing_methods.push(Method::CONNECT);
         }
-        Self { root, patterns, distinguishing_methods }
+        Self {
+            root,
+            patterns,
+            distinguishing_methods,
+        }
     }
 
     /// The index of the request's pattern, if every common reading of the path agrees on it.
@@ -66,7 +76,12 @@ impl Table {
         let found = self.best(segments(), to.host, method);
         let own = found.map_or(&[][..], |index| self.patterns[index].prefix.segments());
         let is_plain = found.is_some_and(|found| self.has_plain_prefix(found, to.path));
-        if !is_plain && own.iter().zip(segments()).any(|(own, sent)| own.as_bytes() != &*sent) {
+        if !is_plain
+            && own
+                .iter()
+                .zip(segments())
+                .any(|(own, sent)| own.as_bytes() != &*sent)
+        {
             return Err(Refusal::AmbiguousCase);
         }
         for reading in path::other_readings(to.path, own.len()) {
@@ -83,11 +98,19 @@ impl Table {
 
     /// Whether any other method would take the request away from the pattern `found`.
     pub fn method_matters(&self, to: Destination<'_>, found: usize) -> bool {
-        self.distinguishing_methods.iter().any(|method| self.find(to, method) != Ok(found))
+        self.distinguishing_methods
+            .iter()
+            .any(|method| self.find(to, method) != Ok(found))
     }
 
-    /// Refuses a method that the upstream might use in place of the real one, if it belongs to another pattern.
-    pub fn check_override(&self, to: Destination<'_>, found: usize, method: &[u8]) -> Result<(), Refusal> {
+    /// Refuses a method that the upstream might use in place of the real one, if it belongs to
+    /// another pattern.
+    pub fn check_override(
+        &self,
+        to: Destination<'_>,
+        found: usize,
+        method: &[u8],
+    ) -> Result<(), Refusal> {
         let method = method.trim_ascii().to_ascii_uppercase();
         match Method::from_bytes(&method) {
             _ if method.is_empty() => Ok(()),
@@ -97,18 +120,31 @@ impl Table {
         }
     }
 
-    /// The path for the upstream: any added prefix, the route's own in its one plain spelling unless it is stripped, and
-    /// the rest as it was sent. `path` is `sent`, normalised.
-    pub fn upstream_path<'a>(&self, found: usize, path: &'a [u8], sent: &[u8]) -> Result<Cow<'a, [u8]>, Refusal> {
-        let Pattern { prefix, rewrite, .. } = &self.patterns[found];
+    /// The path for the upstream: any added prefix, the route's own in its one plain spelling
+    /// unless it is stripped, and the rest as it was sent. `path` is `sent`, normalised.
+    pub fn upstream_path<'a>(
+        &self,
+        found: usize,
+        path: &'a [u8],
+        sent: &[u8],
+    ) -> Result<Cow<'a, [u8]>, Refusal> {
+        let Pattern {
+            prefix, rewrite, ..
+        } = &self.patterns[found];
         let (sent_prefix, rest) = self.split_prefix(found, path);
-        let own_prefix = if rewrite.strips_prefix { b"" } else { prefix.spelling().as_bytes() };
-        let keeps_slashes = rewrite.keeps_double_slashes && memchr::memmem::find(sent, b"//").is_some();
+        let own_prefix = if rewrite.strips_prefix {
+            b""
+        } else {
+            prefix.spelling().as_bytes()
+        };
+        let keeps_slashes =
+            rewrite.keeps_double_slashes && memchr::memmem::find(sent, b"//").is_some();
         let is_plain = rewrite.added_prefix.is_empty() && !keeps_slashes;
         if is_plain && own_prefix == sent_prefix {
             return Ok(Cow::Borrowed(path));
         }
-        // Routing has checked where a hidden `..` leads, but not with another prefix or with empty segments before it.
+        // Routing has checked where a hidden `..` leads, but not with another prefix or with empty
+        // segments before it.
         if !is_plain && let Some(quirk) = path::hidden_parent_segment(path) {
             return Err(ambiguity(quirk));
         }
@@ -132,19 +168,32 @@ impl Table {
     }
 
     fn split_prefix<'a>(&self, found: usize, path: &'a [u8]) -> (&'a [u8], &'a [u8]) {
-        path.split_at(memchr::memchr_iter(b'/', path).nth(self.patterns[found].prefix.depth()).unwrap_or(path.len()))
+        path.split_at(
+            memchr::memchr_iter(b'/', path)
+                .nth(self.patterns[found].prefix.depth())
+                .unwrap_or(path.len()),
+        )
     }
 
     /// The longest pattern that fits, ignoring the path's case.
-    fn best(&self, mut segments: impl Iterator<Item = impl AsRef<[u8]>>, host: &str, method: &Method) -> Option<usize> {
+    fn best(
+        &self,
+        mut segments: impl Iterator<Item = impl AsRef<[u8]>>,
+        host: &str,
+        method: &Method,
+    ) -> Option<usize> {
         let mut next = Some(&self.root);
         let mut best = None;
         while let Some(node) = next {
-            let fitting =
-                node.patterns.iter().filter_map(|&index| Some((self.patterns[index].fit(host, method)?, index)));
+            let fitting = node
+                .patterns
+                .iter()
+                .filter_map(|&index| Some((self.patterns[index].fit(host, method)?, index)));
             best = fitting.max().map(|(_, index)| index).or(best);
             next = segments.next().and_then(|segment| match segment.as_ref() {
-                mixed if mixed.iter().any(u8::is_ascii_uppercase) => node.children.get(&*mixed.to_ascii_lowercase()),
+                mixed if mixed.iter().any(u8::is_ascii_uppercase) => {
+                    node.children.get(&*mixed.to_ascii_lowercase())
+                }
                 lower => node.children.get(lower),
             });
         }
@@ -176,12 +225,20 @@ mod tests {
     }
 
     fn to(path: &str) -> Destination<'_> {
-        Destination { host: "", path: path.as_bytes() }
+        Destination {
+            host: "",
+            path: path.as_bytes(),
+        }
     }
 
     #[test]
     fn every_reading_must_agree() {
-        let table = table(&[("/", &[]), ("/admin", &[]), ("/files", &[]), ("/index.php/old", &[])]);
+        let table = table(&[
+            ("/", &[]),
+            ("/admin", &[]),
+            ("/files", &[]),
+            ("/index.php/old", &[]),
+        ]);
         for (path, expected) in [
             ("/administrator", Ok(0)),
             ("/%61dmin/x", Ok(1)),
@@ -204,8 +261,16 @@ mod tests {
 
     #[test]
     fn an_override_matters_only_where_methods_divide_routes() {
-        let table = table(&[("/a", &[]), ("/a", &[Method::DELETE]), ("/b", &[]), ("/c", &[Method::GET])]);
-        assert_eq!(table.check_override(to("/a"), 0, b"delete"), Err(Refusal::AmbiguousMethod));
+        let table = table(&[
+            ("/a", &[]),
+            ("/a", &[Method::DELETE]),
+            ("/b", &[]),
+            ("/c", &[Method::GET]),
+        ]);
+        assert_eq!(
+            table.check_override(to("/a"), 0, b"delete"),
+            Err(Refusal::AmbiguousMethod)
+        );
         assert_eq!(table.check_override(to("/a"), 0, b"PUT"), Ok(()));
         assert_eq!(table.check_override(to("/b"), 2, b"DELETE"), Ok(()));
         assert!(table.method_matters(to("/a"), 0) && !table.method_matters(to("/b"), 2));
@@ -216,7 +281,10 @@ mod tests {
     #[test]
     fn only_the_prefix_is_respelled() {
         let table = table(&[("/api", &[]), ("/", &[])]);
-        assert_eq!(table.upstream_path(0, b"/%61pi/%61%2F", b"").unwrap(), &b"/api/%61%2F"[..]);
+        assert_eq!(
+            table.upstream_path(0, b"/%61pi/%61%2F", b"").unwrap(),
+            &b"/api/%61%2F"[..]
+        );
         assert_eq!(table.upstream_path(1, b"/%61", b"").unwrap(), &b"/%61"[..]);
     }
 }

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
-/// Splits a target into its path and its query, which keeps the `?`. An absolute target loses its scheme and host.
+/// Splits a target into its path and its query, which keeps the `?`. An absolute target loses its
+/// scheme and host.
 pub fn split_target(target: &[u8]) -> Option<(&[u8], &[u8])> {
     if target.contains(&b'#') {
         return None;
@@ -27,7 +28,11 @@ pub fn query_of(target: &[u8]) -> &[u8] {
 /// Resolves dot segments and doubled slashes, and leaves every other byte as it was sent.
 pub fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
     let inner = path.strip_suffix(b"/").unwrap_or(path);
-    if inner.split(|&byte| byte == b'/').skip(1).all(|segment| !segment.is_empty() && dots(segment) == 0) {
+    if inner
+        .split(|&byte| byte == b'/')
+        .skip(1)
+        .all(|segment| !segment.is_empty() && dots(segment) == 0)
+    {
         return Cow::Borrowed(path);
     }
     let mut normal = Vec::with_capacity(path.len());
@@ -42,12 +47,20 @@ pub fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(normal)
 }
 
-/// What follows the first `depth` segments of the normalised path, where each segment keeps all the slashes before it.
+/// What follows the first `depth` segments of the normalised path, where each segment keeps all the
+/// slashes before it.
 pub fn rest_with_slashes(path: &[u8], depth: usize) -> Vec<u8> {
-    let pieces: Vec<&[u8]> = path.chunk_by(|&before, &byte| before == b'/' || byte != b'/').collect();
+    let pieces: Vec<&[u8]> = path
+        .chunk_by(|&before, &byte| before == b'/' || byte != b'/')
+        .collect();
     let dots_in = |piece: &&[u8]| segments(piece).next().map_or(0, dots);
     let ends_in_dots = pieces.last().is_some_and(|last| dots_in(last) > 0);
-    let mut rest: Vec<u8> = resolve(pieces, dots_in).into_iter().skip(depth).flatten().copied().collect();
+    let mut rest: Vec<u8> = resolve(pieces, dots_in)
+        .into_iter()
+        .skip(depth)
+        .flatten()
+        .copied()
+        .collect();
     if ends_in_dots {
         rest.push(b'/');
     }
@@ -61,7 +74,8 @@ pub fn with_one_leading_slash(path: &[u8]) -> Vec<u8> {
 }
 
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty())
+    path.split(|&byte| byte == b'/')
+        .filter(|segment| !segment.is_empty())
 }
 
 pub fn decoded(segment: &[u8]) -> Cow<'_, [u8]> {
@@ -77,7 +91,11 @@ fn dots(segment: &[u8]) -> usize {
 }
 
 fn literal_dots(segment: &[u8]) -> usize {
-    if matches!(segment, b"." | b"..") { segment.len() } else { 0 }
+    if matches!(segment, b"." | b"..") {
+        segment.len()
+    } else {
+        0
+    }
 }
 
 fn resolve<S>(segments: impl IntoIterator<Item = S>, dots: impl Fn(&S) -> usize) -> Vec<S> {
@@ -111,7 +129,9 @@ impl Quirk {
             Self::Parameters => segment.contains(&b';'),
             Self::EncodedSlash => segment.contains(&b'/'),
             Self::Backslash => segment.contains(&b'\\'),
-            Self::FrontController => segment.windows(9).any(|window| window.eq_ignore_ascii_case(b"index.php")),
+            Self::FrontController => segment
+                .windows(9)
+                .any(|window| window.eq_ignore_ascii_case(b"index.php")),
         }
     }
 }
@@ -127,26 +147,44 @@ pub struct Reading {
 /// Every other way to read a normalised path.
 /// The first `own_depth` segments are a route's own, and stay even where one is `index.php`.
 pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<Reading> {
-    if !path.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\' | b'.')) {
+    if !path
+        .iter()
+        .any(|byte| matches!(byte, b'%' | b';' | b'\\' | b'.'))
+    {
         return Vec::new();
     }
-    let mut quirks = vec![Quirk::Parameters, Quirk::EncodedSlash, Quirk::Backslash, Quirk::FrontController];
+    let mut quirks = vec![
+        Quirk::Parameters,
+        Quirk::EncodedSlash,
+        Quirk::Backslash,
+        Quirk::FrontController,
+    ];
     quirks.retain(|quirk| segments(path).any(|segment| quirk.applies_to(&decoded(segment))));
     let mut readings = Vec::new();
     // Each non-empty subset of the quirks, as a bit mask.
     for subset in 1..1 << quirks.len() {
-        let chosen: Vec<Quirk> =
-            quirks.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1).map(|(_, quirk)| *quirk).collect();
+        let chosen: Vec<Quirk> = quirks
+            .iter()
+            .enumerate()
+            .filter(|(bit, _)| subset >> bit & 1 == 1)
+            .map(|(_, quirk)| *quirk)
+            .collect();
         for parameters_first in [true, false] {
             let split = split(path, &chosen, parameters_first);
             let resolved = resolve(split.clone(), |segment| literal_dots(segment));
             for mut reading in [split, resolved] {
-                let script =
-                    reading.iter().skip(own_depth).position(|segment| segment.eq_ignore_ascii_case(b"index.php"));
-                if let Some(position) = script.filter(|_| chosen.contains(&Quirk::FrontController)) {
+                let script = reading
+                    .iter()
+                    .skip(own_depth)
+                    .position(|segment| segment.eq_ignore_ascii_case(b"index.php"));
+                if let Some(position) = script.filter(|_| chosen.contains(&Quirk::FrontController))
+                {
                     reading.remove(own_depth + position);
                 }
-                readings.push(Reading { segments: reading, quirk: chosen[0] });
+                readings.push(Reading {
+                    segments: reading,
+                    quirk: chosen[0],
+                });
             }
         }
     }
@@ -156,7 +194,9 @@ pub fn other_readings(path: &[u8], own_depth: usize) -> Vec<Reading> {
 /// A quirk by which a server would find a `..` in this normalised path.
 pub fn hidden_parent_segment(path: &[u8]) -> Option<Quirk> {
     let mut readings = other_readings(path, 0).into_iter();
-    readings.find(|reading| reading.segments.iter().any(|segment| segment == b"..")).map(|reading| reading.quirk)
+    readings
+        .find(|reading| reading.segments.iter().any(|segment| segment == b".."))
+        .map(|reading| reading.quirk)
 }
 
 /// Servers differ in whether they drop `;params` before or after they find further slashes.
@@ -167,12 +207,18 @@ fn split(path: &[u8], quirks: &[Quirk], parameters_first: bool) -> Vec<Vec<u8>> 
         _ => false,
     };
     let length = |segment: &[u8], now: bool| {
-        memchr::memchr(b';', segment).filter(|_| now && quirks.contains(&Quirk::Parameters)).unwrap_or(segment.len())
+        memchr::memchr(b';', segment)
+            .filter(|_| now && quirks.contains(&Quirk::Parameters))
+            .unwrap_or(segment.len())
     };
     let mut pieces = Vec::new();
     for segment in segments(path).map(decoded) {
         let parts = segment[..length(&segment, parameters_first)].split(is_slash);
-        pieces.extend(parts.map(|part| part[..length(part, true)].to_vec()).filter(|part| !part.is_empty()));
+        pieces.extend(
+            parts
+                .map(|part| part[..length(part, true)].to_vec())
+                .filter(|part| !part.is_empty()),
+        );
     }
     pieces
 }
@@ -201,8 +247,14 @@ mod tests {
 
     #[test]
     fn absolute_targets_lose_their_host() {
-        assert_eq!(split_target(b"HTTP://a.example:80/x?y=/z"), Some((&b"/x"[..], &b"?y=/z"[..])));
-        assert_eq!(split_target(b"http://a.example?y"), Some((&b"/"[..], &b"?y"[..])));
+        assert_eq!(
+            split_target(b"HTTP://a.example:80/x?y=/z"),
+            Some((&b"/x"[..], &b"?y=/z"[..]))
+        );
+        assert_eq!(
+            split_target(b"http://a.example?y"),
+            Some((&b"/"[..], &b"?y"[..]))
+        );
         for bad in ["*", "x/y", "ftp://a/x", "/a#b"] {
             assert_eq!(split_target(bad.as_bytes()), None, "{bad}");
         }
@@ -215,7 +267,9 @@ mod tests {
         fn normalising_twice_changes_nothing(path in r"/(/|\.|%2e|%2E|%2f|%25|%|a|B|;){0,14}") {
             let once = normalise(path.as_bytes());
             prop_assert_eq!(normalise(&once), once.as_ref());
-            prop_assert!(segments(&once).all(|segment| !matches!(&*decoded(segment), b"." | b"..")));
+            for segment in segments(&once) {
+                prop_assert!(!matches!(&*decoded(segment), b"." | b".."));
+            }
         }
 
         #[test]

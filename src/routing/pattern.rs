@@ -25,7 +25,8 @@ pub struct Rewrite {
     pub keeps_double_slashes: bool,
 }
 
-/// How closely a pattern fits a request, among the patterns of one path. The host counts for more than the method.
+/// How closely a pattern fits a request, among the patterns of one path. The host counts for more
+/// than the method.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Fit {
     by_host: HostFit,
@@ -69,16 +70,34 @@ impl Pattern {
     /// Whether some request would fit both patterns equally well, given that they share a path.
     pub fn overlaps(&self, other: &Self) -> bool {
         let both_all = self.methods.is_empty() && other.methods.is_empty();
-        self.host == other.host && (both_all || self.methods.iter().any(|method| other.methods.contains(method)))
+        self.host == other.host
+            && (both_all
+                || self
+                    .methods
+                    .iter()
+                    .any(|method| other.methods.contains(method)))
     }
 }
 
 impl fmt::Display for Pattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.methods.is_empty() {
-            write!(f, "{} ", self.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(","))?;
+            write!(
+                f,
+                "{} ",
+                self.methods
+                    .iter()
+                    .map(Method::as_str)
+                    .collect::<Vec<_>>()
+                    .join(",")
+            )?;
         }
-        write!(f, "{}{}", self.host.as_ref().map_or("", |host| &host.0), self.prefix)
+        write!(
+            f,
+            "{}{}",
+            self.host.as_ref().map_or("", |host| &host.0),
+            self.prefix
+        )
     }
 }
 
@@ -89,7 +108,9 @@ pub struct Host(String);
 impl Host {
     fn fit(&self, host: &str) -> Option<HostFit> {
         match self.0.strip_prefix('*') {
-            Some(suffix) => is_subdomain(host, suffix).then_some(HostFit::Wildcard { length: suffix.len() }),
+            Some(suffix) => is_subdomain(host, suffix).then_some(HostFit::Wildcard {
+                length: suffix.len(),
+            }),
             None => self.0.eq_ignore_ascii_case(host).then_some(HostFit::Exact),
         }
     }
@@ -97,9 +118,14 @@ impl Host {
 
 /// Whether `name` is one or more labels and then `suffix`, which begins with a dot.
 pub fn is_subdomain(name: &str, suffix: &str) -> bool {
-    let Some((labels, end)) = name.split_at_checked(name.len().saturating_sub(suffix.len())) else { return false };
+    let Some((labels, end)) = name.split_at_checked(name.len().saturating_sub(suffix.len())) else {
+        return false;
+    };
     let is_label = |label: &str| {
-        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
+        !label.is_empty()
+            && label
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
     };
     end.eq_ignore_ascii_case(suffix) && labels.split('.').all(is_label)
 }
@@ -117,23 +143,35 @@ impl FromStr for Host {
                 Ok(Self(format!("{wildcard}{}", name.to_ascii_lowercase())))
             }
             _ => Err(format!(
-                "expected a host name such as \"api.example\" or \"*.api.example\", with no scheme or port, found {text:?}"
+                "expected a host name such as \"api.example\" or \"*.api.example\", with no \
+                 scheme or port, found {text:?}"
             )),
         }
     }
 }
 
-/// The name in a `Host` header, without its port and final dot. `None` if it is not a well-formed one.
+/// The name in a `Host` header, without its port and final dot. `None` if it is not a well-formed
+/// one.
 pub fn host_name(authority: &[u8]) -> Option<&str> {
     let authority = std::str::from_utf8(authority).ok()?;
     let end = match authority.strip_prefix('[') {
-        Some(rest) => rest.split_once(']').filter(|(ip, _)| ip.parse::<std::net::Ipv6Addr>().is_ok())?.0.len() + 2,
+        Some(rest) => {
+            rest.split_once(']')
+                .filter(|(ip, _)| ip.parse::<std::net::Ipv6Addr>().is_ok())?
+                .0
+                .len()
+                + 2
+        }
         None => authority
             .find(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '-' | '.' | '_'))
             .unwrap_or(authority.len()),
     };
     let (name, port) = authority.split_at(end);
-    let port_is_valid = port.is_empty() || port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit());
+    let port_is_valid = port.is_empty()
+        || port
+            .strip_prefix(':')?
+            .bytes()
+            .all(|byte| byte.is_ascii_digit());
     port_is_valid.then(|| name.trim_end_matches('.'))
 }
 
@@ -141,14 +179,24 @@ pub fn host_name(authority: &[u8]) -> Option<&str> {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Prefix {
     segments: Vec<String>,
-    /// As it goes upstream, without a final slash. A usual one is stored inline, which saves a request a cache miss.
+    /// As it goes upstream, without a final slash. A usual one is stored inline, which saves a
+    /// request a cache miss.
     spelling: CompactString,
 }
 
 impl Prefix {
     fn new(segments: Vec<String>) -> Self {
-        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b'<').add(b'>').add(b'`');
-        let spelling = segments.iter().map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED))).collect();
+        const ESCAPED: &AsciiSet = &CONTROLS
+            .add(b' ')
+            .add(b'"')
+            .add(b'%')
+            .add(b'<')
+            .add(b'>')
+            .add(b'`');
+        let spelling = segments
+            .iter()
+            .map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED)))
+            .collect();
         Self { segments, spelling }
     }
 
@@ -166,7 +214,13 @@ impl Prefix {
     }
 
     pub fn join(&self, segment: &str) -> Self {
-        Self::new(self.segments.iter().cloned().chain([segment.to_owned()]).collect())
+        Self::new(
+            self.segments
+                .iter()
+                .cloned()
+                .chain([segment.to_owned()])
+                .collect(),
+        )
     }
 
     pub fn starts_with(&self, other: &Self) -> bool {
@@ -181,18 +235,29 @@ impl FromStr for Prefix {
         let segment = |raw| {
             let segment = percent_decode_str(raw).decode_utf8().ok()?;
             let special = |c: char| c.is_control() || "/\\;?#*{}".contains(c);
-            (!segment.contains(special) && segment != "." && segment != "..").then(|| segment.into_owned())
+            (!segment.contains(special) && segment != "." && segment != "..")
+                .then(|| segment.into_owned())
         };
-        let segments = text
-            .strip_prefix('/')
-            .and_then(|path| path.split('/').filter(|raw| !raw.is_empty()).map(segment).collect());
-        let expected = "expected a prefix of whole segments such as \"/api\", with no wildcard, query or dot segment";
-        segments.map(Self::new).ok_or_else(|| format!("{expected}, found {text:?}"))
+        let segments = text.strip_prefix('/').and_then(|path| {
+            path.split('/')
+                .filter(|raw| !raw.is_empty())
+                .map(segment)
+                .collect()
+        });
+        let expected = "expected a prefix of whole segments such as \"/api\", with no wildcard, \
+            query or dot segment";
+        segments
+            .map(Self::new)
+            .ok_or_else(|| format!("{expected}, found {text:?}"))
     }
 }
 
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.segments.is_empty() { "/" } else { &self.spelling })
+        f.write_str(if self.segments.is_empty() {
+            "/"
+        } else {
+            &self.spelling
+        })
     }
 }

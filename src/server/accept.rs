@@ -70,22 +70,36 @@ impl<S: Service> Acceptor<S> {
     fn hand_to_worker(self: Arc<Self>, stream: TcpStream, address: IpAddr) {
         let limit = match self.purpose {
             Purpose::Admin => MAX_ADMIN_CONNECTIONS,
-            _ => self.gateway.snapshot.load().config.limits.max_connections.get(),
+            _ => self
+                .gateway
+                .snapshot
+                .load()
+                .config
+                .limits
+                .max_connections
+                .get(),
         };
         let counted = self.connections.add();
         let excess = counted.open.saturating_sub(limit);
         if excess > MAX_REFUSALS || (excess > 0 && self.purpose == Purpose::Https) {
             return self.gateway.count_unread(Fault::TooManyConnections.into());
         }
-        self.workers.clone().spawn_with(stream, move |stream| async move {
-            if excess == 0 {
-                self.serve(stream, address).await;
-            } else {
-                let connection = self.connection(Transport::Tcp(stream), Peer::new(address));
-                Box::pin(proxy::refuse(&self.gateway, &connection, Fault::TooManyConnections.into())).await;
-            }
-            drop(counted);
-        });
+        self.workers
+            .clone()
+            .spawn_with(stream, move |stream| async move {
+                if excess == 0 {
+                    self.serve(stream, address).await;
+                } else {
+                    let connection = self.connection(Transport::Tcp(stream), Peer::new(address));
+                    Box::pin(proxy::refuse(
+                        &self.gateway,
+                        &connection,
+                        Fault::TooManyConnections.into(),
+                    ))
+                    .await;
+                }
+                drop(counted);
+            });
     }
 
     async fn serve(&self, mut stream: TcpStream, address: IpAddr) {
@@ -98,7 +112,9 @@ impl<S: Service> Acceptor<S> {
         }
         let mut is_http2 = false;
         let transport = if self.purpose == Purpose::Https {
-            let Some(stream) = Box::pin(self.tls_handshake(stream)).await else { return };
+            let Some(stream) = Box::pin(self.tls_handshake(stream)).await else {
+                return;
+            };
             is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             Transport::TlsServer(stream)
         } else {
@@ -119,7 +135,11 @@ impl<S: Service> Acceptor<S> {
             && Network::any_holds(&server.trusted_proxies, address)
     }
 
-    async fn read_proxy_header(&self, stream: &mut TcpStream, balancer: IpAddr) -> io::Result<Peer> {
+    async fn read_proxy_header(
+        &self,
+        stream: &mut TcpStream,
+        balancer: IpAddr,
+    ) -> io::Result<Peer> {
         let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
         tokio::select! {
             peer = within(timeout, proxy_protocol::read_peer(stream, balancer)) => peer?,
@@ -140,11 +160,15 @@ impl<S: Service> Acceptor<S> {
         proxy::refuse(&self.gateway, &connection, Refusal::MalformedRequest.into()).await;
     }
 
-    async fn tls_handshake(&self, stream: TcpStream) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
+    async fn tls_handshake(
+        &self,
+        stream: TcpStream,
+    ) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
         let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
         let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
+        let handshake = within(timeout, acceptor.accept(stream));
         tokio::select! {
-            result = within(timeout, acceptor.accept(stream)) => match result.map_err(io::Error::from).flatten() {
+            result = handshake => match result.map_err(io::Error::from).flatten() {
                 Ok(stream) => Some(Box::new(stream)),
                 Err(error) => {
                     tracing::debug!(%error, "a client's TLS handshake failed");

@@ -1,5 +1,5 @@
-//! A binary upgrade. The old process starts the new one with a socket for standard input, sends its listeners down it,
-//! and goes on serving until the new one writes back that it is ready.
+//! A binary upgrade. The old process starts the new one with a socket for standard input, sends its
+//! listeners down it, and goes on serving until the new one writes back that it is ready.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags,
 };
 use tokio::io::AsyncReadExt;
 
@@ -23,25 +24,43 @@ const VARIABLE: &str = "TCX_GATEWAY_HANDOVER";
 const MAX_SOCKETS: usize = 253;
 const START_TIMEOUT: Duration = Duration::from_mins(1);
 
-/// The path that this program was started by. A link is not followed, so that repointing it upgrades too.
+/// The path that this program was started by. A link is not followed, so that repointing it
+/// upgrades too.
 pub fn program() -> std::io::Result<PathBuf> {
-    match std::env::args_os().next().map(PathBuf::from).filter(|path| path.components().count() > 1 && path.is_file()) {
+    match std::env::args_os()
+        .next()
+        .map(PathBuf::from)
+        .filter(|path| path.components().count() > 1 && path.is_file())
+    {
         Some(path) => std::path::absolute(path),
         None => std::env::current_exe(),
     }
 }
 
-/// Returns the new process's id once it serves. On any failure it is ended, and nothing has changed.
-pub async fn start_successor(program: &Path, config: &Path, listeners: &[Listener]) -> anyhow::Result<u32> {
+/// Returns the new process's id once it serves. On any failure it is ended, and nothing has
+/// changed.
+pub async fn start_successor(
+    program: &Path,
+    config: &Path,
+    listeners: &[Listener],
+) -> anyhow::Result<u32> {
     let (ours, theirs) = UnixStream::pair()?;
-    let sockets: Vec<BorrowedFd<'_>> = listeners.iter().map(|listener| listener.socket.as_fd()).collect();
+    let sockets: Vec<BorrowedFd<'_>> = listeners
+        .iter()
+        .map(|listener| listener.socket.as_fd())
+        .collect();
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
     let mut message = SendAncillaryBuffer::new(&mut space);
     anyhow::ensure!(
         message.push(SendAncillaryMessage::ScmRights(&sockets)),
         "there are too many listeners to hand over"
     );
-    rustix::net::sendmsg(&ours, &[IoSlice::new(b"L")], &mut message, SendFlags::empty())?;
+    rustix::net::sendmsg(
+        &ours,
+        &[IoSlice::new(b"L")],
+        &mut message,
+        SendFlags::empty(),
+    )?;
 
     let child = std::process::Command::new(program)
         .arg("run")
@@ -50,10 +69,21 @@ pub async fn start_successor(program: &Path, config: &Path, listeners: &[Listene
         .env(VARIABLE, "1")
         .stdin(OwnedFd::from(theirs))
         .spawn();
-    let mut successor = KillOnDrop(Some(child.with_context(|| format!("cannot start {}", program.display()))?));
+    let mut successor = KillOnDrop(Some(
+        child.with_context(|| format!("cannot start {}", program.display()))?,
+    ));
     ours.set_nonblocking(true)?;
-    match tokio::time::timeout(START_TIMEOUT, tokio::net::UnixStream::from_std(ours)?.read_u8()).await {
-        Ok(Ok(_)) => successor.0.take().map(|child| child.id()).context("the new process is gone"),
+    match tokio::time::timeout(
+        START_TIMEOUT,
+        tokio::net::UnixStream::from_std(ours)?.read_u8(),
+    )
+    .await
+    {
+        Ok(Ok(_)) => successor
+            .0
+            .take()
+            .map(|child| child.id())
+            .context("the new process is gone"),
         Ok(Err(_)) => bail!("the new process ended before it was ready"),
         Err(_) => bail!("the new process was not ready in time"),
     }
@@ -82,15 +112,29 @@ pub fn inherited() -> anyhow::Result<Vec<TcpListener>> {
     }
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
     let mut message = RecvAncillaryBuffer::new(&mut space);
-    rustix::net::recvmsg(std::io::stdin(), &mut [IoSliceMut::new(&mut [0])], &mut message, RecvFlags::empty())
-        .context("cannot receive the old process's listeners")?;
-    let sockets = message
-        .drain()
-        .filter_map(|part| if let RecvAncillaryMessage::ScmRights(sockets) = part { Some(sockets) } else { None });
+    rustix::net::recvmsg(
+        std::io::stdin(),
+        &mut [IoSliceMut::new(&mut [0])],
+        &mut message,
+        RecvFlags::empty(),
+    )
+    .context("cannot receive the old process's listeners")?;
+    let sockets = message.drain().filter_map(|part| {
+        if let RecvAncillaryMessage::ScmRights(sockets) = part {
+            Some(sockets)
+        } else {
+            None
+        }
+    });
     // Otherwise the next upgrade would inherit each twice.
     sockets
         .flatten()
-        .map(|socket| Ok(rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC).map(|()| socket.into())?))
+        .map(|socket| {
+            Ok(
+                rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC)
+                    .map(|()| socket.into())?,
+            )
+        })
         .collect()
 }
 

@@ -1,5 +1,6 @@
-//! An HTTP/1 connection. Each request's head is read here, within a size and a deadline that Pingora lacks, and then
-//! handed to Pingora to parse. Pipelined requests are served one after the other.
+//! An HTTP/1 connection. Each request's head is read here, within a size and a deadline that
+//! Pingora lacks, and then handed to Pingora to parse. Pipelined requests are served one after the
+//! other.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -47,7 +48,11 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
             return;
         }
         limits = Limits::current(gateway);
-        let idle_time = if closing.is_terminated() { FINAL_IDLE_TIME } else { limits.idle_timeout };
+        let idle_time = if closing.is_terminated() {
+            FINAL_IDLE_TIME
+        } else {
+            limits.idle_timeout
+        };
         idle_timer.as_mut().reset(Instant::now() + idle_time);
     }
 }
@@ -83,8 +88,15 @@ async fn serve_request(
     gateway: &Gateway,
     limits: Limits,
 ) -> bool {
-    let parsed = match within(limits.header_timeout, read_head(&connection.socket, limits.max_header_size)).await {
-        Ok(Ok(Some(head))) => Session::parse_http1(head, connection.clone(), limits.body_timeout).await,
+    let parsed = match within(
+        limits.header_timeout,
+        read_head(&connection.socket, limits.max_header_size),
+    )
+    .await
+    {
+        Ok(Ok(Some(head))) => {
+            Session::parse_http1(head, connection.clone(), limits.body_timeout).await
+        }
         Ok(Ok(None)) => return false,
         Ok(Err(refusal)) => Err(refusal),
         Err(_) => Err(Refusal::HeaderTimeout),
@@ -142,7 +154,11 @@ impl Scan {
             self.line_start = line_end + 1;
         }
         self.scanned = allowed.len();
-        if allowed.len() == max_size { Err(Refusal::HeadersTooLarge) } else { Ok(None) }
+        if allowed.len() == max_size {
+            Err(Refusal::HeadersTooLarge)
+        } else {
+            Ok(None)
+        }
     }
 }
 
@@ -154,9 +170,15 @@ mod tests {
     fn finds_the_end_of_a_head_that_arrives_byte_by_byte() {
         for head in ["GET / HTTP/1.1\r\nA: b\r\n\r\n", "GET / HTTP/1.1\nA: b\n\n"] {
             let mut scan = Scan::default();
-            let end = (1..=head.len()).find_map(|length| scan.advance(&head.as_bytes()[..length], head.len()).unwrap());
+            let end = (1..=head.len()).find_map(|length| {
+                scan.advance(&head.as_bytes()[..length], head.len())
+                    .unwrap()
+            });
             assert_eq!(end, Some(head.len()));
-            assert_eq!(Scan::default().advance(head.as_bytes(), head.len() - 1), Err(Refusal::HeadersTooLarge));
+            assert_eq!(
+                Scan::default().advance(head.as_bytes(), head.len() - 1),
+                Err(Refusal::HeadersTooLarge)
+            );
         }
     }
 }

@@ -8,7 +8,9 @@ use futures_util::future::FusedFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use pingora_core::protocols::Digest;
-use pingora_core::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
+use pingora_core::protocols::http::v2::server::{
+    H2Accept, HttpSession, default_h2_options, handshake,
+};
 use tokio::time::{Instant, sleep};
 
 use super::FINAL_IDLE_TIME;
@@ -18,7 +20,8 @@ use crate::session::{Connection, Service, Session};
 use crate::state::Gateway;
 
 const MAX_STREAMS: u32 = 100;
-/// A stream that the client resets no longer counts as open, though its request may not have ended yet.
+/// A stream that the client resets no longer counts as open, though its request may not have ended
+/// yet.
 const MAX_RUNNING_REQUESTS: usize = 4 * MAX_STREAMS as usize;
 const MAX_MALFORMED_STREAMS: usize = 32;
 
@@ -31,11 +34,14 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
         .initial_window_size(256 << 10)
         .initial_connection_window_size(1 << 20);
     let mut closing = pin!(connection.drain.idle_time_is_up().fuse());
+    let handshake = handshake(connection.socket.as_stream(), Some(options));
     let handshake_result = tokio::select! {
-        handshake_result = within(limits.header_timeout, handshake(connection.socket.as_stream(), Some(options))) => handshake_result,
+        result = within(limits.header_timeout, handshake) => result,
         () = &mut closing => return,
     };
-    let Ok(Ok(mut streams)) = handshake_result else { return };
+    let Ok(Ok(mut streams)) = handshake_result else {
+        return;
+    };
 
     let digest = Arc::new(Digest::default());
     let mut requests = FuturesUnordered::new();
@@ -43,7 +49,13 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     let mut idle_timer = pin!(sleep(limits.header_timeout));
     let mut malformed = 0;
     while malformed < MAX_MALFORMED_STREAMS && requests.len() < MAX_RUNNING_REQUESTS {
-        let idle_time = |is_closing| if is_closing { FINAL_IDLE_TIME } else { limits.idle_timeout };
+        let idle_time = |is_closing| {
+            if is_closing {
+                FINAL_IDLE_TIME
+            } else {
+                limits.idle_timeout
+            }
+        };
         tokio::select! {
             biased;
             Some(()) = requests.next(), if !requests.is_empty() => {
@@ -78,6 +90,17 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     while requests.next().await.is_some() {}
 }
 
-async fn serve_stream(stream: HttpSession, connection: &Arc<Connection>, service: &impl Service, timeout: Duration) {
-    service.serve(&mut Session::from_http2(stream, connection.clone(), timeout)).await;
+async fn serve_stream(
+    stream: HttpSession,
+    connection: &Arc<Connection>,
+    service: &impl Service,
+    timeout: Duration,
+) {
+    service
+        .serve(&mut Session::from_http2(
+            stream,
+            connection.clone(),
+            timeout,
+        ))
+        .await;
 }

@@ -1,5 +1,5 @@
-//! Listening sockets. These are the gateway's own rather than Pingora's, which panic on a port in use, have no limit on
-//! connections, and cannot tell when the last request has ended.
+//! Listening sockets. These are the gateway's own rather than Pingora's, which panic on a port in
+//! use, have no limit on connections, and cannot tell when the last request has ended.
 
 use std::net::{SocketAddr, TcpListener};
 
@@ -30,13 +30,22 @@ pub fn bind_all(config: &Config, mut inherited: Vec<TcpListener>) -> anyhow::Res
         (Purpose::ForwardAuth, config.forward_auth.listen.as_slice()),
         (Purpose::Admin, config.admin.listen.as_slice()),
     ];
-    let all = || wanted.iter().flat_map(|(purpose, addresses)| addresses.iter().map(|address| (*purpose, *address)));
+    let all = || {
+        wanted
+            .iter()
+            .flat_map(|(purpose, addresses)| addresses.iter().map(|address| (*purpose, *address)))
+    };
     let listener = |(purpose, address): (Purpose, SocketAddr)| {
         // `[::]` takes IPv4 too, unless the file gives IPv4 a listener of its own on that port.
         let only_v6 = all().any(|(_, other)| other.is_ipv4() && other.port() == address.port());
-        let socket = match inherited.iter().position(|socket| socket.local_addr().ok() == Some(address)) {
+        let socket = match inherited
+            .iter()
+            .position(|socket| socket.local_addr().ok() == Some(address))
+        {
             Some(index) => inherited.swap_remove(index),
-            None => bind(address, only_v6).with_context(|| format!("cannot listen on {address}"))?,
+            None => {
+                bind(address, only_v6).with_context(|| format!("cannot listen on {address}"))?
+            }
         };
         Ok(Listener { purpose, socket })
     };

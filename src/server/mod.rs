@@ -34,7 +34,8 @@ use crate::store::Role;
 use crate::telemetry;
 use crate::telemetry::METRICS;
 
-/// How long an idle connection may still bring a request once the gateway stops, or once it has been replaced.
+/// How long an idle connection may still bring a request once the gateway stops, or once it has
+/// been replaced.
 const STOP_GRACE: Duration = Duration::from_millis(200);
 const UPGRADE_GRACE: Duration = Duration::from_secs(2);
 /// How long a connection may idle if its response ended after that grace.
@@ -78,7 +79,8 @@ impl Signals {
 }
 
 impl Server {
-    /// Returns once requests are being served. The caller's runtime does the housekeeping; requests have their own.
+    /// Returns once requests are being served. The caller's runtime does the housekeeping; requests
+    /// have their own.
     pub async fn start(config: Config) -> anyhow::Result<Self> {
         let signals = Signals {
             reload: signal(SignalKind::hangup())?,
@@ -91,7 +93,13 @@ impl Server {
         telemetry::start_logging(snapshot.config.log.level)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         // Before the upstreams start, since their pools have a part for each thread.
-        let workers = Workers::start(snapshot.config.server.threads.map_or(cores, |threads| threads.get().into()))?;
+        let workers = Workers::start(
+            snapshot
+                .config
+                .server
+                .threads
+                .map_or(cores, |threads| threads.get().into()),
+        )?;
         let gateway = Arc::new(Gateway::open(snapshot.start().await?, Role::Gateway).await?);
         gateway.services.limiter.check().await?;
         let first = gateway.snapshot.load_full();
@@ -100,9 +108,14 @@ impl Server {
         for warning in config.warnings().iter() {
             tracing::warn!("{warning}");
         }
-        anyhow::ensure!(store.is_prepared() || !handover::is_successor(), "the store has no writable primary");
+        anyhow::ensure!(
+            store.is_prepared() || !handover::is_successor(),
+            "the store has no writable primary"
+        );
         if store.is_prepared() && store.needs_encrypting().await? {
-            tracing::warn!("app keys are not under store.secret yet: run `tcx-gateway store encrypt`");
+            tracing::warn!(
+                "app keys are not under store.secret yet: run `tcx-gateway store encrypt`"
+            );
         }
         raise_file_limit(config.limits.max_connections.get());
         maintenance::start(store, config.store.prune_interval);
@@ -125,7 +138,12 @@ impl Server {
     }
 
     pub fn address(&self, purpose: Purpose) -> Option<SocketAddr> {
-        self.listeners.iter().find(|listener| listener.purpose == purpose)?.socket.local_addr().ok()
+        self.listeners
+            .iter()
+            .find(|listener| listener.purpose == purpose)?
+            .socket
+            .local_addr()
+            .ok()
     }
 
     /// Serves something beside the gateway, until the process ends.
@@ -144,7 +162,12 @@ impl Server {
     /// Returns when the gateway has been stopped or replaced, and has drained.
     pub async fn run(mut self) {
         let ending = loop {
-            let Signals { reload, upgrade, terminate, interrupt } = &mut self.signals;
+            let Signals {
+                reload,
+                upgrade,
+                terminate,
+                interrupt,
+            } = &mut self.signals;
             tokio::select! {
                 ending = Signals::stop(terminate, interrupt) => break ending,
                 _ = reload.recv() => self.reload().await,
@@ -173,17 +196,33 @@ impl Server {
         for listener in &self.listeners {
             let gateway = self.gateway.clone();
             match listener.purpose {
-                Purpose::Http | Purpose::Https => self.accept(listener, Proxy { gateway }, &self.clients)?,
-                Purpose::ForwardAuth => self.accept(listener, ForwardAuth { gateway }, &self.clients)?,
+                Purpose::Http | Purpose::Https => {
+                    self.accept(listener, Proxy { gateway }, &self.clients)?
+                }
+                Purpose::ForwardAuth => {
+                    self.accept(listener, ForwardAuth { gateway }, &self.clients)?
+                }
                 Purpose::Admin => {
-                    self.accept(listener, Admin { gateway, clients: self.clients.clone() }, &self.operators)?;
+                    self.accept(
+                        listener,
+                        Admin {
+                            gateway,
+                            clients: self.clients.clone(),
+                        },
+                        &self.operators,
+                    )?;
                 }
             }
         }
         Ok(())
     }
 
-    fn accept(&self, listener: &Listener, service: impl Service, connections: &ConnectionCount) -> anyhow::Result<()> {
+    fn accept(
+        &self,
+        listener: &Listener,
+        service: impl Service,
+        connections: &ConnectionCount,
+    ) -> anyhow::Result<()> {
         let Listener { purpose, socket } = listener;
         tracing::info!(%purpose, address = %socket.local_addr()?, "listening");
         let acceptor = Acceptor {
@@ -207,12 +246,15 @@ impl Server {
         }
         let load = async {
             let config = Config::load(self.first.config.source.path())?;
-            let is_tls_lost = config.tls.certificates.is_empty() && self.address(Purpose::Https).is_some();
+            let is_tls_lost =
+                config.tls.certificates.is_empty() && self.address(Purpose::Https).is_some();
             anyhow::ensure!(
                 !is_tls_lost,
                 "tls.listen is still open and needs its certificates; removing it takes a restart"
             );
-            Snapshot::new(config, Some(&self.gateway.snapshot.load()))?.start().await
+            Snapshot::new(config, Some(&self.gateway.snapshot.load()))?
+                .start()
+                .await
         };
         match load.await {
             Ok(snapshot) => {
@@ -229,19 +271,30 @@ impl Server {
             Err(error) => {
                 METRICS.config_current.set(0);
                 METRICS.reloads.with_label_values(&["failure"]).inc();
-                tracing::error!(error = format!("{error:#}"), "reload failed; the old configuration stays");
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "reload failed; the old configuration stays"
+                );
             }
         }
     }
 
     /// Returns `None` if this process goes on.
     async fn upgrade(&mut self) -> Option<Ending> {
+        let stop = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt);
+        let config_path = self.first.config.source.path();
+        let successor = handover::start_successor(&self.program, config_path, &self.listeners);
         let started = tokio::select! {
-            ending = Signals::stop(&mut self.signals.terminate, &mut self.signals.interrupt) => return Some(ending),
-            started = handover::start_successor(&self.program, self.first.config.source.path(), &self.listeners) => started,
+            ending = stop => return Some(ending),
+            started = successor => started,
         };
         let pid = started
-            .inspect_err(|error| tracing::error!(error = format!("{error:#}"), "upgrade failed; this process stays"))
+            .inspect_err(|error| {
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "upgrade failed; this process stays"
+                )
+            })
             .ok()?;
         notify(&[NotifyState::MainPid(pid)]);
         tracing::info!(pid, "upgraded");
@@ -259,12 +312,21 @@ impl Server {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        if tokio::time::timeout(snapshot.config.server.drain_timeout, emptied).await.is_err() {
-            tracing::warn!(connections = self.clients.get(), "drain_timeout has passed; closing what is left");
+        if tokio::time::timeout(snapshot.config.server.drain_timeout, emptied)
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                connections = self.clients.get(),
+                "drain_timeout has passed; closing what is left"
+            );
         }
         drop(
-            tokio::time::timeout(Duration::from_millis(300), maintenance::flush_notes(&self.gateway.services.store))
-                .await,
+            tokio::time::timeout(
+                Duration::from_millis(300),
+                maintenance::flush_notes(&self.gateway.services.store),
+            )
+            .await,
         );
         tracing::info!("stopped");
         if let Some(log) = &snapshot.access_log {
@@ -276,9 +338,18 @@ impl Server {
 /// Each client connection may have one to the upstream beside it.
 fn raise_file_limit(connections: usize) {
     let allowed = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: allowed, maximum: allowed });
+    let raised = rustix::process::setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: allowed,
+            maximum: allowed,
+        },
+    );
     if raised.is_err() || allowed.is_some_and(|files| files / 2 < connections as u64) {
-        tracing::warn!(open_files = allowed, "the limit on open files is below twice max_connections");
+        tracing::warn!(
+            open_files = allowed,
+            "the limit on open files is below twice max_connections"
+        );
     }
 }
 

@@ -18,8 +18,13 @@ pub struct Workers {
 
 impl Workers {
     pub fn start(threads: usize) -> io::Result<Self> {
-        let runtimes = (0..threads).map(|_| start_thread()).collect::<io::Result<_>>()?;
-        Ok(Self { runtimes, turn: Arc::default() })
+        let runtimes = (0..threads)
+            .map(|_| start_thread())
+            .collect::<io::Result<_>>()?;
+        Ok(Self {
+            runtimes,
+            turn: Arc::default(),
+        })
     }
 
     pub fn spawn_on_first(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -36,7 +41,9 @@ impl Workers {
         if thread > 0 {
             // A socket's events go to the runtime that it is registered with.
             let _entered = runtime.enter();
-            let Ok(moved) = stream.into_std().and_then(TcpStream::from_std) else { return };
+            let Ok(moved) = stream.into_std().and_then(TcpStream::from_std) else {
+                return;
+            };
             stream = moved;
         }
         runtime.spawn(serve(stream));
@@ -45,20 +52,24 @@ impl Workers {
 
 fn start_thread() -> io::Result<Handle> {
     let runtime = Builder::new_current_thread()
-        // Requests that became ready together then go through each step together, while its code is in the CPU's caches.
+        // Requests that became ready together then go through each step together, while its code is
+        // in the CPU's caches.
         .event_interval(255)
-        // Large bodies are hashed on the blocking threads, whose number so bounds the memory that this takes.
+        // Large bodies are hashed on the blocking threads, whose number so bounds the memory that
+        // this takes.
         .max_blocking_threads(2)
         .thread_name("blocking")
         .enable_all()
         .build()?;
     let handle = runtime.handle().clone();
     let (registered, wait) = std::sync::mpsc::channel();
-    std::thread::Builder::new().name("proxy".into()).spawn(move || {
-        register_proxy_thread();
-        registered.send(()).ok();
-        runtime.block_on(std::future::pending::<()>());
-    })?;
+    std::thread::Builder::new()
+        .name("proxy".into())
+        .spawn(move || {
+            register_proxy_thread();
+            registered.send(()).ok();
+            runtime.block_on(std::future::pending::<()>());
+        })?;
     wait.recv().map_err(io::Error::other)?;
     Ok(handle)
 }

@@ -15,8 +15,8 @@ use super::Buffer;
 use crate::http::rejection::{Refusal, Rejection};
 use crate::net::{Socket, TimedOut, within};
 
-/// The end of a body is reported only if its framing was complete. After any error but a timeout, every later read
-/// fails too.
+/// The end of a body is reported only if its framing was complete. After any error but a timeout,
+/// every later read fails too.
 pub struct RequestBody {
     source: Source,
     length: BodyLength,
@@ -43,7 +43,10 @@ pub enum BodyError {
 }
 
 enum Source {
-    Http1 { decoder: Box<v1::server::HttpSession>, socket: Socket },
+    Http1 {
+        decoder: Box<v1::server::HttpSession>,
+        socket: Socket,
+    },
     Http2(Arc<Mutex<v2::server::HttpSession>>),
     Done,
     Failed(BodyError),
@@ -64,7 +67,14 @@ impl RequestBody {
         socket: &Socket,
         timeout: Duration,
     ) -> Self {
-        Self::new(decoder.map(|decoder| Source::Http1 { decoder, socket: socket.clone() }), request, timeout)
+        Self::new(
+            decoder.map(|decoder| Source::Http1 {
+                decoder,
+                socket: socket.clone(),
+            }),
+            request,
+            timeout,
+        )
     }
 
     pub(super) fn http2(
@@ -76,7 +86,10 @@ impl RequestBody {
     }
 
     fn new(source: Option<Source>, request: &RequestHeader, timeout: Duration) -> Self {
-        let declared = request.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let declared = request
+            .headers
+            .get(CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse().ok());
         let length = match declared {
             Some(length) => BodyLength::Known(length),
             None if source.is_some() => BodyLength::Unknown,
@@ -86,7 +99,14 @@ impl RequestBody {
             BodyLength::Known(1..) => Source::Failed(BodyError::Refused(Refusal::BodyUnreadable)),
             _ => Source::Done,
         });
-        Self { source, length, received: 0, max_length: None, timeout, held: Held::Nothing }
+        Self {
+            source,
+            length,
+            received: 0,
+            max_length: None,
+            timeout,
+            held: Held::Nothing,
+        }
     }
 
     pub fn length(&self) -> BodyLength {
@@ -102,7 +122,8 @@ impl RequestBody {
         matches!(self.source, Source::Failed(_))
     }
 
-    /// Refuses a body that is declared longer than `max_length`, and fails the read that goes past it.
+    /// Refuses a body that is declared longer than `max_length`, and fails the read that goes past
+    /// it.
     pub fn limit_to(&mut self, max_length: usize) -> Result<(), Refusal> {
         self.check_declared_length(max_length)?;
         self.max_length = Some(max_length);
@@ -134,12 +155,17 @@ impl RequestBody {
         }
         let piece = self.source.read().await?;
         self.received += piece.as_ref().map_or(0, Bytes::len);
-        if self.max_length.is_some_and(|max_length| self.received > max_length) {
+        if self
+            .max_length
+            .is_some_and(|max_length| self.received > max_length)
+        {
             return Err(BodyError::Refused(Refusal::BodyTooLarge));
         }
         // The upstream is told this length, so a body of any other must not pass.
         let is_complete = match self.length {
-            BodyLength::Known(length) if self.received == length => piece.is_none() || self.source.has_ended(),
+            BodyLength::Known(length) if self.received == length => {
+                piece.is_none() || self.source.has_ended()
+            }
             BodyLength::Known(length) if self.received > length || piece.is_none() => {
                 return Err(BodyError::Refused(Refusal::BodyUnreadable));
             }
@@ -153,7 +179,13 @@ impl RequestBody {
 
     /// Hands what the decoder has read past the body to the connection's next request.
     async fn end(&mut self) {
-        let Source::Http1 { mut decoder, socket } = std::mem::replace(&mut self.source, Source::Done) else { return };
+        let Source::Http1 {
+            mut decoder,
+            socket,
+        } = std::mem::replace(&mut self.source, Source::Done)
+        else {
+            return;
+        };
         decoder.set_pipelining_enabled(true);
         decoder.set_server_keepalive(Some(0));
         if let Ok(Some(stream)) = Box::pin(decoder.reuse()).await
@@ -168,17 +200,31 @@ impl RequestBody {
         Ok(())
     }
 
-    /// The whole body, which stays here to be forwarded. So does its start, if it is longer than `limit`.
-    /// `budget` is the limit for all bodies in memory.
-    pub(super) async fn hold_all(&mut self, limit: usize, budget: usize) -> Result<Bytes, Rejection> {
-        within(self.timeout, self.read_into_held(limit, budget)).await.unwrap_or(Err(Refusal::BodyTimeout.into()))?;
+    /// The whole body, which stays here to be forwarded. So does its start, if it is longer than
+    /// `limit`. `budget` is the limit for all bodies in memory.
+    pub(super) async fn hold_all(
+        &mut self,
+        limit: usize,
+        budget: usize,
+    ) -> Result<Bytes, Rejection> {
+        within(self.timeout, self.read_into_held(limit, budget))
+            .await
+            .unwrap_or(Err(Refusal::BodyTimeout.into()))?;
         let whole = self.take_held();
         self.held = Held::Whole(whole.clone());
-        if whole.len() > limit { Err(Refusal::BodyTooLarge.into()) } else { Ok(whole) }
+        if whole.len() > limit {
+            Err(Refusal::BodyTooLarge.into())
+        } else {
+            Ok(whole)
+        }
     }
 
     async fn read_into_held(&mut self, limit: usize, budget: usize) -> Result<(), Rejection> {
-        let expected = if let BodyLength::Known(length) = self.length { length } else { limit };
+        let expected = if let BodyLength::Known(length) = self.length {
+            length
+        } else {
+            limit
+        };
         while !self.is_done() {
             if self.received > limit {
                 return Err(Refusal::BodyTooLarge.into());
@@ -226,18 +272,25 @@ impl Source {
 
     async fn read(&mut self) -> Result<Option<Bytes>, BodyError> {
         match self {
-            Self::Http1 { decoder, .. } => decoder.read_body_bytes().await.map_err(|error| match error.etype() {
-                ErrorType::ConnectionClosed | ErrorType::ReadError => BodyError::Closed,
-                _ => BodyError::Refused(Refusal::BodyUnreadable),
-            }),
-            Self::Http2(stream) => match poll_fn(|context| stream.lock().poll_read_body_bytes(context)).await {
-                Some(Ok(piece)) => Ok(Some(piece)),
-                Some(Err(error)) => {
-                    tracing::debug!(%error, "the client's stream has ended");
-                    Err(BodyError::Closed)
+            Self::Http1 { decoder, .. } => {
+                decoder
+                    .read_body_bytes()
+                    .await
+                    .map_err(|error| match error.etype() {
+                        ErrorType::ConnectionClosed | ErrorType::ReadError => BodyError::Closed,
+                        _ => BodyError::Refused(Refusal::BodyUnreadable),
+                    })
+            }
+            Self::Http2(stream) => {
+                match poll_fn(|context| stream.lock().poll_read_body_bytes(context)).await {
+                    Some(Ok(piece)) => Ok(Some(piece)),
+                    Some(Err(error)) => {
+                        tracing::debug!(%error, "the client's stream has ended");
+                        Err(BodyError::Closed)
+                    }
+                    None => Ok(None),
                 }
-                None => Ok(None),
-            },
+            }
             Self::Done => Ok(None),
             Self::Failed(error) => Err(*error),
         }

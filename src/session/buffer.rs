@@ -15,14 +15,18 @@ pub fn buffered_bytes() -> usize {
 pub struct Buffer(Vec<u8>);
 
 impl Buffer {
-    /// Memory is taken as bytes arrive, so that announcing a large body costs nothing. The chunk is kept even when
-    /// there is no room, since shadow mode must still forward it.
+    /// Memory is taken as bytes arrive, so that announcing a large body costs nothing. The chunk is
+    /// kept even when there is no room, since shadow mode must still forward it.
     pub fn push(&mut self, chunk: &[u8], expected: usize, budget: usize) -> Result<(), Fault> {
         let needed = self.0.len() + chunk.len();
         let before = self.0.capacity();
         if needed > before {
             let roomy = (before * 2).min(expected).max(needed);
-            let capacity = if buffered_bytes() + roomy - before <= budget { roomy } else { needed };
+            let capacity = if buffered_bytes() + roomy - before <= budget {
+                roomy
+            } else {
+                needed
+            };
             self.0.reserve_exact(capacity - self.0.len());
         }
         self.0.extend_from_slice(chunk);

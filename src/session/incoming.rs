@@ -22,7 +22,10 @@ impl Incoming<'_> {
             tracing::debug!(%error, "cannot send 100 Continue");
             return Err(Refusal::BodyUnreadable.into());
         }
-        self.session.body.hold_all(limit, self.limits.max_buffered).await
+        self.session
+            .body
+            .hold_all(limit, self.limits.max_buffered)
+            .await
     }
 }
 

@@ -1,7 +1,7 @@
 //! One request from a client and the response to it, the same for HTTP/1 and HTTP/2.
 //!
-//! Pingora parses the request and decodes its body. The body and the response are separate fields, so that one can be
-//! read while the other is written.
+//! Pingora parses the request and decodes its body. The body and the response are separate fields,
+//! so that one can be read while the other is written.
 
 mod body;
 mod buffer;
@@ -30,14 +30,16 @@ use crate::upstream::PinnedConnections;
 
 /// Pingora's limit for HTTP/1.
 pub const MAX_HEADER_COUNT: usize = 256;
-/// Closing a socket with unread data resets it, and the client may never see the response. So reading goes on this long.
+/// Closing a socket with unread data resets it, and the client may never see the response. So
+/// reading goes on this long.
 const LINGER: Duration = Duration::from_secs(2);
 /// An unread body up to this size is skipped, and the connection kept.
 const MAX_SKIPPED_BODY: usize = 16 << 10;
 
 /// What a listener runs for each request: the proxy, forward-auth or the admin API.
 pub trait Service: Send + Sync + 'static {
-    /// Writes the response. If it writes none, or only part of one, the client's connection or stream is ended.
+    /// Writes the response. If it writes none, or only part of one, the client's connection or
+    /// stream is ended.
     fn serve(&self, session: &mut Session) -> impl Future<Output = ()> + Send;
 }
 
@@ -62,7 +64,11 @@ pub struct Peer {
 impl Peer {
     pub fn new(address: IpAddr) -> Self {
         let address = address.to_canonical();
-        Self { address, text: address.to_string(), may_be_trusted: true }
+        Self {
+            address,
+            text: address.to_string(),
+            may_be_trusted: true,
+        }
     }
 }
 
@@ -82,12 +88,14 @@ impl Connection {
     }
 }
 
-/// One request and its response. On HTTP/1, the next request is read only if both have ended where their framing says.
+/// One request and its response. On HTTP/1, the next request is read only if both have ended where
+/// their framing says.
 pub struct Session {
     pub request: RequestHeader,
     /// The target as it was sent, where `request` could hold only an escaped form.
     unescaped_target: Option<Vec<u8>>,
-    /// Whether Content-Length came beside Transfer-Encoding. Pingora has then removed it from `request`.
+    /// Whether Content-Length came beside Transfer-Encoding. Pingora has then removed it from
+    /// `request`.
     has_two_framings: bool,
     /// Whether the client waits for 100 Continue before it sends the body.
     awaits_continue: bool,
@@ -99,13 +107,19 @@ pub struct Session {
 impl Session {
     /// The request's target, byte for byte as it was sent, without a fragment.
     pub fn target(&self) -> &[u8] {
-        self.unescaped_target.as_deref().unwrap_or(self.request.raw_path())
+        self.unescaped_target
+            .as_deref()
+            .unwrap_or(self.request.raw_path())
     }
 
     /// Tells a client that waits for permission to send its body.
     pub async fn send_continue(&mut self) -> std::io::Result<()> {
         if std::mem::take(&mut self.awaits_continue) {
-            Box::pin(self.response.inform(&ResponseHead::new(http::StatusCode::CONTINUE))).await?;
+            Box::pin(
+                self.response
+                    .inform(&ResponseHead::new(http::StatusCode::CONTINUE)),
+            )
+            .await?;
         }
         Ok(())
     }
@@ -130,19 +144,37 @@ impl Session {
             return true;
         }
         if self.response.is_complete() {
-            let was_upgraded = self.response.status() == Some(http::StatusCode::SWITCHING_PROTOCOLS);
-            Box::pin(self.connection.close(was_upgraded || self.body.length() != BodyLength::Absent)).await;
+            let was_upgraded =
+                self.response.status() == Some(http::StatusCode::SWITCHING_PROTOCOLS);
+            Box::pin(
+                self.connection
+                    .close(was_upgraded || self.body.length() != BodyLength::Absent),
+            )
+            .await;
         }
         false
     }
 
     async fn skip_body(&mut self) -> bool {
-        self.body.is_done() || matches!(Box::pin(within(LINGER, self.body.discard())).await, Ok(Ok(())))
+        self.body.is_done()
+            || matches!(
+                Box::pin(within(LINGER, self.body.discard())).await,
+                Ok(Ok(()))
+            )
     }
 }
 
 /// The Host header, or HTTP/2's `:authority`. Pingora has refused a request in which they differ.
 pub fn host_of(request: &RequestHeader) -> Option<&[u8]> {
-    let authority = || request.uri.authority().map(|authority| authority.as_str().as_bytes());
-    request.headers.get(HOST).map(HeaderValue::as_bytes).or_else(authority)
+    let authority = || {
+        request
+            .uri
+            .authority()
+            .map(|authority| authority.as_str().as_bytes())
+    };
+    request
+        .headers
+        .get(HOST)
+        .map(HeaderValue::as_bytes)
+        .or_else(authority)
 }

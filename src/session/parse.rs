@@ -17,11 +17,13 @@ use super::{Connection, RequestBody, Responder, Session};
 use crate::http::headers;
 use crate::http::rejection::Refusal;
 
-/// What old clients leave unescaped in a target and Pingora refuses. Bytes above 127 are escaped too.
+/// What old clients leave unescaped in a target and Pingora refuses. Bytes above 127 are escaped
+/// too.
 const REFUSED_IN_TARGET: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 impl Session {
-    /// `head` is a whole request head and nothing more. `timeout` bounds each pause in the body and in the response.
+    /// `head` is a whole request head and nothing more. `timeout` bounds each pause in the body and
+    /// in the response.
     pub async fn parse_http1(
         mut head: BytesMut,
         connection: Arc<Connection>,
@@ -35,15 +37,24 @@ impl Session {
             Ok(Some(_)) => {}
             Ok(None) => return Err(Refusal::MalformedRequest),
             Err(error) => {
-                // Only the parser's own cause: Pingora's text quotes the request, and so its credentials.
-                let cause = error.cause.as_deref().and_then(|cause| cause.downcast_ref::<httparse::Error>());
-                tracing::debug!(cause = cause.map(tracing::field::display), "the request does not parse");
+                // Only the parser's own cause: Pingora's text quotes the request, and so its
+                // credentials.
+                let cause = error
+                    .cause
+                    .as_deref()
+                    .and_then(|cause| cause.downcast_ref::<httparse::Error>());
+                tracing::debug!(
+                    cause = cause.map(tracing::field::display),
+                    "the request does not parse"
+                );
                 return Err(Refusal::MalformedRequest);
             }
         }
 
         let has_two_framings = parser.get_header(TRANSFER_ENCODING).is_some()
-            && headers::content_lengths_in(&parser.get_headers_raw_bytes()).next().is_some();
+            && headers::content_lengths_in(&parser.get_headers_raw_bytes())
+                .next()
+                .is_some();
         let wants_keep_alive = parser.will_keepalive();
         // This call also makes the parser read the framing headers, while it still has them.
         let has_body = !parser.is_body_done();
@@ -52,14 +63,23 @@ impl Session {
             unescaped_target,
             has_two_framings,
             awaits_continue: has_body && is_expect_continue_req(&request),
-            body: RequestBody::http1(has_body.then(|| Box::new(parser)), &request, &connection.socket, timeout),
+            body: RequestBody::http1(
+                has_body.then(|| Box::new(parser)),
+                &request,
+                &connection.socket,
+                timeout,
+            ),
             response: Responder::http1(&request, wants_keep_alive, &connection, timeout),
             request,
             connection,
         })
     }
 
-    pub fn from_http2(mut stream: v2::server::HttpSession, connection: Arc<Connection>, timeout: Duration) -> Self {
+    pub fn from_http2(
+        mut stream: v2::server::HttpSession,
+        connection: Arc<Connection>,
+        timeout: Duration,
+    ) -> Self {
         let has_body = !stream.is_body_done();
         let request = take_request(stream.req_header_mut());
         let stream = Arc::new(Mutex::new(stream));
@@ -80,11 +100,15 @@ fn take_request(request: &mut RequestHeader) -> RequestHeader {
     std::mem::replace(request, empty.into())
 }
 
-/// Escapes whatever Pingora would refuse in the target. If there was any, returns the target as it was.
+/// Escapes whatever Pingora would refuse in the target. If there was any, returns the target as it
+/// was.
 fn escape_target(head: &mut BytesMut) -> Option<Vec<u8>> {
     let place = find_target(head)?;
     let sent = &head[place.clone()];
-    if sent.iter().all(|&byte| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'<' | b'>' | b'`')) {
+    if sent
+        .iter()
+        .all(|&byte| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'<' | b'>' | b'`'))
+    {
         return None;
     }
     let mut escaped = BytesMut::from(&head[..place.start]);

@@ -24,8 +24,8 @@ use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::upstream::Upstream;
 use crate::util::secret::Secret;
 
-/// What every listener shares. `services` last as long as the process. `snapshot` is replaced whole by a reload, so a
-/// request never sees half of one.
+/// What every listener shares. `services` last as long as the process. `snapshot` is replaced whole
+/// by a reload, so a request never sees half of one.
 pub struct Gateway {
     pub services: Services,
     pub snapshot: ArcSwap<Snapshot>,
@@ -34,12 +34,22 @@ pub struct Gateway {
 
 impl Gateway {
     pub async fn open(snapshot: Snapshot, role: Role) -> anyhow::Result<Self> {
-        let services =
-            Services { limiter: Limiter::new(&snapshot.config)?, store: Store::open(&snapshot.config, role).await? };
-        Ok(Self { services, snapshot: ArcSwap::from_pointee(snapshot), is_stopping: AtomicBool::new(false) })
+        let services = Services {
+            limiter: Limiter::new(&snapshot.config)?,
+            store: Store::open(&snapshot.config, role).await?,
+        };
+        Ok(Self {
+            services,
+            snapshot: ArcSwap::from_pointee(snapshot),
+            is_stopping: AtomicBool::new(false),
+        })
     }
 
-    pub fn authenticator<'a>(&'a self, snapshot: &'a Snapshot, client: IpAddr) -> Authenticator<'a> {
+    pub fn authenticator<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        client: IpAddr,
+    ) -> Authenticator<'a> {
         Authenticator {
             services: &self.services,
             config: &snapshot.config,
@@ -51,11 +61,16 @@ impl Gateway {
 
     /// Counts a request or a connection that was refused before anything of it was read.
     pub fn count_unread(&self, rejection: Rejection) {
-        self.snapshot.load().unrouted.record(Outcome::Rejected, Some(rejection.label()), Duration::ZERO);
+        self.snapshot.load().unrouted.record(
+            Outcome::Rejected,
+            Some(rejection.label()),
+            Duration::ZERO,
+        );
     }
 }
 
-/// One version of the configuration, with every file and secret that it names. A request keeps the one it began with.
+/// One version of the configuration, with every file and secret that it names. A request keeps the
+/// one it began with.
 pub struct Snapshot {
     pub config: Config,
     pub table: Table,
@@ -101,17 +116,27 @@ pub enum Target {
 }
 
 impl Snapshot {
-    /// Reads what the configuration names, and touches nothing. What has not changed carries over from `previous`.
+    /// Reads what the configuration names, and touches nothing. What has not changed carries over
+    /// from `previous`.
     pub fn new(config: Config, previous: Option<&Self>) -> anyhow::Result<Self> {
         let mut upstreams = BTreeMap::new();
         let mut guards = Guards::new();
         for name in config.upstreams.keys() {
-            upstreams
-                .insert(name.clone(), Upstream::new(name, &config, previous.and_then(|old| old.upstreams.get(name)))?);
+            upstreams.insert(
+                name.clone(),
+                Upstream::new(
+                    name,
+                    &config,
+                    previous.and_then(|old| old.upstreams.get(name)),
+                )?,
+            );
         }
         for name in config.guards.keys() {
             let old = previous.and_then(|old| old.guards.get(name));
-            guards.insert(name.clone(), Arc::new(Guard::new(name, &config, old.map(Arc::as_ref))?));
+            guards.insert(
+                name.clone(),
+                Arc::new(Guard::new(name, &config, old.map(Arc::as_ref))?),
+            );
         }
 
         let mut endpoint_cors: Vec<Arc<Cors>> = Vec::new();
@@ -122,16 +147,29 @@ impl Snapshot {
         let routes = config.routes.iter().map(|route| Route {
             policy: Policy::new(route, &config, &guards),
             upstream: upstreams[&route.upstream].clone(),
-            cors: route.cors.as_ref().map(|cors| shared(Cors::new(cors, &config))),
-            prefix_restorer: route.restore_prefix.then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
+            cors: route
+                .cors
+                .as_ref()
+                .map(|cors| shared(Cors::new(cors, &config))),
+            prefix_restorer: route
+                .restore_prefix
+                .then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
             metrics: RouteMetrics::new(route.name()),
         });
         let routes = routes.collect();
         let endpoints = endpoints(&config, &guards);
-        let paths = endpoints.iter().map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
+        let paths = endpoints
+            .iter()
+            .map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
 
         Ok(Self {
-            table: Table::new(config.routes.iter().map(crate::config::Route::pattern).collect()),
+            table: Table::new(
+                config
+                    .routes
+                    .iter()
+                    .map(crate::config::Route::pattern)
+                    .collect(),
+            ),
             routes,
             endpoint_paths: paths.zip(0..).collect(),
             endpoints,
@@ -152,7 +190,8 @@ impl Snapshot {
         })
     }
 
-    /// Opens the access log, resolves the upstreams and starts the background work: all that serving needs.
+    /// Opens the access log, resolves the upstreams and starts the background work: all that
+    /// serving needs.
     pub async fn start(mut self) -> anyhow::Result<Self> {
         self.access_log = AccessLog::open(&self.config)?;
         self.start_metrics();
@@ -164,7 +203,10 @@ impl Snapshot {
     }
 
     fn start_metrics(&self) {
-        for Route { policy, metrics, .. } in &self.routes {
+        for Route {
+            policy, metrics, ..
+        } in &self.routes
+        {
             metrics.start_at_zero(match (&policy.route.auth, policy.route.mode) {
                 (Auth::Public, _) => &[Outcome::Public],
                 (_, Mode::Enforce) => &[Outcome::Admitted],
@@ -187,7 +229,9 @@ impl Snapshot {
 
     /// The index of the endpoint at a normalised path, with or without a final slash.
     pub fn endpoint_at(&self, path: &[u8]) -> Option<usize> {
-        self.endpoint_paths.get(path.strip_suffix(b"/").unwrap_or(path)).copied()
+        self.endpoint_paths
+            .get(path.strip_suffix(b"/").unwrap_or(path))
+            .copied()
     }
 
     /// The policies that may let a site call `target`. With none, CORS is the upstream's business.
@@ -202,16 +246,25 @@ impl Snapshot {
 fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
     let mut endpoints = Vec::new();
     if config.tcx.endpoints == Endpoints::Gateway {
-        for (name, endpoint) in [("authorize", tcx::Endpoint::Authorize), ("reauthorize", tcx::Endpoint::Reauthorize)] {
+        for (name, endpoint) in [
+            ("authorize", tcx::Endpoint::Authorize),
+            ("reauthorize", tcx::Endpoint::Reauthorize),
+        ] {
             let path = config.tcx.endpoint_prefix.join(name).to_string();
-            endpoints.push(Endpoint { kind: EndpointKind::Tcx(endpoint), metrics: RouteMetrics::new(path) });
+            endpoints.push(Endpoint {
+                kind: EndpointKind::Tcx(endpoint),
+                metrics: RouteMetrics::new(path),
+            });
         }
     }
     for guard in guards.values() {
         for &endpoint in guard::Endpoint::of(&guard.config.kind) {
             let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
             let kind = EndpointKind::Guard(guard.clone(), endpoint);
-            endpoints.push(Endpoint { kind, metrics: RouteMetrics::new(path) });
+            endpoints.push(Endpoint {
+                kind,
+                metrics: RouteMetrics::new(path),
+            });
         }
     }
     endpoints

@@ -24,7 +24,9 @@ impl Store {
                 target: row.take()?,
             })
         };
-        let sql = "SELECT id, at, actor, action, target FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
-        self.read(move |db| db.all(sql, &values![page.after, page.limit], entry)).await
+        let sql =
+            "SELECT id, at, actor, action, target FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
+        self.read(move |db| db.all(sql, &values![page.after, page.limit], entry))
+            .await
     }
 }

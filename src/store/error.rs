@@ -23,7 +23,8 @@ pub enum StoreError {
     NotFound(String),
     #[error("{0}")]
     Conflict(String),
-    /// The store cannot be used as it is configured, such as under a wrong secret or with a newer schema.
+    /// The store cannot be used as it is configured, such as under a wrong secret or with a newer
+    /// schema.
     #[error("{0}")]
     Unusable(String),
 }
@@ -35,6 +36,9 @@ impl StoreError {
 
     /// Whether the database failed, as opposed to declining what it was asked.
     pub(super) fn is_fault(&self) -> bool {
-        !matches!(self, Self::NotFound(_) | Self::Conflict(_) | Self::Unusable(_))
+        !matches!(
+            self,
+            Self::NotFound(_) | Self::Conflict(_) | Self::Unusable(_)
+        )
     }
 }

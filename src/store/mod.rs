@@ -32,7 +32,9 @@ pub use self::maintenance::importing::{Effect, Import, ImportCounts, ImportedGra
 use self::notes::Notes;
 pub use self::notes::{Finding, Observation, ShadowEvent};
 pub use self::records::app::{App, AppKeys, AppState, fold};
-pub use self::records::subject::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
+pub use self::records::subject::{
+    Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles,
+};
 pub use self::records::token::{Family, TCX, Token, TokenHash, kind};
 pub use self::tokens::exchange::{Exchange, Exchanged, OldAccessTokens, Spending};
 pub use self::tokens::revocation::Scope;
@@ -49,8 +51,9 @@ pub enum Role {
     Command,
 }
 
-/// A handle to the database and its cache, cheap to clone. Each method is one atomic operation that runs on the
-/// store's own threads. A write returns only when it is durable, and a failure is never reported as an absent record.
+/// A handle to the database and its cache, cheap to clone. Each method is one atomic operation that
+/// runs on the store's own threads. A write returns only when it is durable, and a failure is never
+/// reported as an absent record.
 #[derive(Clone)]
 pub struct Store {
     shared: Arc<Shared>,
@@ -74,31 +77,72 @@ struct Shared {
 impl Store {
     /// Opens the configured store, creating and migrating it as needed.
     pub async fn open(config: &Config, role: Role) -> anyhow::Result<Self> {
-        let Config { store: settings, source, .. } = config;
+        let Config {
+            store: settings,
+            source,
+            ..
+        } = config;
         let vault = Arc::new(Vault::new(config)?);
-        let timeout = if role == Role::Gateway { settings.timeout } else { Duration::from_hours(1) };
+        let timeout = if role == Role::Gateway {
+            settings.timeout
+        } else {
+            Duration::from_hours(1)
+        };
         let path = source.resolve(settings.path.as_deref().unwrap_or(Path::new("gateway.db")));
-        let place = if settings.url.is_some() { "at store.url".into() } else { path.display().to_string() };
+        let place = if settings.url.is_some() {
+            "at store.url".into()
+        } else {
+            path.display().to_string()
+        };
         let cannot_open = || format!("cannot open the store {place}");
 
-        let (database, sqlite, sizes): (Arc<dyn Database>, _, _) =
-            if let Some(postgres) = Postgres::configured(config, timeout)? {
-                let half = usize::from(settings.pool_size.get()).div_ceil(2);
-                // The server groups commits itself, and one operation to a transaction keeps locks in order.
-                let sizes = Sizes { readers: half, writers: half, commit_batch: 1 };
-                (Arc::new(postgres), None, sizes)
-            } else {
-                let lock_timeout = if role == Role::Gateway { timeout } else { settings.timeout * 3 };
-                let sqlite = Arc::new(Sqlite::create(path, lock_timeout).with_context(cannot_open)?);
-                let sizes = Sizes { readers: 2, writers: 1, commit_batch: settings.commit_batch.get() };
-                (sqlite.clone(), Some(sqlite), sizes)
+        let (database, sqlite, sizes): (Arc<dyn Database>, _, _) = if let Some(postgres) =
+            Postgres::configured(config, timeout)?
+        {
+            let half = usize::from(settings.pool_size.get()).div_ceil(2);
+            // The server groups commits itself, and one operation to a transaction keeps locks in
+            // order.
+            let sizes = Sizes {
+                readers: half,
+                writers: half,
+                commit_batch: 1,
             };
+            (Arc::new(postgres), None, sizes)
+        } else {
+            let lock_timeout = if role == Role::Gateway {
+                timeout
+            } else {
+                settings.timeout * 3
+            };
+            let sqlite = Arc::new(Sqlite::create(path, lock_timeout).with_context(cannot_open)?);
+            let sizes = Sizes {
+                readers: 2,
+                writers: 1,
+                commit_batch: settings.commit_batch.get(),
+            };
+            (sqlite.clone(), Some(sqlite), sizes)
+        };
 
-        let cache = Arc::new(Cache::new(settings.cache_entries.get() as usize, settings.max_stale()));
+        let cache = Arc::new(Cache::new(
+            settings.cache_entries.get() as usize,
+            settings.max_stale(),
+        ));
         let workers = Workers::start(&database, &cache, &sizes, timeout)?;
         let notes = Notes::default();
-        let shared = Shared { database, sqlite, workers, cache, vault, notes, is_prepared: AtomicBool::new(false) };
-        let store = Self { shared: Arc::new(shared), actor: None, is_for_startup: false };
+        let shared = Shared {
+            database,
+            sqlite,
+            workers,
+            cache,
+            vault,
+            notes,
+            is_prepared: AtomicBool::new(false),
+        };
+        let store = Self {
+            shared: Arc::new(shared),
+            actor: None,
+            is_for_startup: false,
+        };
         store.start(role, timeout).await.with_context(cannot_open)?;
         Ok(store)
     }
@@ -111,7 +155,10 @@ impl Store {
 
     /// The same store. The audit log names `actor` for each change that is made through it.
     pub fn acting_as(&self, actor: &str) -> Self {
-        Self { actor: Some(actor.into()), ..self.clone() }
+        Self {
+            actor: Some(actor.into()),
+            ..self.clone()
+        }
     }
 
     /// False for a gateway that has found only a standby since it started.
@@ -125,7 +172,14 @@ impl Store {
     }
 
     pub fn cache_sizes(&self) -> [(&'static str, usize); 5] {
-        let Cache { apps, tokens, jwts, subjects, handles, .. } = &*self.shared.cache;
+        let Cache {
+            apps,
+            tokens,
+            jwts,
+            subjects,
+            handles,
+            ..
+        } = &*self.shared.cache;
         [
             ("apps", apps.len()),
             ("tokens", tokens.len()),
@@ -142,8 +196,18 @@ impl Store {
         self.log_failure(async { self.workers()?.read(job).await }.await)
     }
 
-    async fn write<T: Send + 'static>(&self, job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static) -> Result<T> {
-        self.log_failure(async { self.workers()?.write(self.actor.clone(), Rollback::OwnJob, job).await }.await)
+    async fn write<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.log_failure(
+            async {
+                self.workers()?
+                    .write(self.actor.clone(), Rollback::OwnJob, job)
+                    .await
+            }
+            .await,
+        )
     }
 
     /// Like [`Self::write`], and cheaper, for a job that fails only if the database does.
@@ -151,10 +215,18 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.log_failure(async { self.workers()?.write(self.actor.clone(), Rollback::WholeCommit, job).await }.await)
+        self.log_failure(
+            async {
+                self.workers()?
+                    .write(self.actor.clone(), Rollback::WholeCommit, job)
+                    .await
+            }
+            .await,
+        )
     }
 
-    /// A client is told only that the store is unavailable, so the cause is logged here. Startup reports its own.
+    /// A client is told only that the store is unavailable, so the cause is logged here. Startup
+    /// reports its own.
     fn log_failure<T>(&self, result: Result<T>) -> Result<T> {
         static LOG: Throttle = Throttle::every(30);
         if let Err(error) = &result
@@ -167,10 +239,13 @@ impl Store {
         result
     }
 
-    /// Refuses every call once the store is known to be broken, since a connection might still answer from its page cache.
+    /// Refuses every call once the store is known to be broken, since a connection might still
+    /// answer from its page cache.
     fn workers(&self) -> Result<&Workers> {
         if !self.is_for_startup && !self.is_prepared() {
-            return Err(StoreError::unavailable("it has not been reached since the start"));
+            return Err(StoreError::unavailable(
+                "it has not been reached since the start",
+            ));
         }
         if self.shared.cache.is_cut_off() {
             return Err(StoreError::unavailable("its change log cannot be read"));

@@ -1,4 +1,5 @@
-//! Tokens' last uses and shadow mode's findings: collected in bounded memory, and written in the background.
+//! Tokens' last uses and shadow mode's findings: collected in bounded memory, and written in the
+//! background.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
@@ -91,7 +92,8 @@ impl Store {
         }
     }
 
-    /// Writes the notes taken since the last call. If the store fails, all but the confirmations are lost.
+    /// Writes the notes taken since the last call. If the store fails, all but the confirmations
+    /// are lost.
     pub async fn flush_notes(&self, now: Timestamp) -> Result<()> {
         let notes = &self.shared.notes;
         let next_confirmation = || notes.confirmations.lock().pop();
@@ -106,40 +108,72 @@ impl Store {
         let old_key_uses = std::mem::take(&mut *notes.old_key_uses.lock());
         let events = std::mem::take(&mut *notes.events.lock());
 
-        let token_uses = token_uses.into_iter().map(|id| values![id, now].into()).collect();
+        let token_uses = token_uses
+            .into_iter()
+            .map(|id| values![id, now].into())
+            .collect();
         let latest = "ON CONFLICT (token) DO UPDATE SET used_at = excluded.used_at";
-        self.upsert("INSERT INTO token_uses (token, used_at)", token_uses, latest).await?;
+        self.upsert(
+            "INSERT INTO token_uses (token, used_at)",
+            token_uses,
+            latest,
+        )
+        .await?;
 
-        let events = events.iter().map(|(s, times)| values![s.app, s.route, s.finding, s.detail, times, now].into());
+        let events = events
+            .iter()
+            .map(|(s, times)| values![s.app, s.route, s.finding, s.detail, times, now].into());
         let added = "ON CONFLICT (app, route, finding, detail)
-                     DO UPDATE SET times = observations.times + excluded.times, last_at = excluded.last_at";
-        self.upsert("INSERT INTO observations", events.collect(), added).await?;
+                     DO UPDATE SET times = observations.times + excluded.times, last_at = \
+                     excluded.last_at";
+        self.upsert("INSERT INTO observations", events.collect(), added)
+            .await?;
 
         for app in old_key_uses {
             let sql = "UPDATE apps SET old_key_used_at = ?1 WHERE folded_id = ?2";
-            self.write(move |tx| tx.execute(sql, &values![now, app])).await?;
+            self.write(move |tx| tx.execute(sql, &values![now, app]))
+                .await?;
         }
         Ok(())
     }
 
     pub async fn observations(&self) -> Result<Vec<Observation>> {
         let observation = |row: &mut Row| {
-            let event = ShadowEvent { app: row.take()?, route: row.take()?, finding: row.take()?, detail: row.take()? };
-            Ok(Observation { event, times: row.take()?, last_at: row.take()? })
+            let event = ShadowEvent {
+                app: row.take()?,
+                route: row.take()?,
+                finding: row.take()?,
+                detail: row.take()?,
+            };
+            Ok(Observation {
+                event,
+                times: row.take()?,
+                last_at: row.take()?,
+            })
         };
-        let sql =
-            "SELECT app, route, finding, detail, times, last_at FROM observations ORDER BY app, route, times DESC";
+        let sql = "SELECT app, route, finding, detail, times, last_at FROM observations ORDER BY \
+            app, route, times DESC";
         self.read(move |db| db.all(sql, &[], observation)).await
     }
 
     pub async fn forget_observations(&self) -> Result<()> {
-        self.write(|tx| tx.execute("DELETE FROM observations", &[]).and_then(|_| tx.audit("report.reset", ""))).await
+        self.write(|tx| {
+            tx.execute("DELETE FROM observations", &[])
+                .and_then(|_| tx.audit("report.reset", ""))
+        })
+        .await
     }
 
-    async fn upsert(&self, head: &'static str, mut rows: Vec<Vec<Value>>, tail: &'static str) -> Result<()> {
+    async fn upsert(
+        &self,
+        head: &'static str,
+        mut rows: Vec<Vec<Value>>,
+        tail: &'static str,
+    ) -> Result<()> {
         while !rows.is_empty() {
             let chunk = rows.split_off(rows.len().saturating_sub(ROWS_PER_COMMIT));
-            self.write(move |tx| tx.insert_rows(head, &chunk, tail)).await?;
+            self.write(move |tx| tx.insert_rows(head, &chunk, tail))
+                .await?;
         }
         Ok(())
     }

@@ -6,26 +6,39 @@ use jiff::Timestamp;
 
 use super::cache::changes::Change;
 use super::db::sql::{Connection, Lock, Row, values};
-use super::records::subject::{Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles};
+use super::records::subject::{
+    Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles,
+};
 use super::tokens::revocation;
 use super::workers::writes::Tx;
 use super::{Page, Result, Scope, Store, StoreError, Token, tokens};
 use crate::util::text;
 
 impl Store {
-    /// Ask only about an id from a verified credential or an operator: absence is cached too, unless the
-    /// subject `must_exist`, when it may have been created elsewhere a moment ago.
+    /// Ask only about an id from a verified credential or an operator: absence is cached too,
+    /// unless the subject `must_exist`, when it may have been created elsewhere a moment ago.
     pub async fn subject(&self, id: &str, must_exist: bool) -> Result<Option<Arc<Subject>>> {
         let cache = &self.shared.cache;
         let load = || async {
             let id = id.to_owned();
-            self.read(move |db| Ok(Some(find(db, &id)?.map(Arc::new)))).await
+            self.read(move |db| Ok(Some(find(db, &id)?.map(Arc::new))))
+                .await
         };
-        Ok(cache.get(&cache.subjects, id, load, |found| found.is_some() || !must_exist).await?.flatten())
+        Ok(cache
+            .get(&cache.subjects, id, load, |found| {
+                found.is_some() || !must_exist
+            })
+            .await?
+            .flatten())
     }
 
     /// The id of the subject that has this handle.
-    pub async fn subject_by(&self, kind: HandleKind, name: &str, value: &str) -> Result<Option<Arc<str>>> {
+    pub async fn subject_by(
+        &self,
+        kind: HandleKind,
+        name: &str,
+        value: &str,
+    ) -> Result<Option<Arc<str>>> {
         if !text::is_id(value) {
             return Ok(None);
         }
@@ -35,28 +48,47 @@ impl Store {
             let sql = "SELECT subject FROM handles WHERE kind = ?1 AND name = ?2 AND value = ?3";
             self.read(move |db| Ok(db.one(sql, &handle, Row::take::<String>)?.map(Arc::from)))
         };
-        cache.get(&cache.handles, kind.cache_key(name, value).as_str(), load, |_| true).await
+        cache
+            .get(
+                &cache.handles,
+                kind.cache_key(name, value).as_str(),
+                load,
+                |_| true,
+            )
+            .await
     }
 
     pub async fn subjects(&self, page: Page<String>) -> Result<Vec<SubjectWithHandles>> {
         self.read(move |db| {
-            let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1 ORDER BY id LIMIT ?2";
+            let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1 ORDER \
+                BY id LIMIT ?2";
             let subjects = db.all(sql, &values![page.after, page.limit], from_row)?;
-            subjects.into_iter().map(|subject| with_handles(db, subject)).collect()
+            subjects
+                .into_iter()
+                .map(|subject| with_handles(db, subject))
+                .collect()
         })
         .await
     }
 
     pub async fn subject_with_handles(&self, id: &str) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
-        self.read(move |db| existing(db, &id).and_then(|subject| with_handles(db, subject))).await
+        self.read(move |db| existing(db, &id).and_then(|subject| with_handles(db, subject)))
+            .await
     }
 
-    pub async fn create_subject(&self, id: &str, edit: SubjectEdit, now: Timestamp) -> Result<SubjectWithHandles> {
+    pub async fn create_subject(
+        &self,
+        id: &str,
+        edit: SubjectEdit,
+        now: Timestamp,
+    ) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
         self.write(move |tx| {
             if !ensure(tx, &id, now)? {
-                return Err(StoreError::Conflict(format!("the subject {id} exists already")));
+                return Err(StoreError::Conflict(format!(
+                    "the subject {id} exists already"
+                )));
             }
             let subject = apply(tx, &id, edit)?;
             with_handles(&mut **tx, subject)
@@ -64,7 +96,12 @@ impl Store {
         .await
     }
 
-    pub async fn edit_subject(&self, id: &str, action: &'static str, edit: SubjectEdit) -> Result<SubjectWithHandles> {
+    pub async fn edit_subject(
+        &self,
+        id: &str,
+        action: &'static str,
+        edit: SubjectEdit,
+    ) -> Result<SubjectWithHandles> {
         let id = id.to_owned();
         self.write(move |tx| {
             lock(tx, &id)?;
@@ -84,9 +121,26 @@ impl Store {
             let handles = with_handles(&mut **tx, subject)?
                 .handles
                 .into_iter()
-                .map(|handle| Handle { value: String::new(), ..handle });
-            apply(tx, &id, SubjectEdit { handles: handles.collect(), ..SubjectEdit::default() })?;
-            revocation::revoke(tx, &Scope::Owner { guard: None, owner: id.clone() }, now)?;
+                .map(|handle| Handle {
+                    value: String::new(),
+                    ..handle
+                });
+            apply(
+                tx,
+                &id,
+                SubjectEdit {
+                    handles: handles.collect(),
+                    ..SubjectEdit::default()
+                },
+            )?;
+            revocation::revoke(
+                tx,
+                &Scope::Owner {
+                    guard: None,
+                    owner: id.clone(),
+                },
+                now,
+            )?;
             tx.execute("DELETE FROM subjects WHERE id = ?1", &values![id])?;
             tx.changed(Change::Subject(id.clone()));
             tx.audit("subject.delete", &id)
@@ -94,8 +148,8 @@ impl Store {
         .await
     }
 
-    /// Creates the subject if it is new, lays `props` over its own, and stores the tokens that `mint` makes for it.
-    /// A disabled subject gets none.
+    /// Creates the subject if it is new, lays `props` over its own, and stores the tokens that
+    /// `mint` makes for it. A disabled subject gets none.
     pub async fn issue_for<T: Send + 'static>(
         &self,
         id: &str,
@@ -106,9 +160,18 @@ impl Store {
         let id = id.to_owned();
         self.write(move |tx| {
             ensure(tx, &id, now)?;
-            let subject = apply(tx, &id, SubjectEdit { props, ..SubjectEdit::default() })?;
+            let subject = apply(
+                tx,
+                &id,
+                SubjectEdit {
+                    props,
+                    ..SubjectEdit::default()
+                },
+            )?;
             if !subject.enabled {
-                return Err(StoreError::Conflict(format!("the subject {id} is disabled")));
+                return Err(StoreError::Conflict(format!(
+                    "the subject {id} is disabled"
+                )));
             }
             let (mut tokens, secrets) = mint(&subject)?;
             tokens::insert_all(tx, &mut tokens)?;
@@ -125,7 +188,8 @@ fn lock(tx: &mut Tx<'_>, id: &str) -> Result<()> {
 /// Locks the subject, and returns whether it had to be created.
 fn ensure(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<bool> {
     lock(tx, id)?;
-    let sql = "INSERT INTO subjects (id, enabled, created_at) VALUES (?1, 1, ?2) ON CONFLICT DO NOTHING";
+    let sql =
+        "INSERT INTO subjects (id, enabled, created_at) VALUES (?1, 1, ?2) ON CONFLICT DO NOTHING";
     let created = tx.execute(sql, &values![id, now])? == 1;
     if created {
         tx.changed(Change::Subject(id.to_owned()));
@@ -137,26 +201,48 @@ fn ensure(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<bool> {
 fn apply(tx: &mut Tx<'_>, id: &str, edit: SubjectEdit) -> Result<Subject> {
     let before = existing(&mut **tx, id)?;
     let props = edit.props.map(|changes| {
-        let mut props = before.props.as_ref().and_then(|props| props.as_object()).cloned().unwrap_or_default();
+        let mut props = before
+            .props
+            .as_ref()
+            .and_then(|props| props.as_object())
+            .cloned()
+            .unwrap_or_default();
         props.extend(changes);
         props.retain(|_, value| !value.is_null());
         props.into()
     });
     let props = props.or_else(|| before.props.clone());
-    let after = Subject { id: id.to_owned(), props, enabled: edit.enabled.unwrap_or(before.enabled), ..before };
+    let after = Subject {
+        id: id.to_owned(),
+        props,
+        enabled: edit.enabled.unwrap_or(before.enabled),
+        ..before
+    };
     if after != before {
         let json = after.props.as_ref().map(ToString::to_string);
-        tx.execute("UPDATE subjects SET props = ?1, enabled = ?2 WHERE id = ?3", &values![json, after.enabled, id])?;
+        tx.execute(
+            "UPDATE subjects SET props = ?1, enabled = ?2 WHERE id = ?3",
+            &values![json, after.enabled, id],
+        )?;
         tx.changed(Change::Subject(id.to_owned()));
     }
     for Handle { kind, name, value } in edit.handles {
-        let replaced = "DELETE FROM handles WHERE kind = ?1 AND name = ?2 AND subject = ?3 RETURNING value";
-        for old in tx.all(replaced, &values![kind.name(), name, id], Row::take::<String>)? {
+        let replaced =
+            "DELETE FROM handles WHERE kind = ?1 AND name = ?2 AND subject = ?3 RETURNING value";
+        for old in tx.all(
+            replaced,
+            &values![kind.name(), name, id],
+            Row::take::<String>,
+        )? {
             tx.changed(Change::Handle(kind.cache_key(&name, &old)));
         }
-        let add = "INSERT INTO handles (kind, name, value, subject) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+        let add = "INSERT INTO handles (kind, name, value, subject) VALUES (?1, ?2, ?3, ?4) ON \
+            CONFLICT DO NOTHING";
         if !value.is_empty() && tx.execute(add, &values![kind.name(), name, value, id])? == 0 {
-            return Err(StoreError::Conflict(format!("another subject has that value of the {} {name}", kind.name())));
+            return Err(StoreError::Conflict(format!(
+                "another subject has that value of the {} {name}",
+                kind.name()
+            )));
         }
     }
     Ok(after)
@@ -167,22 +253,44 @@ fn existing(db: &mut dyn Connection, id: &str) -> Result<Subject> {
 }
 
 fn find(db: &mut dyn Connection, id: &str) -> Result<Option<Subject>> {
-    db.one("SELECT id, props, enabled, created_at FROM subjects WHERE id = ?1", &values![id], from_row)
+    db.one(
+        "SELECT id, props, enabled, created_at FROM subjects WHERE id = ?1",
+        &values![id],
+        from_row,
+    )
 }
 
 fn from_row(row: &mut Row) -> Result<Subject> {
     let id = row.take()?;
-    let props = row.take::<Option<String>>()?.map(|json| serde_json::from_str(&json)).transpose();
-    Ok(Subject { id, props: props.map_err(StoreError::unavailable)?, enabled: row.take()?, created_at: row.take()? })
+    let props = row
+        .take::<Option<String>>()?
+        .map(|json| serde_json::from_str(&json))
+        .transpose();
+    Ok(Subject {
+        id,
+        props: props.map_err(StoreError::unavailable)?,
+        enabled: row.take()?,
+        created_at: row.take()?,
+    })
 }
 
 fn with_handles(db: &mut dyn Connection, subject: Subject) -> Result<SubjectWithHandles> {
     let handle = |row: &mut Row| {
-        let kind =
-            if row.take::<String>()? == HandleKind::Link.name() { HandleKind::Link } else { HandleKind::Attribute };
-        Ok(Handle { kind, name: row.take()?, value: row.take()? })
+        let kind = if row.take::<String>()? == HandleKind::Link.name() {
+            HandleKind::Link
+        } else {
+            HandleKind::Attribute
+        };
+        Ok(Handle {
+            kind,
+            name: row.take()?,
+            value: row.take()?,
+        })
     };
-    let handles =
-        db.all("SELECT kind, name, value FROM handles WHERE subject = ?1 ORDER BY name", &values![subject.id], handle)?;
+    let handles = db.all(
+        "SELECT kind, name, value FROM handles WHERE subject = ?1 ORDER BY name",
+        &values![subject.id],
+        handle,
+    )?;
     Ok(SubjectWithHandles { subject, handles })
 }

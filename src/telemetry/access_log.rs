@@ -46,12 +46,19 @@ impl AccessLog {
         let path = match &config.log.access {
             config::AccessLog::Off => return Ok(None),
             config::AccessLog::Stdout => {
-                return Ok(Some(Self { sink: Sink::start(Box::new(std::io::stdout()))?, path: None }));
+                return Ok(Some(Self {
+                    sink: Sink::start(Box::new(std::io::stdout()))?,
+                    path: None,
+                }));
             }
             config::AccessLog::File(path) => config.source.resolve(path),
         };
-        let file = open_file(&path).map_err(|error| config.source.problem("log.access", format!("{error:#}")))?;
-        Ok(Some(Self { sink: Sink::start(Box::new(file))?, path: Some(path) }))
+        let file = open_file(&path)
+            .map_err(|error| config.source.problem("log.access", format!("{error:#}")))?;
+        Ok(Some(Self {
+            sink: Sink::start(Box::new(file))?,
+            path: Some(path),
+        }))
     }
 
     /// Follows a rotation: later lines go to whatever file now has the log's name.
@@ -75,6 +82,10 @@ impl AccessLog {
 }
 
 fn open_file(path: &Path) -> anyhow::Result<File> {
-    let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+    let file = OpenOptions::new()
+        .append(true)
+        .create(true)
+        .mode(0o640)
+        .open(path);
     file.with_context(|| format!("cannot open {}", path.display()))
 }

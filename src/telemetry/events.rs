@@ -21,10 +21,19 @@ static LOG: OnceLock<Log> = OnceLock::new();
 pub fn start_logging(level: LogLevel) -> io::Result<()> {
     let sink = Sink::start(Box::new(io::stderr()))?;
     let (filter, handle) = reload::Layer::new(own_events_at(level));
-    let format = fmt::layer().json().flatten_event(true).with_span_list(false).with_target(false);
-    let subscriber = Registry::default().with(filter).with(format.with_writer(sink.clone()));
+    let format = fmt::layer()
+        .json()
+        .flatten_event(true)
+        .with_span_list(false)
+        .with_target(false);
+    let subscriber = Registry::default()
+        .with(filter)
+        .with(format.with_writer(sink.clone()));
     tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
-    LOG.get_or_init(|| Log { sink, filter: handle });
+    LOG.get_or_init(|| Log {
+        sink,
+        filter: handle,
+    });
     Ok(())
 }
 
@@ -42,7 +51,8 @@ pub fn flush_logging() {
     }
 }
 
-/// Libraries are left out at every level: their events quote whole requests, with their queries and credentials.
+/// Libraries are left out at every level: their events quote whole requests, with their queries and
+/// credentials.
 fn own_events_at(level: LogLevel) -> Targets {
     let level = match level {
         LogLevel::Error => Level::ERROR,

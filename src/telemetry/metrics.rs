@@ -5,17 +5,20 @@ use std::time::Duration;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 
 use super::routes::RouteCollector;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-pub(super) const LATENCIES: [f64; 14] =
-    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
-const DECISION_LATENCIES: [f64; 8] = [0.000_005, 0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.1, 1.0];
+pub(super) const LATENCIES: [f64; 14] = [
+    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
+];
+const DECISION_LATENCIES: [f64; 8] = [
+    0.000_005, 0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.1, 1.0,
+];
 
 pub struct Metrics {
     registry: Registry,
@@ -49,7 +52,10 @@ impl Metrics {
         let metrics = Self {
             routes: new.add(RouteCollector::new(
                 opts("requests_total", "Requests, by how they ended."),
-                opts("request_duration_seconds", "From the headers to the last byte."),
+                opts(
+                    "request_duration_seconds",
+                    "From the headers to the last byte.",
+                ),
             )),
             decision_duration: new.add(Histogram::with_opts(
                 HistogramOpts::from(opts(
@@ -83,12 +89,30 @@ impl Metrics {
                 "Failed connections.",
                 &["upstream"],
             ),
-            upstream_healthy: new.gauges("upstream_healthy", "Healthy addresses of a server.", &["upstream", "server"]),
-            cache_hits: new.counters("cache_hits_total", "Look-ups answered from memory.", &["cache"]),
-            cache_misses: new.counters("cache_misses_total", "Look-ups that went to the store.", &["cache"]),
+            upstream_healthy: new.gauges(
+                "upstream_healthy",
+                "Healthy addresses of a server.",
+                &["upstream", "server"],
+            ),
+            cache_hits: new.counters(
+                "cache_hits_total",
+                "Look-ups answered from memory.",
+                &["cache"],
+            ),
+            cache_misses: new.counters(
+                "cache_misses_total",
+                "Look-ups that went to the store.",
+                &["cache"],
+            ),
             cache_entries: new.gauges("cache_entries", "Entries in memory.", &["cache"]),
-            store_up: new.gauge("store_up", "1 while the store has been heard from within max_stale."),
-            redis_errors: new.counter("redis_errors_total", "Calls that Redis refused or did not answer."),
+            store_up: new.gauge(
+                "store_up",
+                "1 while the store has been heard from within max_stale.",
+            ),
+            redis_errors: new.counter(
+                "redis_errors_total",
+                "Calls that Redis refused or did not answer.",
+            ),
             key_fetches: new.counters(
                 "key_fetches_total",
                 "Fetches of an identity provider's keys.",
@@ -99,13 +123,29 @@ impl Metrics {
                 "Families revoked as a spent refresh token came again.",
                 &["guard"],
             ),
-            replayed_passes: new.counter("replayed_passes_total", "Verified passes that were seen before."),
-            reloads: new.counters("reloads_total", "Reloads of the configuration.", &["result"]),
-            config_current: new.gauge("config_current", "0 after a reload that failed or that needs a restart."),
+            replayed_passes: new.counter(
+                "replayed_passes_total",
+                "Verified passes that were seen before.",
+            ),
+            reloads: new.counters(
+                "reloads_total",
+                "Reloads of the configuration.",
+                &["result"],
+            ),
+            config_current: new.gauge(
+                "config_current",
+                "0 after a reload that failed or that needs a restart.",
+            ),
             connections: new.gauge("connections", "Open client connections."),
             buffered_bytes: new.gauge("buffered_bytes", "Bodies held in memory."),
-            log_lines_dropped: new.counter("log_lines_dropped_total", "Log lines that could not be written."),
-            notes_dropped: new.counter("notes_dropped_total", "Last uses and shadow findings that found no room."),
+            log_lines_dropped: new.counter(
+                "log_lines_dropped_total",
+                "Log lines that could not be written.",
+            ),
+            notes_dropped: new.counter(
+                "notes_dropped_total",
+                "Last uses and shadow findings that found no room.",
+            ),
             registry: new.0,
         };
         // An alert on an increase misses the first event of a series that did not exist.
@@ -118,7 +158,9 @@ impl Metrics {
     }
 
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("gathered metrics are well-formed")
+        TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .expect("gathered metrics are well-formed")
     }
 }
 
@@ -131,7 +173,9 @@ fn opts(name: &str, help: &str) -> Opts {
 impl Builder {
     fn add<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
         let metric = metric.expect("a valid name");
-        self.0.register(Box::new(metric.clone())).expect("a name of its own");
+        self.0
+            .register(Box::new(metric.clone()))
+            .expect("a name of its own");
         metric
     }
 
@@ -152,7 +196,10 @@ impl Builder {
     }
 
     fn histograms(&self, name: &str, help: &str, label: &str) -> HistogramVec {
-        self.add(HistogramVec::new(HistogramOpts::from(opts(name, help)).buckets(LATENCIES.into()), &[label]))
+        self.add(HistogramVec::new(
+            HistogramOpts::from(opts(name, help)).buckets(LATENCIES.into()),
+            &[label],
+        ))
     }
 }
 

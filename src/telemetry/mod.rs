@@ -26,7 +26,10 @@ impl Throttle {
     }
 
     pub const fn every(seconds: i64) -> Self {
-        Self { period_seconds: seconds, last_period: AtomicI64::new(0) }
+        Self {
+            period_seconds: seconds,
+            last_period: AtomicI64::new(0),
+        }
     }
 
     pub fn allows(&self) -> bool {

@@ -1,7 +1,8 @@
 //! Each route's requests and their durations.
 //!
-//! The prometheus crate spreads a counter and a histogram over six allocations. With thousands of routes each of them is
-//! a cache miss, so a route's numbers are kept together here, and converted at a scrape.
+//! The prometheus crate spreads a counter and a histogram over six allocations. With thousands of
+//! routes each of them is a cache miss, so a route's numbers are kept together here, and converted
+//! at a scrape.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -43,7 +44,8 @@ pub struct RouteMetrics {
 struct Numbers {
     requests: [AtomicU64; Outcome::COUNT],
     total_micros: AtomicU64,
-    /// Requests by the first of [`LATENCIES`] that they did not exceed. The last is for the longer ones.
+    /// Requests by the first of [`LATENCIES`] that they did not exceed. The last is for the longer
+    /// ones.
     by_duration: [AtomicU64; LATENCIES.len() + 1],
     is_shown_at_zero: [AtomicBool; Outcome::COUNT],
 }
@@ -51,7 +53,13 @@ struct Numbers {
 impl RouteMetrics {
     /// Continues the numbers that a route of this name had before a reload.
     pub fn new(name: String) -> Self {
-        let numbers = METRICS.routes.by_name.lock().entry(name.clone()).or_default().clone();
+        let numbers = METRICS
+            .routes
+            .by_name
+            .lock()
+            .entry(name.clone())
+            .or_default()
+            .clone();
         Self { name, numbers }
     }
 
@@ -59,22 +67,37 @@ impl RouteMetrics {
         &self.name
     }
 
-    /// Starts the series of the outcomes that the route can have at 0. `rate` misses the event that creates a series.
+    /// Starts the series of the outcomes that the route can have at 0. `rate` misses the event that
+    /// creates a series.
     pub fn start_at_zero(&self, successes: &[Outcome]) {
-        for &outcome in successes.iter().chain(&[Outcome::Rejected, Outcome::Failed]) {
+        for &outcome in successes
+            .iter()
+            .chain(&[Outcome::Rejected, Outcome::Failed])
+        {
             self.numbers.is_shown_at_zero[outcome as usize].store(true, Ordering::Relaxed);
         }
     }
 
     pub fn record(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
         let seconds = took.as_secs_f64();
-        let bucket = LATENCIES.iter().position(|&bound| seconds <= bound).unwrap_or(LATENCIES.len());
+        let bucket = LATENCIES
+            .iter()
+            .position(|&bound| seconds <= bound)
+            .unwrap_or(LATENCIES.len());
         self.numbers.requests[outcome as usize].fetch_add(1, Ordering::Relaxed);
         self.numbers.by_duration[bucket].fetch_add(1, Ordering::Relaxed);
-        self.numbers.total_micros.fetch_add((seconds * 1e6).round() as u64, Ordering::Relaxed);
+        self.numbers
+            .total_micros
+            .fetch_add((seconds * 1e6).round() as u64, Ordering::Relaxed);
         if let Some(reason) = reason {
-            let counters = if outcome == Outcome::Shadowed { &METRICS.shadow_rejections } else { &METRICS.rejections };
-            counters.with_label_values(&[self.name.as_str(), reason]).inc();
+            let counters = if outcome == Outcome::Shadowed {
+                &METRICS.shadow_rejections
+            } else {
+                &METRICS.rejections
+            };
+            counters
+                .with_label_values(&[self.name.as_str(), reason])
+                .inc();
         }
     }
 }
@@ -88,7 +111,11 @@ pub(super) struct RouteCollector {
 
 impl RouteCollector {
     pub fn new(requests: Opts, durations: Opts) -> prometheus::Result<Self> {
-        Ok(Self { requests: requests.describe()?, durations: durations.describe()?, by_name: Arc::default() })
+        Ok(Self {
+            requests: requests.describe()?,
+            durations: durations.describe()?,
+            by_name: Arc::default(),
+        })
     }
 }
 
@@ -101,7 +128,11 @@ impl Collector for RouteCollector {
         let mut requests = Vec::new();
         let mut durations = Vec::new();
         for (route, numbers) in self.by_name.lock().iter() {
-            requests.extend(Outcome::VARIANTS.iter().filter_map(|&outcome| numbers.requests_of(route, outcome)));
+            requests.extend(
+                Outcome::VARIANTS
+                    .iter()
+                    .filter_map(|&outcome| numbers.requests_of(route, outcome)),
+            );
             durations.extend(numbers.durations_of(route));
         }
         vec![
@@ -119,7 +150,10 @@ impl Numbers {
         }
         let mut counter = Counter::default();
         counter.set_value(count as f64);
-        let mut metric = Metric::from_label(vec![label("outcome", outcome.into()), label("route", route)]);
+        let mut metric = Metric::from_label(vec![
+            label("outcome", outcome.into()),
+            label("route", route),
+        ]);
         metric.set_counter(counter);
         Some(metric)
     }

@@ -1,4 +1,5 @@
-//! Lines on their way to a file or pipe. If the reader is slow, lines are dropped and no request waits.
+//! Lines on their way to a file or pipe. If the reader is slow, lines are dropped and no request
+//! waits.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -34,18 +35,27 @@ impl Sink {
         let sink = Arc::new(Self {
             waiting: Mutex::default(),
             first_line: Condvar::new(),
-            output: Mutex::new(Output { writer, spare: Vec::new() }),
+            output: Mutex::new(Output {
+                writer,
+                spare: Vec::new(),
+            }),
             next_writer: Mutex::new(None),
         });
         let own = sink.clone();
-        std::thread::Builder::new().name("log".into()).spawn(move || {
-            while Arc::strong_count(&own) > 1 {
-                own.first_line.wait_while_for(&mut own.waiting.lock(), |lines| lines.is_empty(), IDLE_INTERVAL);
+        std::thread::Builder::new()
+            .name("log".into())
+            .spawn(move || {
+                while Arc::strong_count(&own) > 1 {
+                    own.first_line.wait_while_for(
+                        &mut own.waiting.lock(),
+                        |lines| lines.is_empty(),
+                        IDLE_INTERVAL,
+                    );
+                    own.flush_all();
+                    std::thread::sleep(INTERVAL);
+                }
                 own.flush_all();
-                std::thread::sleep(INTERVAL);
-            }
-            own.flush_all();
-        })?;
+            })?;
         Ok(sink)
     }
 
@@ -80,8 +90,15 @@ impl Sink {
         if let Some(next) = self.next_writer.lock().take() {
             *writer = next;
         }
-        if !spare.is_empty() && writer.write_all(spare).and_then(|()| writer.flush()).is_err() {
-            METRICS.log_lines_dropped.inc_by(memchr::memchr_iter(b'\n', spare).count() as u64);
+        if !spare.is_empty()
+            && writer
+                .write_all(spare)
+                .and_then(|()| writer.flush())
+                .is_err()
+        {
+            METRICS
+                .log_lines_dropped
+                .inc_by(memchr::memchr_iter(b'\n', spare).count() as u64);
         }
         spare.clear();
     }

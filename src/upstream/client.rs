@@ -1,4 +1,5 @@
-//! The gateway's own small requests: health probes, and an identity provider's documents. The caller sets the deadline.
+//! The gateway's own small requests: health probes, and an identity provider's documents. The
+//! caller sets the deadline.
 
 use std::time::Duration;
 
@@ -41,20 +42,41 @@ pub(super) async fn get(
 /// The body of a 200. Redirects are not followed.
 pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<Vec<u8>> {
     let origin = &url.origin;
-    let socket = open(origin, tls).await.with_context(|| format!("cannot reach {origin}"))?;
-    let mut response = get(&socket, origin.authority.as_str(), &url.target, &OwnHeaders::default()).await?;
+    let socket = open(origin, tls)
+        .await
+        .with_context(|| format!("cannot reach {origin}"))?;
+    let mut response = get(
+        &socket,
+        origin.authority.as_str(),
+        &url.target,
+        &OwnHeaders::default(),
+    )
+    .await?;
     let status = response.head()?.status;
-    ensure!(status == StatusCode::OK, "{origin} answered {}", status.as_u16());
+    ensure!(
+        status == StatusCode::OK,
+        "{origin} answered {}",
+        status.as_u16()
+    );
     let mut body = Vec::new();
     while let Some(piece) = response.read_body().await? {
         body.extend_from_slice(piece);
-        ensure!(body.len() <= MAX_DOWNLOAD, "the answer of {origin} is over 1 MiB");
+        ensure!(
+            body.len() <= MAX_DOWNLOAD,
+            "the answer of {origin} is over 1 MiB"
+        );
     }
     Ok(body)
 }
 
 async fn open(origin: &Origin, tls: &TlsConnector) -> Result<Socket, UpstreamError> {
-    let stream = dial::to_host(origin.host(), origin.port()).await.map_err(UpstreamError::Connect)?;
-    let transport = if origin.tls { start_tls(tls, origin.host(), stream).await? } else { Transport::Tcp(stream) };
+    let stream = dial::to_host(origin.host(), origin.port())
+        .await
+        .map_err(UpstreamError::Connect)?;
+    let transport = if origin.tls {
+        start_tls(tls, origin.host(), stream).await?
+    } else {
+        Transport::Tcp(stream)
+    };
     Ok(Socket::new(transport))
 }

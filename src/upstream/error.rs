@@ -39,7 +39,11 @@ impl UpstreamError {
     }
 
     pub fn writing(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::TimedOut { Self::Timeout } else { Self::Write(error) }
+        if error.kind() == io::ErrorKind::TimedOut {
+            Self::Timeout
+        } else {
+            Self::Write(error)
+        }
     }
 
     /// Takes only the kind and the cause from Pingora's error, since its text quotes the response.
@@ -48,7 +52,9 @@ impl UpstreamError {
         match error.etype() {
             ErrorType::ConnectionClosed => Self::Closed,
             ErrorType::ReadError => Self::Read(cause.map(ToString::to_string).unwrap_or_default()),
-            ErrorType::InvalidHTTPHeader => Self::Invalid(head_mistake(cause.and_then(|cause| cause.downcast_ref()))),
+            ErrorType::InvalidHTTPHeader => {
+                Self::Invalid(head_mistake(cause.and_then(|cause| cause.downcast_ref())))
+            }
             _ => Self::Invalid("its chunks are malformed"),
         }
     }
@@ -57,24 +63,37 @@ impl UpstreamError {
 fn head_mistake(error: Option<&httparse::Error>) -> &'static str {
     match error {
         Some(httparse::Error::Version) => "it does not begin with HTTP/1.0 or HTTP/1.1 and a space",
-        Some(httparse::Error::Status) => "its status line is malformed, such as by two spaces before the code",
-        Some(httparse::Error::HeaderName) => "a header line has no colon, or a character that a name cannot have",
+        Some(httparse::Error::Status) => {
+            "its status line is malformed, such as by two spaces before the code"
+        }
+        Some(httparse::Error::HeaderName) => {
+            "a header line has no colon, or a character that a name cannot have"
+        }
         Some(httparse::Error::TooManyHeaders) => "it has more than 256 headers",
         Some(_) => "a header has a control character",
-        None => "its Content-Length is malformed or contradictory, its status is below 100, or its head is over 1 MiB",
+        None => {
+            "its Content-Length is malformed or contradictory, its status is below 100, or its \
+             head is over 1 MiB"
+        }
     }
 }
 
 fn tls_hint(error: &io::Error) -> &'static str {
     use AlertDescription::{HandshakeFailure, InsufficientSecurity, ProtocolVersion};
     let may_share_no_cipher = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-        Some(rustls::Error::AlertReceived(HandshakeFailure | InsufficientSecurity | ProtocolVersion)) => true,
+        Some(rustls::Error::AlertReceived(
+            HandshakeFailure | InsufficientSecurity | ProtocolVersion,
+        )) => true,
         Some(rustls::Error::PeerIncompatible(_)) => true,
         Some(_) => false,
-        None => matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset),
+        None => matches!(
+            error.kind(),
+            io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+        ),
     };
     if may_share_no_cipher {
-        " (the server may offer only CBC ciphers, RSA key exchange or TLS before 1.2, which are not supported)"
+        " (the server may offer only CBC ciphers, RSA key exchange or TLS before 1.2, which are \
+         not supported)"
     } else {
         ""
     }

@@ -1,4 +1,5 @@
-//! The probe that Pingora's balancer runs. Its own probes know one TLS name for all servers, and no private CA.
+//! The probe that Pingora's balancer runs. Its own probes know one TLS name for all servers, and no
+//! private CA.
 
 use anyhow::Context;
 use async_trait::async_trait;
@@ -19,15 +20,31 @@ pub struct Check {
 
 impl Check {
     pub fn new(upstream: &str, config: config::HealthCheck, headers: OwnHeaders) -> Self {
-        Self { upstream: upstream.to_owned(), config, headers, failure_log: Throttle::every(60) }
+        Self {
+            upstream: upstream.to_owned(),
+            config,
+            headers,
+            failure_log: Throttle::every(60),
+        }
     }
 
     async fn probe(&self, server: &Server) -> anyhow::Result<()> {
         let connection = server.connect().await?;
-        let Some(path) = &self.config.path else { return Ok(()) };
-        let response = client::get(&connection.socket, server.default_host(), path, &self.headers).await?;
+        let Some(path) = &self.config.path else {
+            return Ok(());
+        };
+        let response = client::get(
+            &connection.socket,
+            server.default_host(),
+            path,
+            &self.headers,
+        )
+        .await?;
         let status = response.head()?.status;
-        anyhow::ensure!(status.is_success() || status.is_redirection(), "the status is {status}");
+        anyhow::ensure!(
+            status.is_success() || status.is_redirection(),
+            "the status is {status}"
+        );
         Ok(())
     }
 }
@@ -35,20 +52,37 @@ impl Check {
 #[async_trait]
 impl HealthCheck for Check {
     async fn check(&self, backend: &Backend) -> pingora_core::Result<()> {
-        let probed = tokio::time::timeout(self.config.timeout, self.probe(Server::of(backend))).await;
-        let Err(error) = probed.context("no response in time").flatten() else { return Ok(()) };
+        let probed =
+            tokio::time::timeout(self.config.timeout, self.probe(Server::of(backend))).await;
+        let Err(error) = probed.context("no response in time").flatten() else {
+            return Ok(());
+        };
         if self.failure_log.allows() {
             let cause = format!("{error:#}");
-            tracing::warn!(upstream = self.upstream, address = %backend.addr, cause, "a health probe failed");
+            tracing::warn!(
+                upstream = self.upstream,
+                address = %backend.addr,
+                cause,
+                "a health probe failed"
+            );
         }
         Error::err(ErrorType::new("Unhealthy"))
     }
 
     async fn health_status_change(&self, backend: &Backend, healthy: bool) {
-        tracing::warn!(upstream = self.upstream, address = %backend.addr, healthy, "a server's health changed");
+        tracing::warn!(
+            upstream = self.upstream,
+            address = %backend.addr,
+            healthy,
+            "a server's health changed"
+        );
     }
 
     fn health_threshold(&self, success: bool) -> usize {
-        if success { 1 } else { self.config.failures.get().into() }
+        if success {
+            1
+        } else {
+            self.config.failures.get().into()
+        }
     }
 }

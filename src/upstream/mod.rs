@@ -47,12 +47,21 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// Returns `previous` itself, with its addresses and their health, if nothing about it has changed.
-    pub fn new(name: &str, file: &Config, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
+    /// Returns `previous` itself, with its addresses and their health, if nothing about it has
+    /// changed.
+    pub fn new(
+        name: &str,
+        file: &Config,
+        previous: Option<&Arc<Self>>,
+    ) -> anyhow::Result<Arc<Self>> {
         let config = &file.upstreams[name];
         let mut trust = None;
         if config.servers.iter().any(ServerEntry::is_tls) {
-            trust = Some(Trust::load(&file.source, &format!("upstreams.{name}.ca_file"), config.ca_file.as_deref())?);
+            trust = Some(Trust::load(
+                &file.source,
+                &format!("upstreams.{name}.ca_file"),
+                config.ca_file.as_deref(),
+            )?);
         }
         let authorities = trust.as_ref().map(|trust| trust.fingerprint);
         let headers = OwnHeaders::resolve(name, file)?;
@@ -63,10 +72,16 @@ impl Upstream {
         {
             return Ok(old.clone());
         }
-        let known = previous.map(|old| old.servers.load_full()).unwrap_or_default();
+        let known = previous
+            .map(|old| old.servers.load_full())
+            .unwrap_or_default();
         let tls = trust.map(Trust::connector).transpose()?;
         let mut backends = Backends::new(Box::new(Discovery::new(name, file, tls, &known)?));
-        let check = health::Check::new(name, config.health_check.clone().unwrap_or_default(), headers.clone());
+        let check = health::Check::new(
+            name,
+            config.health_check.clone().unwrap_or_default(),
+            headers.clone(),
+        );
         backends.set_health_check(Box::new(check));
         Ok(Arc::new(Self {
             name: name.to_owned(),
@@ -81,14 +96,18 @@ impl Upstream {
         }))
     }
 
-    /// Resolves the servers, then keeps their addresses, health and pools current for as long as the upstream is in use.
+    /// Resolves the servers, then keeps their addresses, health and pools current for as long as
+    /// the upstream is in use.
     pub async fn start(self: &Arc<Self>) {
         if self.started.swap(true, Ordering::Relaxed) {
             return;
         }
         self.resolve().await;
-        let check_interval =
-            self.config.health_check.as_ref().map_or(HealthCheck::default().interval, |check| check.interval);
+        let check_interval = self
+            .config
+            .health_check
+            .as_ref()
+            .map_or(HealthCheck::default().interval, |check| check.interval);
         let resolving = Arc::downgrade(self);
         let checking = Arc::downgrade(self);
         let resolve_interval = self.config.resolve_interval;
@@ -115,15 +134,20 @@ impl Upstream {
         });
     }
 
-    /// The next healthy server that is not in `tried`. If none is healthy, an unhealthy one is tried.
+    /// The next healthy server that is not in `tried`. If none is healthy, an unhealthy one is
+    /// tried.
     pub fn pick(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
-        let is_new = |server: &Arc<Server>| !tried.iter().any(|other| other.address == server.address);
+        let is_new =
+            |server: &Arc<Server>| !tried.iter().any(|other| other.address == server.address);
         let servers = self.servers.load();
         if let [only] = servers.as_slice() {
             return is_new(only).then(|| only.clone());
         }
-        let in_turn =
-            self.balancer.select_with(b"", servers.len(), |backend, healthy| healthy && is_new(Server::of(backend)));
+        let in_turn = self
+            .balancer
+            .select_with(b"", servers.len(), |backend, healthy| {
+                healthy && is_new(Server::of(backend))
+            });
         // Other requests take turns too, so the rotation may have passed over some.
         let best_of_the_rest = || {
             let backends = self.balancer.backends();
@@ -133,19 +157,30 @@ impl Upstream {
                 .max_by_key(|backend| backends.ready(backend))
                 .cloned()
         };
-        in_turn.or_else(best_of_the_rest).map(|backend| Server::of(&backend).clone())
+        in_turn
+            .or_else(best_of_the_rest)
+            .map(|backend| Server::of(&backend).clone())
     }
 
     pub fn report_health(&self) {
         let backends = self.balancer.backends();
         let is_healthy = |backend: &Backend| {
-            if self.is_checked() { backends.ready(backend) } else { Server::of(backend).is_reachable() }
+            if self.is_checked() {
+                backends.ready(backend)
+            } else {
+                Server::of(backend).is_reachable()
+            }
         };
         for entry in &self.config.servers {
             let all = backends.get_backend();
-            let healthy =
-                all.iter().filter(|backend| Server::of(backend).entry == *entry && is_healthy(backend)).count();
-            METRICS.upstream_healthy.with_label_values(&[&self.name, &entry.to_string()]).set(healthy as i64);
+            let healthy = all
+                .iter()
+                .filter(|backend| Server::of(backend).entry == *entry && is_healthy(backend))
+                .count();
+            METRICS
+                .upstream_healthy
+                .with_label_values(&[&self.name, &entry.to_string()])
+                .set(healthy as i64);
         }
     }
 
@@ -157,7 +192,8 @@ impl Upstream {
     async fn resolve(&self) {
         if self.balancer.update().await.is_ok() {
             let backends = self.balancer.backends().get_backend();
-            self.servers.store(Arc::new(backends.iter().map(Server::of).cloned().collect()));
+            self.servers
+                .store(Arc::new(backends.iter().map(Server::of).cloned().collect()));
         }
     }
 }

@@ -16,7 +16,10 @@ impl OwnHeaders {
             let key = format!("upstreams.{upstream}.headers.{name}");
             let value = reference.resolve(&file.source, &key)?;
             if !is_header_value(value.expose_secret()) {
-                return Err(file.source.problem(&key, "expected a value without line ends or control characters"));
+                return Err(file.source.problem(
+                    &key,
+                    "expected a value without line ends or control characters",
+                ));
             }
             headers.push((name.clone(), value));
         }
@@ -29,7 +32,9 @@ impl OwnHeaders {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.expose_secret()))
+        self.0
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.expose_secret()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Upstream connections that belong to one client's connection.
 //!
-//! NTLM and Negotiate sign in the connection and not the request. If such a connection went back to the pool, its next
-//! client would be served as this one's user.
+//! NTLM and Negotiate sign in the connection and not the request. If such a connection went back to
+//! the pool, its next client would be served as this one's user.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,9 +18,14 @@ const MAX_PINNED: usize = 16;
 pub fn signs_in_connection(headers: &HeaderMap) -> bool {
     headers.get_all(AUTHORIZATION).iter().any(|value| {
         let value = value.as_bytes().trim_ascii_start();
-        let starts_with =
-            |scheme: &str| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()));
-        ["NTLM", "Negotiate", "Kerberos"].into_iter().any(starts_with)
+        let starts_with = |scheme: &str| {
+            value
+                .get(..scheme.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
+        };
+        ["NTLM", "Negotiate", "Kerberos"]
+            .into_iter()
+            .any(starts_with)
     })
 }
 
@@ -39,7 +44,8 @@ pub struct Pinned {
 impl PinnedConnections {
     pub fn take(&self, upstream: &Arc<Upstream>, client: IpAddr) -> Option<Pinned> {
         let mut all = self.0.lock();
-        let is_wanted = |pinned: &Pinned| Arc::ptr_eq(&pinned.upstream, upstream) && pinned.client == client;
+        let is_wanted =
+            |pinned: &Pinned| Arc::ptr_eq(&pinned.upstream, upstream) && pinned.client == client;
         let index = all.iter().rposition(is_wanted)?;
         Some(all.remove(index)).filter(|pinned| pinned.connection.socket.is_silent())
     }

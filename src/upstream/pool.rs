@@ -33,12 +33,17 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(socket: Socket) -> Self {
-        Self { socket, is_reused: false, home_thread: THIS_THREAD.get() }
+        Self {
+            socket,
+            is_reused: false,
+            home_thread: THIS_THREAD.get(),
+        }
     }
 }
 
-/// Each thread prefers the connections that it opened. It takes another thread's before it opens a new one, because a
-/// server that handles one connection at a time would otherwise be held by the idle one.
+/// Each thread prefers the connections that it opened. It takes another thread's before it opens a
+/// new one, because a server that handles one connection at a time would otherwise be held by the
+/// idle one.
 pub struct Pool {
     /// One for each proxy thread, with the oldest connection first.
     lists: Box<[Mutex<VecDeque<Idle>>]>,
@@ -53,7 +58,10 @@ struct Idle {
 impl Pool {
     pub fn new(idle_timeout: Duration) -> Self {
         let threads = THREADS.load(Ordering::Relaxed).max(1);
-        Self { lists: (0..threads).map(|_| Mutex::default()).collect(), idle_timeout }
+        Self {
+            lists: (0..threads).map(|_| Mutex::default()).collect(),
+            idle_timeout,
+        }
     }
 
     pub fn take(&self) -> Option<Connection> {
@@ -75,7 +83,10 @@ impl Pool {
         if list.len() == MAX_IDLE_PER_THREAD {
             list.pop_front();
         }
-        list.push_back(Idle { connection, since: Instant::now() });
+        list.push_back(Idle {
+            connection,
+            since: Instant::now(),
+        });
     }
 
     /// Closes the connections that have expired, or that the server has closed or written to.
@@ -91,6 +102,7 @@ impl Pool {
     }
 
     fn is_usable(&self, idle: &Idle, now: Instant) -> bool {
-        now.saturating_duration_since(idle.since) < self.idle_timeout && idle.connection.socket.is_silent()
+        now.saturating_duration_since(idle.since) < self.idle_timeout
+            && idle.connection.socket.is_silent()
     }
 }

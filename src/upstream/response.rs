@@ -17,13 +17,14 @@ pub enum RequestKind {
     WebSocket,
 }
 
-/// Pingora parses the head and decodes the body. This refuses framing that could be read in two ways. It sets no
-/// deadlines, and each read can be cancelled without losing bytes.
+/// Pingora parses the head and decodes the body. This refuses framing that could be read in two
+/// ways. It sets no deadlines, and each read can be cancelled without losing bytes.
 pub struct ResponseReader {
     parser: HttpSession,
     kind: RequestKind,
     length: Option<usize>,
-    /// Bytes still to come, where Pingora has ignored the length and would read until the connection closes.
+    /// Bytes still to come, where Pingora has ignored the length and would read until the
+    /// connection closes.
     remaining: Option<usize>,
     has_regular_framing: bool,
     announces_unsent_body: bool,
@@ -35,15 +36,27 @@ impl ResponseReader {
         if kind != RequestKind::Ordinary {
             Box::pin(describe_request(&mut parser, kind)).await;
         }
-        Self { parser, kind, length: None, remaining: None, has_regular_framing: true, announces_unsent_body: false }
+        Self {
+            parser,
+            kind,
+            length: None,
+            remaining: None,
+            has_regular_framing: true,
+            announces_unsent_body: false,
+        }
     }
 
     /// Reads the next head, and returns its status. After a 1xx other than 101, call it again.
     pub async fn read_head(&mut self) -> Result<StatusCode, UpstreamError> {
-        self.parser.read_response().await.map_err(|error| UpstreamError::reading(&error))?;
+        self.parser
+            .read_response()
+            .await
+            .map_err(|error| UpstreamError::reading(&error))?;
         let status = self.head()?.status;
         if status == StatusCode::SWITCHING_PROTOCOLS && self.kind != RequestKind::WebSocket {
-            return Err(UpstreamError::Invalid("it switches protocols without being asked to"));
+            return Err(UpstreamError::Invalid(
+                "it switches protocols without being asked to",
+            ));
         }
         if !status.is_informational() {
             self.read_framing(status)?;
@@ -90,7 +103,9 @@ impl ResponseReader {
             self.length = agreed_length(headers::content_lengths_in(&raw_head))?;
             self.remaining = self.length;
         } else {
-            return Err(UpstreamError::Invalid("its Transfer-Encoding is neither chunked nor identity"));
+            return Err(UpstreamError::Invalid(
+                "its Transfer-Encoding is neither chunked nor identity",
+            ));
         }
         Ok(())
     }
@@ -104,45 +119,69 @@ impl ResponseReader {
         if self.is_body_done() {
             return Ok(None);
         }
-        let piece = self.parser.read_body_ref().await.map_err(|error| UpstreamError::reading(&error))?;
-        let Some(remaining) = &mut self.remaining else { return Ok(piece) };
+        let piece = self
+            .parser
+            .read_body_ref()
+            .await
+            .map_err(|error| UpstreamError::reading(&error))?;
+        let Some(remaining) = &mut self.remaining else {
+            return Ok(piece);
+        };
         let piece = piece.ok_or(UpstreamError::Closed)?;
         let wanted = piece.len().min(*remaining);
         *remaining -= wanted;
         Ok(Some(&piece[..wanted]))
     }
 
-    /// Whether a faulty server might still send a body that this response must not have, as for HEAD or a 204.
+    /// Whether a faulty server might still send a body that this response must not have, as for
+    /// HEAD or a 204.
     pub fn announces_unsent_body(&self) -> bool {
         self.announces_unsent_body
     }
 
-    /// Whether the response ended where its framing said, with nothing after it, and the server keeps the connection.
+    /// Whether the response ended where its framing said, with nothing after it, and the server
+    /// keeps the connection.
     pub async fn ended_cleanly(mut self) -> bool {
         self.parser.respect_keepalive();
-        self.has_regular_framing && self.parser.will_keepalive() && self.parser.reuse().await.is_some()
+        self.has_regular_framing
+            && self.parser.will_keepalive()
+            && self.parser.reuse().await.is_some()
     }
 }
 
-/// Pingora learns of HEAD and of upgrades only from a request that it writes. What it writes here is discarded.
+/// Pingora learns of HEAD and of upgrades only from a request that it writes. What it writes here
+/// is discarded.
 async fn describe_request(parser: &mut HttpSession, kind: RequestKind) {
     let (mut request, ()) = http::Request::new(()).into_parts();
     if kind == RequestKind::Head {
         request.method = http::Method::HEAD;
     } else {
-        request.headers.insert(UPGRADE, http::HeaderValue::from_static("websocket"));
+        request
+            .headers
+            .insert(UPGRADE, http::HeaderValue::from_static("websocket"));
     }
-    drop(parser.write_request_header(Box::new(RequestHeader::from(request))).await);
+    drop(
+        parser
+            .write_request_header(Box::new(RequestHeader::from(request)))
+            .await,
+    );
 }
 
 /// A length may be repeated, if it is the same each time.
-fn agreed_length<'a>(values: impl Iterator<Item = &'a [u8]>) -> Result<Option<usize>, UpstreamError> {
+fn agreed_length<'a>(
+    values: impl Iterator<Item = &'a [u8]>,
+) -> Result<Option<usize>, UpstreamError> {
     let mut agreed = None;
     for value in values {
         let is_digits = value.iter().all(u8::is_ascii_digit);
-        let length = str::from_utf8(value).ok().filter(|_| is_digits).and_then(|digits| digits.parse().ok());
+        let length = str::from_utf8(value)
+            .ok()
+            .filter(|_| is_digits)
+            .and_then(|digits| digits.parse().ok());
         if length.is_none() || (agreed.is_some() && agreed != length) {
-            return Err(UpstreamError::Invalid("its Content-Length is malformed or contradictory"));
+            return Err(UpstreamError::Invalid(
+                "its Content-Length is malformed or contradictory",
+            ));
         }
         agreed = length;
     }

@@ -53,7 +53,11 @@ impl Server {
         let tls = match (entry, connector) {
             (ServerEntry::Network(origin), Some(connector)) if origin.tls => Some(Tls {
                 connector: connector.clone(),
-                name: config.tls_name.as_deref().unwrap_or(origin.host()).to_owned(),
+                name: config
+                    .tls_name
+                    .as_deref()
+                    .unwrap_or(origin.host())
+                    .to_owned(),
             }),
             _ => None,
         };
@@ -69,7 +73,10 @@ impl Server {
     }
 
     pub(super) fn of(backend: &Backend) -> &Arc<Self> {
-        backend.ext.get().expect("discovery gives every backend its server")
+        backend
+            .ext
+            .get()
+            .expect("discovery gives every backend its server")
     }
 
     /// The `Host` for a request that brings none.
@@ -78,14 +85,20 @@ impl Server {
     }
 
     pub async fn connect(&self) -> Result<Connection, UpstreamError> {
-        let transport = within(self.connect_timeout, self.open()).await.unwrap_or(Err(UpstreamError::ConnectTimeout));
+        let transport = within(self.connect_timeout, self.open())
+            .await
+            .unwrap_or(Err(UpstreamError::ConnectTimeout));
         Ok(Connection::new(Socket::new(transport?)))
     }
 
     async fn open(&self) -> Result<Transport, UpstreamError> {
         let stream = match &self.address {
-            SocketAddr::Inet(address) => dial::to_address(*address, None).await.map_err(UpstreamError::Connect)?,
-            SocketAddr::Unix(address) => return connect_unix(address).await.map_err(UpstreamError::Connect),
+            SocketAddr::Inet(address) => dial::to_address(*address, None)
+                .await
+                .map_err(UpstreamError::Connect)?,
+            SocketAddr::Unix(address) => {
+                return connect_unix(address).await.map_err(UpstreamError::Connect);
+            }
         };
         match &self.tls {
             Some(tls) => start_tls(&tls.connector, &tls.name, stream).await,
@@ -105,12 +118,15 @@ impl Server {
     }
 }
 
-/// A unix socket whose queue is full refuses at once, where TCP would wait. So this waits, until the caller's deadline.
+/// A unix socket whose queue is full refuses at once, where TCP would wait. So this waits, until
+/// the caller's deadline.
 async fn connect_unix(address: &std::os::unix::net::SocketAddr) -> io::Result<Transport> {
     let path = address.as_pathname().ok_or(io::ErrorKind::InvalidInput)?;
     loop {
         match UnixStream::connect(path).await {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => tokio::time::sleep(FULL_QUEUE_PAUSE).await,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                tokio::time::sleep(FULL_QUEUE_PAUSE).await
+            }
             connected => return connected.map(Transport::Unix),
         }
     }
@@ -121,7 +137,11 @@ pub(super) async fn start_tls(
     name: &str,
     stream: tokio::net::TcpStream,
 ) -> Result<Transport, UpstreamError> {
-    let name = ServerName::try_from(name.to_owned()).map_err(|error| UpstreamError::Tls(io::Error::other(error)))?;
-    let stream = connector.connect(name, stream).await.map_err(UpstreamError::Tls)?;
+    let name = ServerName::try_from(name.to_owned())
+        .map_err(|error| UpstreamError::Tls(io::Error::other(error)))?;
+    let stream = connector
+        .connect(name, stream)
+        .await
+        .map_err(UpstreamError::Tls)?;
     Ok(Transport::TlsClient(Box::new(stream)))
 }

@@ -13,7 +13,11 @@ pub fn before(instant: Timestamp, duration: Duration) -> Timestamp {
 }
 
 pub fn from_millis(millis: i64) -> Timestamp {
-    Timestamp::from_millisecond(millis).unwrap_or(if millis < 0 { Timestamp::MIN } else { Timestamp::MAX })
+    Timestamp::from_millisecond(millis).unwrap_or(if millis < 0 {
+        Timestamp::MIN
+    } else {
+        Timestamp::MAX
+    })
 }
 
 /// Drops the fraction of a second, for people and for claims.

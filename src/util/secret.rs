@@ -15,20 +15,31 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
 /// `length` uniformly random characters of `0-9a-zA-Z`.
 pub fn random(length: usize) -> Secret {
     const ALPHABET: &[u8] = b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ";
-    let sixty_fourths = std::iter::repeat_with(random_bytes::<64>).flatten().map(|byte| usize::from(byte % 64));
-    let text: String =
-        sixty_fourths.filter_map(|index| ALPHABET.get(index)).map(|&c| char::from(c)).take(length).collect();
+    let sixty_fourths = std::iter::repeat_with(random_bytes::<64>)
+        .flatten()
+        .map(|byte| usize::from(byte % 64));
+    let text: String = sixty_fourths
+        .filter_map(|index| ALPHABET.get(index))
+        .map(|&c| char::from(c))
+        .take(length)
+        .collect();
     text.into()
 }
 
 /// Compares in constant time. Hashing first hides the lengths too.
 pub fn same(a: &[u8], b: &[u8]) -> bool {
-    Sha256::digest(a).as_slice().ct_eq(Sha256::digest(b).as_slice()).into()
+    Sha256::digest(a)
+        .as_slice()
+        .ct_eq(Sha256::digest(b).as_slice())
+        .into()
 }
 
 /// The start of SHA-256, for where a number must stand for some bytes on every node alike.
 pub fn fingerprint(bytes: &[u8]) -> i64 {
-    Sha256::digest(bytes).iter().take(8).fold(0, |number, &byte| number << 8 | i64::from(byte))
+    Sha256::digest(bytes)
+        .iter()
+        .take(8)
+        .fold(0, |number, &byte| number << 8 | i64::from(byte))
 }
 
 /// ChaCha20-Poly1305 under a key derived from a secret.
@@ -39,7 +50,9 @@ impl Seal {
     pub fn new(secret: &[u8], purpose: &str) -> Self {
         let master = hkdf::Salt::new(hkdf::HKDF_SHA256, b"tcx-gateway").extract(secret);
         let info = [purpose.as_bytes()];
-        let key = master.expand(&info, &CHACHA20_POLY1305).expect("a key is shorter than HKDF's limit");
+        let key = master
+            .expand(&info, &CHACHA20_POLY1305)
+            .expect("a key is shorter than HKDF's limit");
         Self(LessSafeKey::new(key.into()))
     }
 
@@ -48,7 +61,11 @@ impl Seal {
         let nonce = random_bytes::<NONCE_LEN>();
         let mut sealed = plain.to_vec();
         self.0
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), &mut sealed)
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::from(context),
+                &mut sealed,
+            )
             .expect("a record is shorter than ChaCha20's limit");
         [&nonce[..], &sealed].concat()
     }
@@ -56,7 +73,11 @@ impl Seal {
     pub fn open(&self, sealed: &[u8], context: &str) -> Option<Vec<u8>> {
         let (nonce, sealed) = sealed.split_first_chunk::<NONCE_LEN>()?;
         let mut buffer = sealed.to_vec();
-        let plain = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(context), &mut buffer);
+        let plain = self.0.open_in_place(
+            Nonce::assume_unique_for_key(*nonce),
+            Aad::from(context),
+            &mut buffer,
+        );
         plain.ok().map(|plain| plain.to_vec())
     }
 }
@@ -68,7 +89,10 @@ mod tests {
     #[test]
     fn a_seal_opens_only_with_its_secret_purpose_and_context() {
         let sealed = Seal::new(b"one", "keys").seal(b"text", "shop");
-        assert_eq!(Seal::new(b"one", "keys").open(&sealed, "shop").as_deref(), Some(&b"text"[..]));
+        assert_eq!(
+            Seal::new(b"one", "keys").open(&sealed, "shop").as_deref(),
+            Some(&b"text"[..])
+        );
         assert_eq!(Seal::new(b"two", "keys").open(&sealed, "shop"), None);
         assert_eq!(Seal::new(b"one", "pairs").open(&sealed, "shop"), None);
         assert_eq!(Seal::new(b"one", "keys").open(&sealed, "kiosk"), None);
@@ -76,7 +100,8 @@ mod tests {
 
     #[test]
     fn random_secrets_use_the_whole_alphabet() {
-        let seen: std::collections::BTreeSet<char> = random(10_000).expose_secret().chars().collect();
+        let seen: std::collections::BTreeSet<char> =
+            random(10_000).expose_secret().chars().collect();
         assert_eq!(seen.len(), 62);
     }
 }

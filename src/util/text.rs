@@ -9,26 +9,36 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 /// The longest id or name, in bytes.
 const MAX_NAME: usize = 255;
 
-/// The encoding that a file's first bytes show: by a byte-order mark, or by the NUL in UTF-16's ASCII.
+/// The encoding that a file's first bytes show: by a byte-order mark, or by the NUL in UTF-16's
+/// ASCII.
 pub fn marked_encoding(start: &[u8]) -> Option<&'static Encoding> {
-    Encoding::for_bom(start).map(|(encoding, _)| encoding).or(match start {
-        [1..=255, 0, ..] => Some(UTF_16LE),
-        [0, 1..=255, ..] => Some(UTF_16BE),
-        _ => None,
-    })
+    Encoding::for_bom(start)
+        .map(|(encoding, _)| encoding)
+        .or(match start {
+            [1..=255, 0, ..] => Some(UTF_16LE),
+            [0, 1..=255, ..] => Some(UTF_16BE),
+            _ => None,
+        })
 }
 
 /// Decodes a whole file. The error is the number of the first line that is not valid.
 pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     let (text, _, damaged) = marked_encoding(bytes).unwrap_or(UTF_8).decode(bytes);
     if damaged {
-        return Err(line_at(&text, text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0)));
+        return Err(line_at(
+            &text,
+            text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0),
+        ));
     }
     Ok(text.into_owned())
 }
 
 pub fn line_at(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    1 + text
+        .bytes()
+        .take(offset)
+        .filter(|&byte| byte == b'\n')
+        .count()
 }
 
 /// Whether it could move a terminal's cursor or reorder its line.
@@ -40,7 +50,15 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unprintable) {
         return Cow::Borrowed(text);
     }
-    text.chars().map(|c| if is_unprintable(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| {
+            if is_unprintable(c) {
+                c.escape_default().to_string()
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 /// Any text as a header value that percent-decodes back to it.
@@ -49,20 +67,29 @@ pub fn header_value(text: &str) -> HeaderValue {
     const ESCAPED_WITH_SPACE: &AsciiSet = &ESCAPED.add(b' ');
     // HTTP drops the spaces around a value.
     let padded = text.starts_with(' ') || text.ends_with(' ');
-    let encoded = Cow::from(utf8_percent_encode(text, if padded { ESCAPED_WITH_SPACE } else { ESCAPED }));
+    let encoded = Cow::from(utf8_percent_encode(
+        text,
+        if padded { ESCAPED_WITH_SPACE } else { ESCAPED },
+    ));
     HeaderValue::from_str(&encoded).expect("percent-encoding leaves only printable ASCII")
 }
 
 /// Whether `text` can be an id: one that survives a header, a table and either database unchanged.
 pub fn is_id(text: &str) -> bool {
-    !text.is_empty() && text.len() <= MAX_NAME && text.trim() == text && !text.contains(char::is_control)
+    !text.is_empty()
+        && text.len() <= MAX_NAME
+        && text.trim() == text
+        && !text.contains(char::is_control)
 }
 
 pub fn check_id(what: &str, text: &str) -> Result<(), String> {
     if is_id(text) {
         return Ok(());
     }
-    Err(format!("{what} must be 1 to {MAX_NAME} bytes, with no control characters and no space at either end"))
+    Err(format!(
+        "{what} must be 1 to {MAX_NAME} bytes, with no control characters and no space at \
+         either end"
+    ))
 }
 
 /// Quotes one word for a POSIX shell.
@@ -74,7 +101,9 @@ pub fn shell_word(text: &str) -> String {
 pub fn nearest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let unknown = unknown.to_lowercase();
     let likeness = |name: &str| strsim::jaro_winkler(&unknown, name);
-    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    known
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 #[cfg(test)]
@@ -83,8 +112,14 @@ mod tests {
 
     #[test]
     fn decodes_utf16_with_and_without_a_mark() {
-        let little: Vec<u8> = "a = \"é\"".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big: Vec<u8> = "\u{feff}a = \"é\"".encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let little: Vec<u8> = "a = \"é\""
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        let big: Vec<u8> = "\u{feff}a = \"é\""
+            .encode_utf16()
+            .flat_map(u16::to_be_bytes)
+            .collect();
         assert_eq!(decode(&little).as_deref(), Ok("a = \"é\""));
         assert_eq!(decode(&big).as_deref(), Ok("a = \"é\""));
         assert_eq!(decode(b"a\nb\n\xe9\n"), Err(3));

@@ -3,11 +3,17 @@
 use crate::support::*;
 
 fn start() -> Gateway {
-    Gateway::start(&format!("admin.token = '{ADMIN}'\nguards.users.kind = 'token'{}", route("/", "all users", "")))
+    Gateway::start(&format!(
+        "admin.token = '{ADMIN}'\nguards.users.kind = 'token'{}",
+        route("/", "all users", "")
+    ))
 }
 
 fn call(gateway: &Gateway, method: &str, path: &str, body: Value) -> Response {
-    Request::new(method, &format!("/api/v1{path}")).bearer(ADMIN).json(body).to(gateway.admin)
+    Request::new(method, &format!("/api/v1{path}"))
+        .bearer(ADMIN)
+        .json(body)
+        .to(gateway.admin)
 }
 
 #[test]
@@ -35,7 +41,11 @@ fn every_described_operation_works_and_is_audited() {
     let description = get("/api/v1/openapi.json").to(gateway.admin).json();
     let operations = [
         ("post", "/apps", json!({ "name": "New", "app_id": "a/b" })),
-        ("patch", "/apps/{id}", json!({ "signature": "time", "rate_limit": "5/s", "addresses": ["10.0.0.0/8"] })),
+        (
+            "patch",
+            "/apps/{id}",
+            json!({ "signature": "time", "rate_limit": "5/s", "addresses": ["10.0.0.0/8"] }),
+        ),
         ("post", "/apps/{id}/suspend", json!({})),
         ("post", "/apps/{id}/resume", json!({})),
         ("post", "/apps/{id}/deactivate", json!({})),
@@ -45,17 +55,41 @@ fn every_described_operation_works_and_is_audited() {
         ("delete", "/master-tokens/{id}", json!({})),
         ("post", "/access-tokens/revoke", json!({ "app": "a/b" })),
         ("delete", "/apps/{id}", json!({})),
-        ("post", "/subjects", json!({ "id": "a/b", "props": { "x": 1 }, "attributes": { "card": "9" } })),
-        ("patch", "/subjects/{id}", json!({ "props": { "x": null }, "links": { "https://id.test": "s" } })),
-        ("post", "/tokens", json!({ "guard": "users", "subject": "a/b", "abilities": ["read"] })),
+        (
+            "post",
+            "/subjects",
+            json!({ "id": "a/b", "props": { "x": 1 }, "attributes": { "card": "9" } }),
+        ),
+        (
+            "patch",
+            "/subjects/{id}",
+            json!({ "props": { "x": null }, "links": { "https://id.test": "s" } }),
+        ),
+        (
+            "post",
+            "/tokens",
+            json!({ "guard": "users", "subject": "a/b", "abilities": ["read"] }),
+        ),
         ("post", "/tokens/revoke", json!({ "subject": "a/b" })),
         ("post", "/subjects/{id}/disable", json!({})),
         ("post", "/subjects/{id}/enable", json!({})),
     ];
-    let reads =
-        ["/apps", "/apps/{id}", "/master-tokens", "/access-tokens", "/tokens", "/subjects", "/subjects/{id}", "/audit"]
-            .map(|path| ("get", path, json!({})));
-    let all: Vec<_> = operations.into_iter().chain(reads).chain([("delete", "/subjects/{id}", json!({}))]).collect();
+    let reads = [
+        "/apps",
+        "/apps/{id}",
+        "/master-tokens",
+        "/access-tokens",
+        "/tokens",
+        "/subjects",
+        "/subjects/{id}",
+        "/audit",
+    ]
+    .map(|path| ("get", path, json!({})));
+    let all: Vec<_> = operations
+        .into_iter()
+        .chain(reads)
+        .chain([("delete", "/subjects/{id}", json!({}))])
+        .collect();
     assert_eq!(
         all.len(),
         description["paths"]
@@ -70,33 +104,74 @@ fn every_described_operation_works_and_is_audited() {
         let response = call(
             &gateway,
             &method.to_uppercase(),
-            &path.replace("{id}", if path.starts_with("/master") { "1" } else { "a%2Fb" }),
+            &path.replace(
+                "{id}",
+                if path.starts_with("/master") {
+                    "1"
+                } else {
+                    "a%2Fb"
+                },
+            ),
             body.clone(),
         );
-        let schema = &description["paths"][path][method]["responses"][response.status().to_string()]["content"]["application/json"]
-            ["schema"];
-        let schema = schema["$ref"].as_str().map_or(schema, |place| description.pointer(&place[1..]).unwrap());
+        let schema = &description["paths"][path][method]["responses"]
+            [response.status().to_string()]["content"]["application/json"]["schema"];
+        let schema = schema["$ref"]
+            .as_str()
+            .map_or(schema, |place| description.pointer(&place[1..]).unwrap());
         let record = response.json();
         assert!(
-            record.as_object().unwrap().keys().all(|name| schema["properties"][name].is_object()),
+            record
+                .as_object()
+                .unwrap()
+                .keys()
+                .all(|name| schema["properties"][name].is_object()),
             "{method} {path}: {record}"
         );
     }
     let log = gateway.json("audit list");
-    let by =
-        |actor: &str| log.as_array().unwrap().iter().filter(|entry| text(entry, "actor").starts_with(actor)).count();
-    assert_eq!((by("cli:"), by("api:127.0.0.1")), (1, all.iter().filter(|(method, ..)| *method != "get").count()));
+    let by = |actor: &str| {
+        log.as_array()
+            .unwrap()
+            .iter()
+            .filter(|entry| text(entry, "actor").starts_with(actor))
+            .count()
+    };
+    assert_eq!(
+        (by("cli:"), by("api:127.0.0.1")),
+        (
+            1,
+            all.iter().filter(|(method, ..)| *method != "get").count()
+        )
+    );
 }
 
 #[test]
 fn a_change_takes_effect_at_once() {
     let gateway = start();
-    let issued = call(&gateway, "POST", "/tokens", json!({ "guard": "users", "subject": "7", "pair": true })).json();
-    let requests = [get("/").bearer(&text(&issued, "access_token")), get("/").owtc()];
-    assert_eq!(requests.clone().map(|request| gateway.send(request).status()), [200; 2]);
+    let issued = call(
+        &gateway,
+        "POST",
+        "/tokens",
+        json!({ "guard": "users", "subject": "7", "pair": true }),
+    )
+    .json();
+    let requests = [
+        get("/").bearer(&text(&issued, "access_token")),
+        get("/").owtc(),
+    ];
+    assert_eq!(
+        requests
+            .clone()
+            .map(|request| gateway.send(request).status()),
+        [200; 2]
+    );
     call(&gateway, "POST", "/subjects/7/disable", json!({}));
     call(&gateway, "POST", "/apps/shop/suspend", json!({}));
-    assert_eq!(requests.map(|request| gateway.send(request).status()), [401; 2]);
+    assert_eq!(
+        requests.map(|request| gateway.send(request).status()),
+        [401; 2]
+    );
 }
 
 #[test]
@@ -106,9 +181,18 @@ fn a_list_comes_in_pages_of_the_commands_records() {
         gateway.add_app(app);
     }
     let first = call(&gateway, "GET", "/apps?limit=2", json!({})).json();
-    let second = call(&gateway, "GET", &format!("/apps?limit=2&after={}", text(&first, "next")), json!({})).json();
+    let second = call(
+        &gateway,
+        "GET",
+        &format!("/apps?limit=2&after={}", text(&first, "next")),
+        json!({}),
+    )
+    .json();
     assert_eq!(
-        (json!([first["items"][0], first["items"][1], second["items"][0]]), &second["next"]),
+        (
+            json!([first["items"][0], first["items"][1], second["items"][0]]),
+            &second["next"]
+        ),
         (gateway.json("app list"), &Value::Null)
     );
 }
@@ -117,16 +201,64 @@ fn a_list_comes_in_pages_of_the_commands_records() {
 fn mistakes_get_a_status_and_a_cause() {
     let gateway = start();
     for (method, path, body, verdict, cause) in [
-        ("POST", "/apps", json!({ "name": "x", "app_id": "shop" }), "409 conflict", "exists already"),
-        ("POST", "/apps", json!({ "nmae": "x" }), "400 invalid", "nmae"),
+        (
+            "POST",
+            "/apps",
+            json!({ "name": "x", "app_id": "shop" }),
+            "409 conflict",
+            "exists already",
+        ),
+        (
+            "POST",
+            "/apps",
+            json!({ "nmae": "x" }),
+            "400 invalid",
+            "nmae",
+        ),
         ("POST", "/apps", json!([]), "400 invalid", "JSON object"),
-        ("PATCH", "/apps/shop", json!({ "rate_limit": "fast" }), "400 invalid", "expected a rate"),
-        ("POST", "/apps/nobody/suspend", json!({}), "404 not_found", "no app nobody"),
-        ("POST", "/tokens", json!({ "guard": "user", "subject": "1" }), "400 invalid", "did you mean `users`"),
-        ("POST", "/tokens/revoke", json!({}), "400 invalid", "expected one of"),
-        ("POST", "/tokens/revoke", json!({ "subject": "a\0" }), "400 invalid", "control"),
+        (
+            "PATCH",
+            "/apps/shop",
+            json!({ "rate_limit": "fast" }),
+            "400 invalid",
+            "expected a rate",
+        ),
+        (
+            "POST",
+            "/apps/nobody/suspend",
+            json!({}),
+            "404 not_found",
+            "no app nobody",
+        ),
+        (
+            "POST",
+            "/tokens",
+            json!({ "guard": "user", "subject": "1" }),
+            "400 invalid",
+            "did you mean `users`",
+        ),
+        (
+            "POST",
+            "/tokens/revoke",
+            json!({}),
+            "400 invalid",
+            "expected one of",
+        ),
+        (
+            "POST",
+            "/tokens/revoke",
+            json!({ "subject": "a\0" }),
+            "400 invalid",
+            "control",
+        ),
         ("GET", "/apps?limit=0", json!({}), "400 invalid", "limit"),
-        ("PUT", "/apps", json!({}), "404 not_found", "no such operation"),
+        (
+            "PUT",
+            "/apps",
+            json!({}),
+            "404 not_found",
+            "no such operation",
+        ),
     ] {
         let response = call(&gateway, method, path, body);
         assert_eq!(response.verdict(), verdict, "{method} {path}");

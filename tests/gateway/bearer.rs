@@ -15,7 +15,8 @@ pub fn refresh(token: &str) -> Request {
 #[test]
 fn the_upstream_learns_the_subject_and_its_props_as_text() {
     let gateway = start(
-        "guards.users.forward = { Name = 'name', X-Authenticated-City = '/address/city', Roles = 'roles', Absent = 'no' }",
+        "guards.users.forward = { Name = 'name', X-Authenticated-City = '/address/city', Roles = \
+         'roles', Absent = 'no' }",
     );
     gateway.cli_with(
         &[
@@ -29,12 +30,23 @@ fn the_upstream_learns_the_subject_and_its_props_as_text() {
         ],
         b"",
     );
-    let issued = gateway.json("token create --guard users --subject Zoë --ability read --ability write");
-    let seen = gateway.forward(
-        get("/").header("Authorization", format!("bearer {}|{}", issued["id"], text(&issued, "access_token"))),
-    );
-    let told = ["subject", "method", "abilities", "name", "city", "roles", "absent", "app-id"]
-        .map(|name| seen.header(&format!("x-authenticated-{name}")));
+    let issued =
+        gateway.json("token create --guard users --subject Zoë --ability read --ability write");
+    let seen = gateway.forward(get("/").header(
+        "Authorization",
+        format!("bearer {}|{}", issued["id"], text(&issued, "access_token")),
+    ));
+    let told = [
+        "subject",
+        "method",
+        "abilities",
+        "name",
+        "city",
+        "roles",
+        "absent",
+        "app-id",
+    ]
+    .map(|name| seen.header(&format!("x-authenticated-{name}")));
     assert_eq!(
         told,
         [
@@ -48,36 +60,89 @@ fn the_upstream_learns_the_subject_and_its_props_as_text() {
             None
         ]
     );
-    assert_eq!((seen.header("authorization"), seen.header("x-admin")), (None, None));
+    assert_eq!(
+        (seen.header("authorization"), seen.header("x-admin")),
+        (None, None)
+    );
 }
 
 #[test]
 fn rejections_follow_rfc_6750_unless_the_route_has_its_own() {
-    let own = r#"rejection = { status = 200, body = '{"code":{status},"why":"{error}"}', content_type = 'text/json' }"#;
-    let gateway =
-        start(&[route("/orders", "users", "abilities = { all = ['a', 'b'] }"), route("/old", "users", own)].concat());
+    let own = concat!(
+        r#"rejection = { status = 200, body = '{"code":{status},"why":"{error}"}', "#,
+        "content_type = 'text/json' }"
+    );
+    let gateway = start(
+        &[
+            route("/orders", "users", "abilities = { all = ['a', 'b'] }"),
+            route("/old", "users", own),
+        ]
+        .concat(),
+    );
     let (access, refresh) = gateway.pair("users", "1");
-    let expired = text(&gateway.json("token create --guard users --subject 1 --ttl 1ms"), "access_token");
+    let expired = text(
+        &gateway.json("token create --guard users --subject 1 --ttl 1ms"),
+        "access_token",
+    );
     for (request, verdict, challenge) in [
         (get("/"), "401 unauthenticated", ""),
-        (get("/").header("Authorization", "Basic eDp5"), "401 unauthenticated", ""),
-        (get("/").bearer("wrong"), "401 invalid_token", r#", error="invalid_token""#),
-        (get("/").bearer(&expired), "401 invalid_token", r#", error="invalid_token""#),
-        (get("/").bearer(&refresh), "401 invalid_token", r#", error="invalid_token""#),
-        (get("/").bearer(&access.to_lowercase()), "401 invalid_token", r#", error="invalid_token""#),
-        (get("/").bearer(&access).bearer(&access), "401 invalid_token", r#", error="invalid_token""#),
-        (get("/orders").bearer(&access), "403 insufficient_scope", r#", error="insufficient_scope", scope="a b""#),
+        (
+            get("/").header("Authorization", "Basic eDp5"),
+            "401 unauthenticated",
+            "",
+        ),
+        (
+            get("/").bearer("wrong"),
+            "401 invalid_token",
+            r#", error="invalid_token""#,
+        ),
+        (
+            get("/").bearer(&expired),
+            "401 invalid_token",
+            r#", error="invalid_token""#,
+        ),
+        (
+            get("/").bearer(&refresh),
+            "401 invalid_token",
+            r#", error="invalid_token""#,
+        ),
+        (
+            get("/").bearer(&access.to_lowercase()),
+            "401 invalid_token",
+            r#", error="invalid_token""#,
+        ),
+        (
+            get("/").bearer(&access).bearer(&access),
+            "401 invalid_token",
+            r#", error="invalid_token""#,
+        ),
+        (
+            get("/orders").bearer(&access),
+            "403 insufficient_scope",
+            r#", error="insufficient_scope", scope="a b""#,
+        ),
     ] {
         let response = gateway.send(request);
         assert_eq!(
-            (response.verdict().as_str(), response.header("www-authenticate")),
+            (
+                response.verdict().as_str(),
+                response.header("www-authenticate")
+            ),
             (verdict, Some(&*format!("Bearer realm=\"api\"{challenge}")))
         );
     }
     let response = gateway.send(get("/old").bearer("wrong"));
     assert_eq!(
-        (response.status(), response.header("content-type"), response.json()),
-        (200, Some("text/json"), json!({ "code": 401, "why": "invalid_token" }))
+        (
+            response.status(),
+            response.header("content-type"),
+            response.json()
+        ),
+        (
+            200,
+            Some("text/json"),
+            json!({ "code": 401, "why": "invalid_token" })
+        )
     );
     assert_eq!(gateway.origin.connections(), 0);
 }
@@ -85,7 +150,11 @@ fn rejections_follow_rfc_6750_unless_the_route_has_its_own() {
 #[test]
 fn abilities_and_types_are_checked_on_every_request() {
     let routes = [
-        route("/all", "all users", "abilities = { all = ['read', 'write'] }"),
+        route(
+            "/all",
+            "all users",
+            "abilities = { all = ['read', 'write'] }",
+        ),
         route("/any", "users", "abilities = { any = ['read', 'write'] }"),
         route("/reset", "users", "token_type = 'reset'"),
     ];
@@ -97,20 +166,29 @@ fn abilities_and_types_are_checked_on_every_request() {
         ("--ability *", [200, 200, 200, 401]),
         ("--ability * --type reset --ttl off", [401, 401, 401, 200]),
     ] {
-        let token = text(&gateway.json(&format!("token create --guard users --subject 1 {flags}")), "access_token");
+        let token = text(
+            &gateway.json(&format!("token create --guard users --subject 1 {flags}")),
+            "access_token",
+        );
         assert_eq!(
-            ["/", "/all", "/any", "/reset"].map(|path| gateway.send(get(path).bearer(&token)).status()),
+            ["/", "/all", "/any", "/reset"]
+                .map(|path| gateway.send(get(path).bearer(&token)).status()),
             expected,
             "{flags}"
         );
     }
-    assert_eq!(gateway.verdict(get("/all").owtc()), "403 insufficient_scope");
+    assert_eq!(
+        gateway.verdict(get("/all").owtc()),
+        "403 insufficient_scope"
+    );
 }
 
 #[test]
 fn the_first_that_admits_wins_and_the_answer_is_for_what_was_presented() {
-    let routes =
-        [route("/either", "twtc users staff", ""), route("/both", "owtc+staff owtc+users", "replay = 'reject'")];
+    let routes = [
+        route("/either", "twtc users staff", ""),
+        route("/both", "owtc+staff owtc+users", "replay = 'reject'"),
+    ];
     let gateway = start(&format!("guards.staff.kind = 'token'{}", routes.concat()));
     let user = gateway.pair("users", "1").0;
     let staff = gateway.pair("staff", "2").0;
@@ -121,11 +199,17 @@ fn the_first_that_admits_wins_and_the_answer_is_for_what_was_presented() {
         (get("/either").bearer(&staff), "staff"),
         (get("/both").owtc().bearer(&user), "owtc+users"),
     ] {
-        assert_eq!(gateway.forward(request).header("x-authenticated-method"), Some(method));
+        assert_eq!(
+            gateway.forward(request).header("x-authenticated-method"),
+            Some(method)
+        );
     }
     let seen = gateway.origin.last();
     assert_eq!(
-        (seen.header("x-authenticated-app-id"), seen.header("x-authenticated-subject")),
+        (
+            seen.header("x-authenticated-app-id"),
+            seen.header("x-authenticated-subject")
+        ),
         (Some("shop"), Some("1"))
     );
     for (request, verdict) in [
@@ -150,23 +234,36 @@ fn a_token_may_come_in_a_header_a_cookie_or_json() {
     let gateway = start(&format!("{sources}{}", route("/any", "h c j", "")));
     let [header, cookie, member] = ["h", "c", "j"].map(|guard| gateway.pair(guard, "1").0);
     let seen = gateway.forward(
-        get("/any").header("X-Api-Key", &header).header("X_Api_Key", "other").header("Authorization", "Basic eDp5"),
+        get("/any")
+            .header("X-Api-Key", &header)
+            .header("X_Api_Key", "other")
+            .header("Authorization", "Basic eDp5"),
     );
     assert_eq!(
         ["x-api-key", "x_api_key", "authorization"].map(|name| seen.header(name)),
         [None, None, Some("Basic eDp5")]
     );
-    let seen = gateway.forward(get("/any").header("Cookie", format!("a=1; session=9%7C{cookie}; session2=x")));
+    let seen = gateway
+        .forward(get("/any").header("Cookie", format!("a=1; session=9%7C{cookie}; session2=x")));
     assert_eq!(seen.header("cookie"), Some("a=1; session2=x"));
-    let request = post("/any").json(json!({ "auth": [{ "token": member }], "padding": "x".repeat(100_000) }));
+    let request =
+        post("/any").json(json!({ "auth": [{ "token": member }], "padding": "x".repeat(100_000) }));
     assert!(gateway.forward(request.clone()).body == request.body);
 
-    assert_eq!(gateway.verdict(get("/any").bearer(&header)), "401 unauthenticated");
+    assert_eq!(
+        gateway.verdict(get("/any").bearer(&header)),
+        "401 unauthenticated"
+    );
     assert_eq!(
         gateway.verdict(get("/any").header("Cookie", format!("session={cookie}; session=other"))),
         "401 invalid_token"
     );
-    assert_eq!(gateway.send(post("/auth/c/logout").header("Cookie", format!("session={cookie}"))).status(), 204);
+    assert_eq!(
+        gateway
+            .send(post("/auth/c/logout").header("Cookie", format!("session={cookie}")))
+            .status(),
+        204
+    );
 }
 
 #[test]
@@ -184,20 +281,39 @@ fn a_refresh_rotates_and_ends_the_earlier_access_tokens() {
         let pair = response.json();
         assert_eq!(
             pair.as_object().unwrap().keys().collect::<Vec<_>>(),
-            ["access_token", "refresh_token", "token_type", "expires_in", "expires_at"]
+            [
+                "access_token",
+                "refresh_token",
+                "token_type",
+                "expires_in",
+                "expires_at"
+            ]
         );
         assert_eq!(
-            (&pair["token_type"], &pair["expires_in"], response.header("cache-control")),
+            (
+                &pair["token_type"],
+                &pair["expires_in"],
+                response.header("cache-control")
+            ),
             (&json!("Bearer"), &json!(600), Some("no-store"))
         );
-        assert_eq!(gateway.verdict(get("/").bearer(&access)), "401 invalid_token");
+        assert_eq!(
+            gateway.verdict(get("/").bearer(&access)),
+            "401 invalid_token"
+        );
         access = text(&pair, "access_token");
         token = text(&pair, "refresh_token");
     }
-    assert_eq!(gateway.forward(get("/").bearer(&access)).header("x-authenticated-abilities"), Some("read"));
+    assert_eq!(
+        gateway
+            .forward(get("/").bearer(&access))
+            .header("x-authenticated-abilities"),
+        Some("read")
+    );
     let in_query = post(&format!("/auth/users/refresh?refresh_token={token}"));
     assert_eq!(
-        [refresh(&access), in_query, get("/auth/users/refresh")].map(|request| gateway.send(request).status()),
+        [refresh(&access), in_query, get("/auth/users/refresh")]
+            .map(|request| gateway.send(request).status()),
         [401, 401, 405]
     );
 }
@@ -224,9 +340,11 @@ fn reuse_after_the_leeway_revokes_the_family_even_after_pruning() {
     gateway.forward(get("/").bearer(&text(&pair, "access_token")));
     outlast(millis(50));
     assert_eq!(gateway.json("prune")["pruned"], 1);
-    for request in
-        [refresh(&stolen), get("/").bearer(&text(&pair, "access_token")), refresh(&text(&pair, "refresh_token"))]
-    {
+    for request in [
+        refresh(&stolen),
+        get("/").bearer(&text(&pair, "access_token")),
+        refresh(&text(&pair, "refresh_token")),
+    ] {
         assert_eq!(gateway.verdict(request), "401 invalid_token");
     }
     gateway.forward(get("/").bearer(&other_login));
@@ -241,7 +359,10 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
     let (access, token) = gateway.pair("users", "1 --ability read,write");
     let more = || post("/auth/users/tokens").bearer(&token);
     for wider in [json!(["read", "admin"]), json!(["*"])] {
-        assert_eq!(gateway.verdict(more().json(json!({ "abilities": wider }))), "403 insufficient_scope");
+        assert_eq!(
+            gateway.verdict(more().json(json!({ "abilities": wider }))),
+            "403 insufficient_scope"
+        );
     }
     let mut all = vec![access];
     for (request, abilities) in [
@@ -252,7 +373,9 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
         let made = gateway.send(request).json();
         assert_eq!(
             (
-                gateway.forward(get("/").bearer(&text(&made, "access_token"))).header("x-authenticated-abilities"),
+                gateway
+                    .forward(get("/").bearer(&text(&made, "access_token")))
+                    .header("x-authenticated-abilities"),
                 made.get("refresh_token")
             ),
             (abilities, None)
@@ -260,8 +383,17 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
         all.push(text(&made, "access_token"));
     }
     gateway.forward(get("/").bearer(&all[0]));
-    assert_eq!(gateway.send(post("/auth/users/logout").bearer(&all[1])).status(), 204);
-    for request in all.iter().map(|token| get("/").bearer(token)).chain([refresh(&token), more()]) {
+    assert_eq!(
+        gateway
+            .send(post("/auth/users/logout").bearer(&all[1]))
+            .status(),
+        204
+    );
+    for request in all
+        .iter()
+        .map(|token| get("/").bearer(token))
+        .chain([refresh(&token), more()])
+    {
         assert_eq!(gateway.verdict(request), "401 invalid_token");
     }
 }
@@ -269,18 +401,39 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
 #[test]
 fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
     let gateway = start("");
-    let issued = ["1", "1", "1", "2"]
-        .map(|subject| gateway.json(&format!("token create --guard users --pair --subject {subject}")));
-    let statuses = || issued.each_ref().map(|one| gateway.send(get("/").bearer(&text(one, "access_token"))).status());
-    assert_eq!(gateway.json("token list --subject 2")[0]["last_used_at"], Value::Null);
+    let issued = ["1", "1", "1", "2"].map(|subject| {
+        gateway.json(&format!(
+            "token create --guard users --pair --subject {subject}"
+        ))
+    });
+    let statuses = || {
+        issued.each_ref().map(|one| {
+            gateway
+                .send(get("/").bearer(&text(one, "access_token")))
+                .status()
+        })
+    };
+    assert_eq!(
+        gateway.json("token list --subject 2")[0]["last_used_at"],
+        Value::Null
+    );
     assert_eq!(statuses(), [200; 4]);
-    eventually("the use is recorded", || gateway.json("token list --subject 2")[0]["last_used_at"].is_string());
+    eventually("the use is recorded", || {
+        gateway.json("token list --subject 2")[0]["last_used_at"].is_string()
+    });
     for (which, count, expected) in [
         (issued[0]["id"].to_string(), 1, [401, 200, 200, 200]),
-        (format!("--family {}", text(&issued[1], "family")), 2, [401, 401, 200, 200]),
+        (
+            format!("--family {}", text(&issued[1], "family")),
+            2,
+            [401, 401, 200, 200],
+        ),
         ("--subject 1".into(), 3, [401, 401, 401, 200]),
     ] {
-        assert_eq!(gateway.json(&format!("token revoke {which}"))["revoked"], count);
+        assert_eq!(
+            gateway.json(&format!("token revoke {which}"))["revoked"],
+            count
+        );
         assert_eventually(statuses, expected);
     }
 }
@@ -289,13 +442,28 @@ fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
 fn disabling_a_subject_stops_its_tokens_within_100_ms() {
     let gateway = start("");
     let (access, token) = gateway.pair("users", "1");
-    for (change, status) in [("show", 200), ("disable", 401), ("enable", 200), ("delete", 401), ("create", 401)] {
+    for (change, status) in [
+        ("show", 200),
+        ("disable", 401),
+        ("enable", 200),
+        ("delete", 401),
+        ("create", 401),
+    ] {
         gateway.cli(&format!("subject {change} 1"));
         assert_eventually(
-            || [get("/").bearer(&access), post("/auth/users/tokens").bearer(&token)].map(|r| gateway.send(r).status()),
+            || {
+                [
+                    get("/").bearer(&access),
+                    post("/auth/users/tokens").bearer(&token),
+                ]
+                .map(|r| gateway.send(r).status())
+            },
             [status; 2],
         );
     }
     gateway.cli("subject disable 1");
-    assert_has(&gateway.error("token create --guard users --subject 1"), &["disabled"]);
+    assert_has(
+        &gateway.error("token create --guard users --subject 1"),
+        &["disabled"],
+    );
 }

@@ -6,14 +6,21 @@ use crate::support::*;
 const SITE: &str = "https://shop.test";
 
 fn gateway() -> Gateway {
-    let cors = "cors = { origins = ['https://Shop.test:443/'], headers = ['X-Own'], credentials = true }";
+    let cors =
+        "cors = { origins = ['https://Shop.test:443/'], headers = ['X-Own'], credentials = true }";
     Gateway::start(
-        &[route("/api", "all", &format!("methods = ['PUT', 'GET']\n{cors}")), route("/", "all", "")].concat(),
+        &[
+            route("/api", "all", &format!("methods = ['PUT', 'GET']\n{cors}")),
+            route("/", "all", ""),
+        ]
+        .concat(),
     )
 }
 
 fn preflight(path: &str, origin: &str) -> Request {
-    Request::new("OPTIONS", path).header("Origin", origin).header("Access-Control-Request-Method", "PUT")
+    Request::new("OPTIONS", path)
+        .header("Origin", origin)
+        .header("Access-Control-Request-Method", "PUT")
 }
 
 #[test]
@@ -23,14 +30,29 @@ fn a_real_preflight_needs_no_credentials() {
         let response = gateway.send(preflight(path, SITE));
         let names = ["allow-origin", "allow-methods", "allow-credentials"]
             .map(|name| response.header(&format!("access-control-{name}")));
-        assert_eq!((response.status(), names), (204, [Some(SITE), Some("PUT"), Some("true")]));
+        assert_eq!(
+            (response.status(), names),
+            (204, [Some(SITE), Some("PUT"), Some("true")])
+        );
         assert_has(
             response.header("access-control-allow-headers").unwrap(),
-            &["X-TCX-TYPE", "X-TCX-APP-ID", "X-TCX-APP-PASS", "X-TCX-TOKEN", "x-own"],
+            &[
+                "X-TCX-TYPE",
+                "X-TCX-APP-ID",
+                "X-TCX-APP-PASS",
+                "X-TCX-TOKEN",
+                "x-own",
+            ],
         );
     }
     let stranger = gateway.send(preflight("/api", "https://shop.test.evil.test"));
-    assert_eq!((stranger.status(), stranger.header("access-control-allow-origin")), (403, None));
+    assert_eq!(
+        (
+            stranger.status(),
+            stranger.header("access-control-allow-origin")
+        ),
+        (403, None)
+    );
     assert_eq!(gateway.origin.connections(), 0);
 }
 
@@ -52,8 +74,19 @@ fn any_other_options_is_authenticated() {
 #[test]
 fn answers_rejections_and_token_endpoints_carry_the_headers() {
     let gateway = gateway();
-    gateway.origin.respond(|_| origin::response(200, "Access-Control-Allow-Origin: *\r\nVary: Accept\r\n", ""));
-    for request in [get("/api").owtc(), get("/api"), authorize("shop", ""), authorize("shop", "wrong")] {
+    gateway.origin.respond(|_| {
+        origin::response(
+            200,
+            "Access-Control-Allow-Origin: *\r\nVary: Accept\r\n",
+            "",
+        )
+    });
+    for request in [
+        get("/api").owtc(),
+        get("/api"),
+        authorize("shop", ""),
+        authorize("shop", "wrong"),
+    ] {
         let friend = gateway.send(request.clone().header("Origin", SITE));
         let stranger = gateway.send(request.header("Origin", "https://other.test"));
         assert_eq!(
@@ -61,19 +94,33 @@ fn answers_rejections_and_token_endpoints_carry_the_headers() {
             [Some(SITE), None]
         );
         assert!(friend.all("vary").contains(&"Origin") && stranger.all("vary").contains(&"Origin"));
-        assert_has(friend.header("access-control-expose-headers").unwrap(), &["X-Request-Id", "X-Refreshed-Token"]);
+        assert_has(
+            friend.header("access-control-expose-headers").unwrap(),
+            &["X-Request-Id", "X-Refreshed-Token"],
+        );
     }
     assert_eq!(
-        gateway.send(get("/no-cors").owtc().header("Origin", SITE)).header("access-control-allow-origin"),
+        gateway
+            .send(get("/no-cors").owtc().header("Origin", SITE))
+            .header("access-control-allow-origin"),
         Some("*")
     );
 }
 
 #[test]
 fn a_wildcard_origin_takes_only_subdomains_with_its_scheme_and_port() {
-    let gateway = Gateway::start(&route("/", "all", "cors.origins = ['https://*.Shop.test:443']"));
+    let gateway = Gateway::start(&route(
+        "/",
+        "all",
+        "cors.origins = ['https://*.Shop.test:443']",
+    ));
     for site in ["https://a.shop.test", "https://a.b.shop.test"] {
-        assert_eq!(gateway.send(preflight("/", site)).header("access-control-allow-origin"), Some(site));
+        assert_eq!(
+            gateway
+                .send(preflight("/", site))
+                .header("access-control-allow-origin"),
+            Some(site)
+        );
     }
     for site in [
         "https://shop.test",
@@ -84,6 +131,10 @@ fn a_wildcard_origin_takes_only_subdomains_with_its_scheme_and_port() {
         "https://a.shop.test.other.test",
         "https://other.test/.shop.test",
     ] {
-        assert_eq!(gateway.verdict(preflight("/", site)), "403 origin_not_allowed", "{site}");
+        assert_eq!(
+            gateway.verdict(preflight("/", site)),
+            "403 origin_not_allowed",
+            "{site}"
+        );
     }
 }

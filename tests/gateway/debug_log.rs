@@ -8,8 +8,13 @@ const DEBUG: &str = "log.level = 'debug'";
 /// The messages of the events that name this request.
 fn events_of(gateway: &Gateway, request_id: &str) -> Vec<String> {
     let log = gateway.log();
-    let events = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    events.filter(|event| event["span"]["request_id"] == request_id).map(|event| text(&event, "message")).collect()
+    let events = log
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    events
+        .filter(|event| event["span"]["request_id"] == request_id)
+        .map(|event| text(&event, "message"))
+        .collect()
 }
 
 #[test]
@@ -18,8 +23,19 @@ fn each_decision_about_a_request_is_logged_with_its_id() {
     gateway.send(get("/").owtc().header("X-Request-Id", "good"));
     gateway.send(get("/").by("shop", "wrong").header("X-Request-Id", "bad"));
     gateway.await_log("\"rejected\"");
-    assert_eq!(events_of(&gateway, "good"), ["routed", "admitted", "forwarding", "the upstream has responded"]);
-    assert_eq!(events_of(&gateway, "bad"), ["routed", "an entry of the route's auth failed", "rejected"]);
+    assert_eq!(
+        events_of(&gateway, "good"),
+        [
+            "routed",
+            "admitted",
+            "forwarding",
+            "the upstream has responded"
+        ]
+    );
+    assert_eq!(
+        events_of(&gateway, "bad"),
+        ["routed", "an entry of the route's auth failed", "rejected"]
+    );
     assert_has(&gateway.log(), &["pass_mismatch"]);
 }
 
@@ -44,16 +60,21 @@ fn a_higher_level_hides_the_events_below_it() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_debug_log_holds_no_secret() {
     let guards = format!(
-        "guards.users = {{ kind = 'jwt', secret = '{}' }}\nguards.devices = {{ kind = 'token', source.json = '/id' }}",
+        "guards.users = {{ kind = 'jwt', secret = '{}' }}\nguards.devices = {{ kind = 'token', \
+         source.json = '/id' }}",
         jwt::SECRET
     );
     let routes = route("/", "all users devices", "signature = 'param'");
-    let site = Site::start(&format!("{DEBUG}\nupstreams.legacy.headers.X-Key = 'hunter2'\n{guards}{routes}"));
+    let site = Site::start(&format!(
+        "{DEBUG}\nupstreams.legacy.headers.X-Key = 'hunter2'\n{guards}{routes}"
+    ));
     let gateway = &site.gateway;
     let token = jwt::minted(json!({}));
     let sent_pass = pass("key=hunter2", KEY);
     let requests = [
-        get("/?key=hunter2").tcx("OWTC", "shop", &sent_pass).header("Cookie", "session=hunter2"),
+        get("/?key=hunter2")
+            .tcx("OWTC", "shop", &sent_pass)
+            .header("Cookie", "session=hunter2"),
         get("/").bearer(&token),
         get("/").bearer("hunter2.hunter2.hunter2"),
         post("/").owtc().body("application/json", "\"hunter2\""),
@@ -64,7 +85,9 @@ async fn the_debug_log_holds_no_secret() {
         send(&http2, request.clone(), true).await;
         gateway.send(request);
     }
-    Connection::open(gateway.address).write("GET /?key=hunter2 HTTP/1.1\r\nhunter2\r\n\r\n").read();
+    Connection::open(gateway.address)
+        .write("GET /?key=hunter2 HTTP/1.1\r\nhunter2\r\n\r\n")
+        .read();
     gateway.await_log("refused a request unread");
     let log = gateway.log();
     for secret in ["hunter2", KEY, jwt::SECRET, &token, &sent_pass] {

@@ -24,7 +24,11 @@ fn it_gives_the_decision_with_real_statuses() {
     ));
     let admitted = asking("GET", "/api/x").owtc().to(listen);
     assert_eq!(
-        (admitted.status(), admitted.header("x-authenticated-app-id"), admitted.header("x-authenticated-subject")),
+        (
+            admitted.status(),
+            admitted.header("x-authenticated-app-id"),
+            admitted.header("x-authenticated-subject")
+        ),
         (200, Some("shop"), Some(""))
     );
     for (request, status, verdict) in [
@@ -33,16 +37,38 @@ fn it_gives_the_decision_with_real_statuses() {
         (asking("GET", "/api"), 401, "TCXREQ"),
         (asking("GET", "/old"), 401, "401 unauthenticated"),
         (asking("GET", "/param?a=2").signed("a=1"), 401, "TCXPFX"),
-        (asking("POST", "/param").owtc().header("Content-Type", client::FORM), 403, "403 body_unseen"),
+        (
+            asking("POST", "/param")
+                .owtc()
+                .header("Content-Type", client::FORM),
+            403,
+            "403 body_unseen",
+        ),
         (asking("GET", "/elsewhere"), 403, "403 no_route"),
         (asking("GET", "/api/../open"), 403, "403 needs_rewriting"),
-        (asking("GET", "/open").header("X_Authenticated_App_Id", "forged"), 403, "403 needs_rewriting"),
-        (asking("GET", "/open").header("Content_Length", "5"), 403, "403 needs_rewriting"),
-        (asking("GET", "/open").header("X-Original-URI", "/api"), 403, "403 bad_target"),
+        (
+            asking("GET", "/open").header("X_Authenticated_App_Id", "forged"),
+            403,
+            "403 needs_rewriting",
+        ),
+        (
+            asking("GET", "/open").header("Content_Length", "5"),
+            403,
+            "403 needs_rewriting",
+        ),
+        (
+            asking("GET", "/open").header("X-Original-URI", "/api"),
+            403,
+            "403 bad_target",
+        ),
         (get("/open"), 403, "403 malformed_request"),
     ] {
         let response = request.to(listen);
-        assert_eq!((response.status(), response.verdict().as_str()), (status, verdict), "{request:?}");
+        assert_eq!(
+            (response.status(), response.verdict().as_str()),
+            (status, verdict),
+            "{request:?}"
+        );
     }
     assert_eq!(gateway.origin.connections(), 0);
 }

@@ -13,8 +13,10 @@ const ZONE: &str = "tcx.timezone = '+07:00'";
 const TABLES: [(&str, &str); 3] = [
     (
         "tcx_applications",
-        "id,parent_id,name,app_id,app_private,app_public,isActive,activated_at,isSuspend,suspended_at,deleted_at,created_at,updated_at
-1,NULL,Shop,shop,private-1,5f2b8c1d9e3a47b6a0c4d7e8f1a2b3c4,1,NULL,0,NULL,NULL,2020-03-25 07:00:00,NULL
+        "id,parent_id,name,app_id,app_private,app_public,isActive,activated_at,isSuspend,\
+suspended_at,deleted_at,created_at,updated_at
+1,NULL,Shop,shop,private-1,5f2b8c1d9e3a47b6a0c4d7e8f1a2b3c4,1,NULL,0,NULL,NULL,2020-03-25 \
+07:00:00,NULL
 2,1,@,Kiosk,private-2,kiosk-key,1,NULL,0,NULL,0000-00-00 00:00:00,2020-03-25 07:00:00,NULL
 3,NULL,Idle,idle,private-3,idle-key,0,NULL,0,NULL,NULL,2020-03-25 07:00:00,NULL
 4,NULL,Barred,barred,private-4,barred-key,1,NULL,1,NULL,NULL,2020-03-25 07:00:00,NULL
@@ -63,7 +65,10 @@ fn records(gateway: &Gateway) -> Value {
 }
 
 fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+    format!("\u{feff}{text}")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }
 
 fn gzip(text: &str) -> Vec<u8> {
@@ -77,12 +82,20 @@ fn apps_carry_over_with_their_names_and_states() {
     let gateway = Gateway::new(ZONE);
     let summary = import(&gateway, DUMP);
     assert_eq!(
-        json!([summary["apps"]["added"], summary["access_tokens"]["added"], summary["master_tokens"]["added"]]),
+        json!([
+            summary["apps"]["added"],
+            summary["access_tokens"]["added"],
+            summary["master_tokens"]["added"]
+        ]),
         json!([5, 2, 1])
     );
-    assert_eq!(gateway.json("master-token list")[0]["expires_at"], "2099-03-25T00:00:00Z");
     assert_eq!(
-        ["idle", "barred", "gone"].map(|app| text(&gateway.json(&format!("app show {app}")), "state")),
+        gateway.json("master-token list")[0]["expires_at"],
+        "2099-03-25T00:00:00Z"
+    );
+    assert_eq!(
+        ["idle", "barred", "gone"]
+            .map(|app| text(&gateway.json(&format!("app show {app}")), "state")),
         ["inactive", "suspended", "deleted"]
     );
     assert_eq!(gateway.json("app show kiosk")["name"], NAME);
@@ -93,7 +106,12 @@ fn parents_and_live_tokens_work_after_an_import() {
     let mut gateway = Gateway::new(ZONE);
     import(&gateway, DUMP);
     gateway.launch();
-    assert_eq!(gateway.forward(get("/").by("kiosk", "kiosk-key")).header("x-authenticated-parent-id"), Some("shop"));
+    assert_eq!(
+        gateway
+            .forward(get("/").by("kiosk", "kiosk-key"))
+            .header("x-authenticated-parent-id"),
+        Some("shop")
+    );
     for (request, verdict) in [
         (get("/").twtc("livetoken"), "forwarded"),
         (get("/").ftc("Master"), "forwarded"),
@@ -113,7 +131,12 @@ fn every_format_gives_the_same_records() {
     let reference = Gateway::new(ZONE);
     import(&reference, DUMP);
     let expected = records(&reference);
-    let windows = |text: &str| encoding_rs::WINDOWS_1252.encode(&text.replace('\n', "\r\n")).0.into_owned();
+    let windows = |text: &str| {
+        encoding_rs::WINDOWS_1252
+            .encode(&text.replace('\n', "\r\n"))
+            .0
+            .into_owned()
+    };
     for dump in [
         gzip(DUMP),
         utf16(DUMP),
@@ -135,11 +158,29 @@ fn every_format_gives_the_same_records() {
         &|text| {
             windows(&format!(
                 "Export of 25 March\n\n{}\n;;;\n",
-                standard(&text.replace(',', ";").replace("2099-03-25 07:00:00", "25.03.2099 07:00"))
+                standard(
+                    &text
+                        .replace(',', ";")
+                        .replace("2099-03-25 07:00:00", "25.03.2099 07:00")
+                )
             ))
         },
-        &|text| utf16(&standard(&text.replace(',', "\t").replace("2099-03-25 07:00:00", "3/25/2099 7:00 AM"))),
-        &|text| text.split_once('\n').unwrap().1.replace(',', "\t").replace("NULL", "\\N").replace('@', NAME).into(),
+        &|text| {
+            utf16(&standard(
+                &text
+                    .replace(',', "\t")
+                    .replace("2099-03-25 07:00:00", "3/25/2099 7:00 AM"),
+            ))
+        },
+        &|text| {
+            text.split_once('\n')
+                .unwrap()
+                .1
+                .replace(',', "\t")
+                .replace("NULL", "\\N")
+                .replace('@', NAME)
+                .into()
+        },
         &|text| text.replace('@', "\"Café \\\"Nord\\\"; 2, €\"").into(),
         &|text| format!("\u{feff}{}", standard(&text.replace("isValid", "Is Valid"))).into(),
     ];
@@ -158,7 +199,11 @@ fn every_format_gives_the_same_records() {
         let (header, rows) = text.split_once('\n').unwrap();
         let rows: Vec<_> = rows
             .lines()
-            .map(|row| format!("('{}')", row.replace(',', "','")).replace("'NULL'", "NULL").replace('@', NAME))
+            .map(|row| {
+                format!("('{}')", row.replace(',', "','"))
+                    .replace("'NULL'", "NULL")
+                    .replace('@', NAME)
+            })
             .collect();
         laravel
             .execute_batch(&format!(
@@ -184,16 +229,53 @@ fn a_bad_file_names_its_line_and_changes_nothing() {
             DUMP.replace("'Master', 1, '2099-03-25", "'Master', 1, '03/04/2099"),
             &["line 29", "expired_at", "--date-order"][..],
         ),
-        ("a.sql", DUMP.replace("(1, 1, 'Master'", "(1, 8, 'Master'"), &["line 29", "application_id is 8"]),
-        ("a.sql", DUMP.replace("'idle-key', 0,", "'idle-key',"), &["line 25", "12 values for 13 columns"]),
-        ("a.sql", DUMP.replace("'idle-key'", "''"), &["line 25", "app_public is empty"]),
-        ("a.sql", DUMP.replace("'Master'", "'LiveToken'"), &["line 29", "line 11", "same value"]),
-        ("a.sql", DUMP.replace("'Master'", "'LiveRefresh'"), &["one value"]),
-        ("a.sql", DUMP[..DUMP.find("barred-key").unwrap()].into(), &["line 26", "cut short"]),
+        (
+            "a.sql",
+            DUMP.replace("(1, 1, 'Master'", "(1, 8, 'Master'"),
+            &["line 29", "application_id is 8"],
+        ),
+        (
+            "a.sql",
+            DUMP.replace("'idle-key', 0,", "'idle-key',"),
+            &["line 25", "12 values for 13 columns"],
+        ),
+        (
+            "a.sql",
+            DUMP.replace("'idle-key'", "''"),
+            &["line 25", "app_public is empty"],
+        ),
+        (
+            "a.sql",
+            DUMP.replace("'Master'", "'LiveToken'"),
+            &["line 29", "line 11", "same value"],
+        ),
+        (
+            "a.sql",
+            DUMP.replace("'Master'", "'LiveRefresh'"),
+            &["one value"],
+        ),
+        (
+            "a.sql",
+            DUMP[..DUMP.find("barred-key").unwrap()].into(),
+            &["line 26", "cut short"],
+        ),
         ("a.sql", "SELECT 1;".into(), &["no table tcx_applications"]),
-        ("a.csv", apps.replace("idle-key", "2.22233E+31"), &["line 4", "rounded app_public"]),
-        ("a.csv", apps.replace("idle-key,0", "idle-key,maybe").replace('\n', "\r\n"), &["line 4", "isActive"]),
-        ("a.csv", apps.replace("isSuspend", "other"), &["no column isSuspend"]),
+        (
+            "a.csv",
+            apps.replace("idle-key", "2.22233E+31"),
+            &["line 4", "rounded app_public"],
+        ),
+        (
+            "a.csv",
+            apps.replace("idle-key,0", "idle-key,maybe")
+                .replace('\n', "\r\n"),
+            &["line 4", "isActive"],
+        ),
+        (
+            "a.csv",
+            apps.replace("isSuspend", "other"),
+            &["no column isSuspend"],
+        ),
         ("tcx_accesses.csv", masters.into(), &["no column refresh"]),
         ("a.csv", masters.into(), &["line 2", "tcx_applications"]),
         ("a.csv", String::new(), &["expected an SQL dump"]),
@@ -201,27 +283,53 @@ fn a_bad_file_names_its_line_and_changes_nothing() {
         gateway.write(name, content);
         let error = gateway.error(&format!("import {name}"));
         assert_has(&error, expected);
-        assert!(!error.contains(KEY) && !error.contains("LiveToken"), "{error}");
+        assert!(
+            !error.contains(KEY) && !error.contains("LiveToken"),
+            "{error}"
+        );
     }
-    gateway.write("a.csv", [apps.as_bytes(), b"6,,Caf\xc3\xa9\xe9,x,,key,1,,0,,,,"].concat());
-    assert_has(&gateway.error("import a.csv"), &["line 7", "name is UTF-8 with a damaged byte"]);
+    gateway.write(
+        "a.csv",
+        [apps.as_bytes(), b"6,,Caf\xc3\xa9\xe9,x,,key,1,,0,,,,"].concat(),
+    );
+    assert_has(
+        &gateway.error("import a.csv"),
+        &["line 7", "name is UTF-8 with a damaged byte"],
+    );
     gateway.write("a.sql", DUMP);
     assert_has(
         &gateway.cli("import a.sql --dry-run"),
-        &["apps           5", "access tokens  2", "nothing was changed"],
+        &[
+            "apps           5",
+            "access tokens  2",
+            "nothing was changed",
+        ],
     );
-    assert_eq!((records(&gateway), gateway.json("audit list")), (json!([[], [], []]), json!([])));
+    assert_eq!(
+        (records(&gateway), gateway.json("audit list")),
+        (json!([[], [], []]), json!([]))
+    );
 }
 
 #[test]
 fn of_two_live_rows_with_one_id_the_first_wins() {
     let mut gateway = Gateway::new("");
-    let twins =
-        "INSERT INTO tcx_applications (id, parent_id, name, app_id, app_public, isActive, isSuspend, deleted_at) VALUES
-                 (6, NULL, 'Twin', 'SHOP', 'twin-key', 1, 0, NULL), (7, NULL, 'Back', 'gone', 'back-key', 1, 0, NULL);";
+    let twins = "INSERT INTO tcx_applications (id, parent_id, name, app_id, app_public, isActive, \
+         isSuspend, deleted_at) VALUES
+                 (6, NULL, 'Twin', 'SHOP', 'twin-key', 1, 0, NULL), (7, NULL, 'Back', 'gone', \
+                 'back-key', 1, 0, NULL);";
     let summary = import(&gateway, format!("{DUMP}{twins}"));
-    assert_has(&summary["warnings"].to_string(), &["line 32", "SHOP is a duplicate", "id 1 wins"]);
-    assert_eq!((summary["warnings"].as_array().unwrap().len(), &summary["apps"]["skipped"]), (1, &json!(2)));
+    assert_has(
+        &summary["warnings"].to_string(),
+        &["line 32", "SHOP is a duplicate", "id 1 wins"],
+    );
+    assert_eq!(
+        (
+            summary["warnings"].as_array().unwrap().len(),
+            &summary["apps"]["skipped"]
+        ),
+        (1, &json!(2))
+    );
     gateway.launch();
     assert_eq!(
         [("shop", KEY), ("shop", "twin-key"), ("gone", "back-key")]
@@ -246,17 +354,37 @@ fn a_second_run_updates() {
         get("/").ftc("Master"),
         get("/").twtc("NewToken"),
     ];
-    assert_eq!(requests.clone().map(|request| gateway.send(request).status()), [401, 401, 401, 200, 401]);
+    assert_eq!(
+        requests
+            .clone()
+            .map(|request| gateway.send(request).status()),
+        [401, 401, 401, 200, 401]
+    );
 
     let changes = [
         ("'barred-key', 1, NULL, 1", "'barred-key', 1, NULL, 0"),
         ("kiosk-key", "new-key"),
         ("'ExpiredRefresh', 1, '2019", "'NextRefresh', 1, '2099"),
         ("'Master', 1", "'Master', 0"),
-        ("'RevokedToken', 'RevokedRefresh', 0", "'NewToken', 'NewRefresh', 1"),
+        (
+            "'RevokedToken', 'RevokedRefresh', 0",
+            "'NewToken', 'NewRefresh', 1",
+        ),
     ];
-    import(&gateway, changes.iter().fold(DUMP.to_owned(), |dump, (old, new)| dump.replace(old, new)));
-    assert_eventually(|| requests.clone().map(|request| gateway.send(request).status()), [200, 200, 200, 401, 200]);
+    import(
+        &gateway,
+        changes
+            .iter()
+            .fold(DUMP.to_owned(), |dump, (old, new)| dump.replace(old, new)),
+    );
+    assert_eventually(
+        || {
+            requests
+                .clone()
+                .map(|request| gateway.send(request).status())
+        },
+        [200, 200, 200, 401, 200],
+    );
     assert_eq!(
         ["ExpiredRefresh", "NextRefresh"].map(|token| gateway.verdict(reauthorize("shop", token))),
         ["TCXAFX", "TCXSSS"]
@@ -267,14 +395,29 @@ fn a_second_run_updates() {
 fn a_second_run_never_revives_what_was_ended_here() {
     let mut gateway = Gateway::start(ZONE);
     import(&gateway, DUMP);
-    assert_eq!(gateway.verdict(reauthorize("shop", "ExpiredRefresh")), "TCXSSS");
+    assert_eq!(
+        gateway.verdict(reauthorize("shop", "ExpiredRefresh")),
+        "TCXSSS"
+    );
     let listed = gateway.json("access-token list");
-    let live = listed.as_array().unwrap().iter().find(|token| text(token, "expires_at").starts_with("2099")).unwrap();
-    gateway.cli(&format!("access-token revoke {}", live["id"]));
-    gateway.cli(&format!("master-token revoke {}", gateway.json("master-token list")[0]["id"]));
-    ["suspend kiosk", "delete barred", "rotate-key idle --overlap 0s"]
+    let live = listed
+        .as_array()
+        .unwrap()
         .iter()
-        .for_each(|change| drop(gateway.cli(&format!("app {change}"))));
+        .find(|token| text(token, "expires_at").starts_with("2099"))
+        .unwrap();
+    gateway.cli(&format!("access-token revoke {}", live["id"]));
+    gateway.cli(&format!(
+        "master-token revoke {}",
+        gateway.json("master-token list")[0]["id"]
+    ));
+    [
+        "suspend kiosk",
+        "delete barred",
+        "rotate-key idle --overlap 0s",
+    ]
+    .iter()
+    .for_each(|change| drop(gateway.cli(&format!("app {change}"))));
 
     let source = DUMP
         .replace("'barred-key', 1, NULL, 1", "'barred-key', 1, NULL, 0")
@@ -282,7 +425,8 @@ fn a_second_run_never_revives_what_was_ended_here() {
         .replace("LiveRefresh", "LaterRefresh");
     for _before_and_after_pruning in 0..2 {
         import(&gateway, &source);
-        // The store has the import's result by now, and this restart leaves no older verdict in the cache.
+        // The store has the import's result by now, and this restart leaves no older verdict in the
+        // cache.
         gateway.kill();
         gateway.launch();
         let ended = [
@@ -291,8 +435,12 @@ fn a_second_run_never_revives_what_was_ended_here() {
             reauthorize("shop", "ExpiredRefresh"),
             get("/").ftc("Master"),
         ];
-        let stopped = [("kiosk", "kiosk-key"), ("barred", "barred-key"), ("idle", "idle-key")]
-            .map(|(app, key)| get("/").by(app, key));
+        let stopped = [
+            ("kiosk", "kiosk-key"),
+            ("barred", "barred-key"),
+            ("idle", "idle-key"),
+        ]
+        .map(|(app, key)| get("/").by(app, key));
         for request in ended.into_iter().chain(stopped) {
             assert_eq!(gateway.send(request.clone()).status(), 401, "{request:?}");
         }
@@ -305,13 +453,25 @@ fn a_second_run_never_revives_what_was_ended_here() {
 fn a_killed_import_shows_nothing_and_a_large_one_runs_beside_the_gateway() {
     let gateway = Gateway::start("");
     let rows: Vec<_> = (0..8_000)
-        .map(|number| format!("({number}, 1, 't{number}', 'r{number}', 1, '2099-01-01', NULL, NULL)"))
+        .map(|number| {
+            format!("({number}, 1, 't{number}', 'r{number}', 1, '2099-01-01', NULL, NULL)")
+        })
         .collect();
-    gateway.write("dump.sql", format!("{DUMP}INSERT INTO tcx_accesses VALUES {};", rows.join(",")));
+    gateway.write(
+        "dump.sql",
+        format!("{DUMP}INSERT INTO tcx_accesses VALUES {};", rows.join(",")),
+    );
     let load = Load::start(&[gateway.address], || authorize("shop", ""));
-    let next_id = || gateway.json("master-token create --app shop")["id"].as_i64().unwrap();
+    let next_id = || {
+        gateway.json("master-token create --app shop")["id"]
+            .as_i64()
+            .unwrap()
+    };
 
-    let importing = Process::start(&mut gateway.command(&["import", "dump.sql"]), &gateway.path("import.log"));
+    let importing = Process::start(
+        &mut gateway.command(&["import", "dump.sql"]),
+        &gateway.path("import.log"),
+    );
     let mut last = next_id();
     eventually("a batch of tokens is in", || {
         let previous = last;
@@ -325,9 +485,18 @@ fn a_killed_import_shows_nothing_and_a_large_one_runs_beside_the_gateway() {
             .filter(|number| gateway.verdict(get("/").twtc(&format!("t{number}"))) == "forwarded")
             .count()
     };
-    assert_eq!((admitted(), gateway.json("app list").as_array().unwrap().len()), (0, 1));
+    assert_eq!(
+        (
+            admitted(),
+            gateway.json("app list").as_array().unwrap().len()
+        ),
+        (0, 1)
+    );
 
-    assert_eq!(gateway.json("import dump.sql")["access_tokens"]["added"], 8_002);
+    assert_eq!(
+        gateway.json("import dump.sql")["access_tokens"]["added"],
+        8_002
+    );
     assert_eq!((admitted(), load.finish()), (80, vec!["TCXSSS".to_owned()]));
     assert!(gateway.json("access-token list").as_array().unwrap().len() > 8_002);
 }

@@ -24,10 +24,15 @@ fn sigterm_drains_and_then_exits() {
     let mut gateway = Gateway::start("server.drain_timeout = '1h'");
     let mut in_flight = respond_after(&gateway, millis(1_200));
     gateway.signal(Signal::TERM);
-    eventually("new connections are refused", || Connection::try_open(gateway.address).is_err());
+    eventually("new connections are refused", || {
+        Connection::try_open(gateway.address).is_err()
+    });
     assert_eq!(in_flight.read().text(), "late");
     assert!(gateway.process.as_mut().unwrap().wait().success());
-    assert_has(&std::fs::read_to_string(gateway.path("access.log")).unwrap(), &["\"status\":200"]);
+    assert_has(
+        &std::fs::read_to_string(gateway.path("access.log")).unwrap(),
+        &["\"status\":200"],
+    );
 }
 
 #[test]
@@ -61,7 +66,9 @@ impl Supervised {
         let mut gateway = Gateway::new("");
         gateway.add_app("shop");
         let notifications = UnixDatagram::bind(gateway.path("notify")).unwrap();
-        notifications.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        notifications
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
         symlink(BINARY, gateway.path("current")).unwrap();
         gateway.launch_with(
             Command::new(gateway.path("current"))
@@ -69,7 +76,11 @@ impl Supervised {
                 .current_dir(gateway.path(""))
                 .env("NOTIFY_SOCKET", gateway.path("notify")),
         );
-        let supervised = Self { main_pid: gateway.process.as_ref().unwrap().id(), gateway, notifications };
+        let supervised = Self {
+            main_pid: gateway.process.as_ref().unwrap().id(),
+            gateway,
+            notifications,
+        };
         assert_eq!(supervised.notification(), "READY=1");
         supervised
     }
@@ -83,8 +94,12 @@ impl Supervised {
     fn upgrade(&mut self) {
         process::signal(self.main_pid, Signal::USR2);
         let both = [self.notification(), self.notification()];
-        self.main_pid =
-            both.iter().find_map(|notification| notification.strip_prefix("MAINPID=")).unwrap().parse().unwrap();
+        self.main_pid = both
+            .iter()
+            .find_map(|notification| notification.strip_prefix("MAINPID="))
+            .unwrap()
+            .parse()
+            .unwrap();
     }
 }
 
@@ -97,14 +112,26 @@ impl Drop for Supervised {
 #[test]
 fn ten_upgrades_under_load_fail_no_request() {
     let mut supervised = Supervised::start();
-    let load = Load::start(&[supervised.gateway.address], || post("/").owtc().form("a=1"));
+    let load = Load::start(&[supervised.gateway.address], || {
+        post("/").owtc().form("a=1")
+    });
     for _ in 0..10 {
         supervised.upgrade();
         load.await_traffic();
     }
-    eventually("the old processes have ended", || supervised.gateway.log().matches("\"stopped\"").count() == 10);
+    eventually("the old processes have ended", || {
+        supervised.gateway.log().matches("\"stopped\"").count() == 10
+    });
     assert_eq!(load.finish(), ["forwarded"]);
-    assert!(supervised.gateway.process.as_mut().unwrap().wait().success());
+    assert!(
+        supervised
+            .gateway
+            .process
+            .as_mut()
+            .unwrap()
+            .wait()
+            .success()
+    );
     process::signal(supervised.main_pid, Signal::TERM);
     assert_eq!(supervised.notification(), "STOPPING=1");
 }
@@ -115,17 +142,26 @@ fn the_old_process_goes_on_if_the_new_cannot_start() {
     let gateway = &supervised.gateway;
     let load = Load::start(&[gateway.address], || get("/").owtc());
     let repoint = |program: &str| {
-        std::fs::remove_file(gateway.path("current")).and_then(|()| symlink(program, gateway.path("current"))).unwrap()
+        std::fs::remove_file(gateway.path("current"))
+            .and_then(|()| symlink(program, gateway.path("current")))
+            .unwrap()
     };
-    for (failures, (program, config)) in (1..).zip([("/bin/false", ""), ("/absent", ""), (BINARY, "typo = 1")]) {
+    for (failures, (program, config)) in
+        (1..).zip([("/bin/false", ""), ("/absent", ""), (BINARY, "typo = 1")])
+    {
         repoint(program);
         gateway.configure(config);
         gateway.signal(Signal::USR2);
-        eventually("the upgrade fails", || gateway.log().matches("upgrade failed").count() == failures);
+        eventually("the upgrade fails", || {
+            gateway.log().matches("upgrade failed").count() == failures
+        });
     }
     // An upgrade is also how a key that needs a restart is applied.
     let added = address();
-    gateway.configure(&format!("server.listen = ['{}', '{added}']", gateway.address));
+    gateway.configure(&format!(
+        "server.listen = ['{}', '{added}']",
+        gateway.address
+    ));
     supervised.upgrade();
     assert_eq!(get("/").owtc().to(added).verdict(), "forwarded");
     assert_eq!(load.finish(), ["forwarded"]);
@@ -135,7 +171,9 @@ fn the_old_process_goes_on_if_the_new_cannot_start() {
 fn during_stop_delay_readyz_fails_and_requests_are_served() {
     let mut gateway = Gateway::start("server.stop_delay = '1h'");
     gateway.signal(Signal::TERM);
-    eventually("/readyz fails", || get("/readyz").to(gateway.admin).status() == 503);
+    eventually("/readyz fails", || {
+        get("/readyz").to(gateway.admin).status() == 503
+    });
     assert_eq!(get("/healthz").to(gateway.admin).status(), 200);
     assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
     gateway.signal(Signal::TERM);

@@ -1,4 +1,5 @@
-//! The real binary, on real sockets, in front of a real origin. One test binary, since each takes long to link.
+//! The real binary, on real sockets, in front of a real origin. One test binary, since each takes
+//! long to link.
 
 mod support;
 

@@ -17,7 +17,9 @@ enum Key {
 impl Key {
     fn rsa() -> Self {
         // ring cannot generate RSA keys. This one was made for the tests, and protects nothing.
-        let key = PrivatePkcs8KeyDer::from_pem_slice(include_bytes!("../fixtures/test-only-rsa.pem")).unwrap();
+        let key =
+            PrivatePkcs8KeyDer::from_pem_slice(include_bytes!("../fixtures/test-only-rsa.pem"))
+                .unwrap();
         Self::Rsa(RsaKeyPair::from_pkcs8(key.secret_pkcs8_der()).unwrap())
     }
 
@@ -25,8 +27,14 @@ impl Key {
         let curve = &signature::ECDSA_P256_SHA256_FIXED_SIGNING;
         let random = SystemRandom::new();
         Self::Ec(
-            EcdsaKeyPair::from_pkcs8(curve, EcdsaKeyPair::generate_pkcs8(curve, &random).unwrap().as_ref(), &random)
-                .unwrap(),
+            EcdsaKeyPair::from_pkcs8(
+                curve,
+                EcdsaKeyPair::generate_pkcs8(curve, &random)
+                    .unwrap()
+                    .as_ref(),
+                &random,
+            )
+            .unwrap(),
         )
     }
 
@@ -34,7 +42,13 @@ impl Key {
         match self {
             Self::Rsa(key) => {
                 let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public());
-                json!({ "kid": kid, "kty": "RSA", "use": "sig", "n": url64(public.n), "e": url64(public.e) })
+                json!({
+                    "kid": kid,
+                    "kty": "RSA",
+                    "use": "sig",
+                    "n": url64(public.n),
+                    "e": url64(public.e),
+                })
             }
             Self::Ec(key) => {
                 let (x, y) = key.public_key().as_ref()[1..].split_at(32);
@@ -48,15 +62,28 @@ impl Key {
     }
 
     fn sign_as(&self, typ: Value, kid: &str, claims: &Value) -> String {
-        let header =
-            json!({ "kid": kid, "typ": typ, "alg": if matches!(self, Self::Rsa(_)) { "RS256" } else { "ES256" } });
+        let alg = match self {
+            Self::Rsa(_) => "RS256",
+            Self::Ec(_) => "ES256",
+        };
+        let header = json!({ "kid": kid, "typ": typ, "alg": alg });
         assemble(&header, claims, |signed| match self {
             Self::Rsa(key) => {
                 let mut signature = vec![0; 256];
-                key.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), signed, &mut signature).unwrap();
+                key.sign(
+                    &signature::RSA_PKCS1_SHA256,
+                    &SystemRandom::new(),
+                    signed,
+                    &mut signature,
+                )
+                .unwrap();
                 signature
             }
-            Self::Ec(key) => key.sign(&SystemRandom::new(), signed).unwrap().as_ref().into(),
+            Self::Ec(key) => key
+                .sign(&SystemRandom::new(), signed)
+                .unwrap()
+                .as_ref()
+                .into(),
         })
     }
 }
@@ -69,38 +96,55 @@ struct Provider {
 impl Provider {
     fn start(keys: &[Value]) -> Self {
         let origin = Origin::start();
-        let provider = Self { issuer: format!("http://{}/realm", origin.address), origin };
+        let provider = Self {
+            issuer: format!("http://{}/realm", origin.address),
+            origin,
+        };
         provider.publish(keys);
         provider
     }
 
     fn publish(&self, keys: &[Value]) {
-        let discovery = json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) });
+        let discovery =
+            json!({ "issuer": self.issuer, "jwks_uri": format!("{}/keys", self.issuer) });
         let keys = json!({ "keys": keys });
         self.origin.respond(move |seen| match seen.second_word() {
-            "/realm/.well-known/openid-configuration" => origin::response(200, "", discovery.to_string()),
+            "/realm/.well-known/openid-configuration" => {
+                origin::response(200, "", discovery.to_string())
+            }
             "/realm/keys" => origin::response(200, "", keys.to_string()),
             _ => origin::response(404, "", ""),
         });
     }
 
     fn config(&self, more: &str) -> String {
-        let routes = [route("/", "sso", ""), route("/orders", "sso", "abilities.all = ['orders']")].concat();
+        let routes = [
+            route("/", "sso", ""),
+            route("/orders", "sso", "abilities.all = ['orders']"),
+        ]
+        .concat();
         format!(
-            "[guards.sso]\nkind = 'oidc'\nissuer = '{}'\naudience = 'api'\nforward = {{ Email = 'email' }}\n{more}{routes}",
+            "[guards.sso]\nkind = 'oidc'\nissuer = '{}'\naudience = 'api'\nforward = {{ Email = \
+             'email' }}\n{more}{routes}",
             self.issuer
         )
     }
 
     fn claims(&self, mut changes: Value) -> Value {
         for (name, value) in [("iss", self.issuer.as_str()), ("aud", "api")] {
-            changes.as_object_mut().unwrap().entry(name).or_insert(value.into());
+            changes
+                .as_object_mut()
+                .unwrap()
+                .entry(name)
+                .or_insert(value.into());
         }
         claims(changes)
     }
 
     fn status(&self, gateway: &Gateway, key: &Key, kid: &str) -> u16 {
-        gateway.send(get("/").bearer(&key.sign(kid, &self.claims(json!({}))))).status()
+        gateway
+            .send(get("/").bearer(&key.sign(kid, &self.claims(json!({})))))
+            .status()
     }
 }
 
@@ -111,16 +155,21 @@ fn discovery_finds_keys_that_verify_rs256_and_es256() {
     let provider = Provider::start(&[json!({ "kty": "OKP" }), rsa.jwk("r"), ec.jwk("e")]);
     let gateway = Gateway::start(&provider.config(""));
     for (key, kid) in [(&rsa, "r"), (&ec, "e")] {
-        let seen =
-            gateway
-                .forward(get("/orders").bearer(
-                    &key.sign(kid, &provider.claims(json!({ "scope": "openid orders", "email": "a@b.test" }))),
-                ));
+        let seen = gateway.forward(get("/orders").bearer(&key.sign(
+            kid,
+            &provider.claims(json!({ "scope": "openid orders", "email": "a@b.test" })),
+        )));
         assert_eq!(
-            ["subject", "abilities", "email"].map(|name| seen.header(&format!("x-authenticated-{name}"))),
+            ["subject", "abilities", "email"]
+                .map(|name| seen.header(&format!("x-authenticated-{name}"))),
             [Some("7"), Some("openid,orders"), Some("a@b.test")]
         );
-        assert_eq!(gateway.send(get("/orders").bearer(&key.sign(kid, &provider.claims(json!({}))))).status(), 403);
+        assert_eq!(
+            gateway
+                .send(get("/orders").bearer(&key.sign(kid, &provider.claims(json!({})))))
+                .status(),
+            403
+        );
         for bad in [
             json!({ "iss": "http://other" }),
             json!({ "iss": null }),
@@ -129,16 +178,26 @@ fn discovery_finds_keys_that_verify_rs256_and_es256() {
             json!({ "exp": now() - 60 }),
         ] {
             assert_eq!(
-                gateway.send(get("/").bearer(&key.sign(kid, &provider.claims(bad.clone())))).status(),
+                gateway
+                    .send(get("/").bearer(&key.sign(kid, &provider.claims(bad.clone()))))
+                    .status(),
                 401,
                 "{bad}"
             );
         }
     }
     assert_eq!(provider.status(&gateway, &Key::ec(), "e"), 401);
-    let confused = with_hmac("HS256", &text(&rsa.jwk("r"), "n"), &provider.claims(json!({})));
+    let confused = with_hmac(
+        "HS256",
+        &text(&rsa.jwk("r"), "n"),
+        &provider.claims(json!({})),
+    );
     assert_eq!(gateway.send(get("/").bearer(&confused)).status(), 401);
-    assert_eq!(provider.origin.hits(), 2, "one discovery and one set of keys");
+    assert_eq!(
+        provider.origin.hits(),
+        2,
+        "one discovery and one set of keys"
+    );
 }
 
 #[test]
@@ -150,10 +209,20 @@ fn an_unknown_kid_refetches_but_not_often() {
     let cached = get("/").bearer(&old.sign("old", &provider.claims(json!({}))));
     gateway.forward(cached.clone());
     provider.publish(&[new.jwk("new")]);
-    assert_eq!(at_once(4, |_| provider.status(&gateway, &new, "new")), [200; 4]);
-    assert_eq!(gateway.send(cached).status(), 401, "a withdrawn key's token");
+    assert_eq!(
+        at_once(4, |_| provider.status(&gateway, &new, "new")),
+        [200; 4]
+    );
+    assert_eq!(
+        gateway.send(cached).status(),
+        401,
+        "a withdrawn key's token"
+    );
     for number in 0..20 {
-        assert_eq!(provider.status(&gateway, &new, &format!("made-up-{number}")), 401);
+        assert_eq!(
+            provider.status(&gateway, &new, &format!("made-up-{number}")),
+            401
+        );
     }
     assert_eq!(provider.origin.hits(), 4);
 }
@@ -166,8 +235,13 @@ fn the_last_good_keys_last_through_an_outage_and_a_reload() {
     let gateway = Gateway::start(&provider.config("jwks_ttl = '50ms'\nrefetch_interval = '50ms'"));
     assert_eq!(provider.status(&gateway, &key, "k"), 503);
     provider.publish(&[key.jwk("k")]);
-    eventually("the keys arrive", || provider.status(&gateway, &key, "k") == 200);
-    for broken in [origin::response(500, "", ""), origin::response(200, "", "{}")] {
+    eventually("the keys arrive", || {
+        provider.status(&gateway, &key, "k") == 200
+    });
+    for broken in [
+        origin::response(500, "", ""),
+        origin::response(200, "", "{}"),
+    ] {
         provider.origin.respond(move |_| broken.clone());
         let failures = gateway.metric("key_fetches_total{guard=\"sso\",result=\"failure\"}");
         eventually("a fetch fails", || {
@@ -191,9 +265,11 @@ fn keys_may_come_from_a_file_or_a_verified_url() {
     let secure = Origin::at(address, authority.issue(&address.ip().to_string()).server());
     secure.respond(move |_| origin::response(200, "", &keys));
     let url = format!("jwks_url = 'https://{address}/keys'");
-    for (place, expected) in
-        [("jwks_file = 'keys.json'".into(), 200), (url.clone(), 503), (format!("{url}\nca_file = 'ca.pem'"), 200)]
-    {
+    for (place, expected) in [
+        ("jwks_file = 'keys.json'".into(), 200),
+        (url.clone(), 503),
+        (format!("{url}\nca_file = 'ca.pem'"), 200),
+    ] {
         gateway.configure(&provider.config(&place));
         assert!(gateway.reload());
         assert_eq!(provider.status(&gateway, &key, "k"), expected, "{place}");
@@ -208,11 +284,17 @@ fn a_link_maps_the_providers_subject_to_a_stored_one() {
     let gateway = Gateway::start(&provider.config("link_subjects = true"));
     gateway.cli("subject create 7 --link https://other.test=7");
     assert_eq!(provider.status(&gateway, &key, "k"), 401);
-    gateway.cli(&format!("subject create local-1 --prop email=stored@b.test --link {}=7", provider.issuer));
+    gateway.cli(&format!(
+        "subject create local-1 --prop email=stored@b.test --link {}=7",
+        provider.issuer
+    ));
     assert_eq!(provider.status(&gateway, &key, "k"), 200);
     let seen = gateway.origin.last();
     assert_eq!(
-        (seen.header("x-authenticated-subject"), seen.header("x-authenticated-email")),
+        (
+            seen.header("x-authenticated-subject"),
+            seen.header("x-authenticated-email")
+        ),
         (Some("local-1"), Some("stored@b.test"))
     );
     gateway.cli("subject disable local-1");
@@ -227,9 +309,13 @@ fn a_set_with_no_usable_key_withdraws_the_old_ones() {
     let request = get("/").bearer(&key.sign("k", &provider.claims(json!({}))));
     for unusable in [vec![], vec![json!({ "kty": "oct", "kid": "k" })]] {
         provider.publish(&[key.jwk("k")]);
-        eventually("the key arrives", || gateway.send(request.clone()).status() == 200);
+        eventually("the key arrives", || {
+            gateway.send(request.clone()).status() == 200
+        });
         provider.publish(&unusable);
-        eventually("the key is forgotten", || gateway.send(request.clone()).status() == 401);
+        eventually("the key is forgotten", || {
+            gateway.send(request.clone()).status() == 401
+        });
     }
     gateway.await_log("every token is rejected");
 }
@@ -245,7 +331,10 @@ fn an_emptied_file_withdraws_its_keys_at_a_reload() {
     gateway.write("keys.json", r#"{"keys":[]}"#);
     assert!(gateway.reload());
     assert_eq!(provider.status(&gateway, &key, "k"), 401);
-    assert_has(&gateway.error("check"), &["jwks_file", "expected an RS256 key"]);
+    assert_has(
+        &gateway.error("check"),
+        &["jwks_file", "expected an RS256 key"],
+    );
 }
 
 #[test]
@@ -253,16 +342,33 @@ fn a_token_for_another_purpose_or_bound_to_a_key_is_refused() {
     let key = Key::ec();
     let provider = Provider::start(&[key.jwk("k")]);
     let gateway = Gateway::start(&provider.config(""));
-    let status = |typ, claims| gateway.send(get("/").bearer(&key.sign_as(typ, "k", &provider.claims(claims)))).status();
-    for typ in [json!(null), json!("JWT"), json!("application/AT+JWT"), json!("application/okta-internal-at+jwt")] {
+    let status = |typ, claims| {
+        gateway
+            .send(get("/").bearer(&key.sign_as(typ, "k", &provider.claims(claims))))
+            .status()
+    };
+    for typ in [
+        json!(null),
+        json!("JWT"),
+        json!("application/AT+JWT"),
+        json!("application/okta-internal-at+jwt"),
+    ] {
         assert_eq!(status(typ.clone(), json!({})), 200, "{typ}");
     }
-    for typ in ["logout+jwt", "application/secevent+jwt", "dpop+jwt", "id_token+jwt", "refresh"] {
+    for typ in [
+        "logout+jwt",
+        "application/secevent+jwt",
+        "dpop+jwt",
+        "id_token+jwt",
+        "refresh",
+    ] {
         assert_eq!(status(json!(typ), json!({})), 401, "{typ}");
     }
-    for claims in
-        [json!({ "events": { "logout": {} } }), json!({ "cnf": { "jkt": "x" } }), json!({ "cnf": { "x5t#S256": "x" } })]
-    {
+    for claims in [
+        json!({ "events": { "logout": {} } }),
+        json!({ "cnf": { "jkt": "x" } }),
+        json!({ "cnf": { "x5t#S256": "x" } }),
+    ] {
         assert_eq!(status(json!("JWT"), claims.clone()), 401, "{claims}");
     }
     gateway.await_rejection("jwt_type");
@@ -281,9 +387,18 @@ fn scopes_split_on_spaces_only() {
     ] {
         let gateway = Gateway::start(&provider.config(setting));
         let status = |scope: &str| {
-            gateway.send(get("/orders").bearer(&key.sign("k", &provider.claims(json!({ claim: scope }))))).status()
+            gateway
+                .send(
+                    get("/orders")
+                        .bearer(&key.sign("k", &provider.claims(json!({ claim: scope })))),
+                )
+                .status()
         };
-        assert_eq!([status("note:a orders"), status("note:a,orders")], [200, with_comma], "{claim}");
+        assert_eq!(
+            [status("note:a orders"), status("note:a,orders")],
+            [200, with_comma],
+            "{claim}"
+        );
     }
 }
 
@@ -293,15 +408,18 @@ fn a_self_signed_provider_is_believed_if_it_is_the_one_in_ca_file() {
     let provider = Provider::start(&[]);
     let own = Pair::self_signed(&[]);
     let expired = Pair::self_signed_until(&[], 2001);
-    for (served, trusted, expected) in
-        [(&own, &own, 200), (&own, &Pair::self_signed(&[]), 503), (&expired, &expired, 503)]
-    {
+    for (served, trusted, expected) in [
+        (&own, &own, 200),
+        (&own, &Pair::self_signed(&[]), 503),
+        (&expired, &expired, 503),
+    ] {
         let secure = Origin::at(address(), served.server());
         let keys = json!({ "keys": [key.jwk("k")] }).to_string();
         secure.respond(move |_| origin::response(200, "", &keys));
-        let mut gateway = Gateway::new(
-            &provider.config(&format!("jwks_url = 'https://{}/keys'\nca_file = 'ca.pem'", secure.address)),
-        );
+        let mut gateway = Gateway::new(&provider.config(&format!(
+            "jwks_url = 'https://{}/keys'\nca_file = 'ca.pem'",
+            secure.address
+        )));
         gateway.write("ca.pem", &trusted.cert);
         gateway.launch();
         assert_eq!(provider.status(&gateway, &key, "k"), expected);

@@ -1,4 +1,5 @@
-//! TCX: the recorded cases, the token endpoints, and where the gateway is stricter than the original.
+//! TCX: the recorded cases, the token endpoints, and where the gateway is stricter than the
+//! original.
 
 use crate::support::tcx::{authorize, reauthorize, tokens};
 use crate::support::*;
@@ -8,20 +9,35 @@ const MASTER: &str = "c0ffee00c0ffee00c0ffee00c0ffee00c0ffee0";
 /// The records that the cases were recorded against.
 pub fn seed(gateway: &Gateway) {
     gateway.add_app("shop-web");
-    gateway.cli("app create --name Kiosk --app-id Kiosk-7F3A --key Zk93LmQpXv27RtYb5HsNc8WdEj41UaGo");
+    gateway
+        .cli("app create --name Kiosk --app-id Kiosk-7F3A --key Zk93LmQpXv27RtYb5HsNc8WdEj41UaGo");
     for (app, key, change) in [
-        ("inactive-app", "aaaabbbbccccddddeeeeffff00001111", "deactivate"),
-        ("suspended-app", "22223333444455556666777788889999", "suspend"),
+        (
+            "inactive-app",
+            "aaaabbbbccccddddeeeeffff00001111",
+            "deactivate",
+        ),
+        (
+            "suspended-app",
+            "22223333444455556666777788889999",
+            "suspend",
+        ),
         ("deleted-app", "9999888877776666555544443333aaaa", "delete"),
     ] {
-        gateway.cli(&format!("app create --name {app} --app-id {app} --key {key}"));
+        gateway.cli(&format!(
+            "app create --name {app} --app-id {app} --key {key}"
+        ));
         gateway.cli(&format!("app {change} {app}"));
     }
-    for (number, app, year) in
-        [(1, "shop-web", 2099), (2, "shop-web", 2019), (3, "shop-web", 2099), (4, "Kiosk-7F3A", 2099)]
-    {
+    for (number, app, year) in [
+        (1, "shop-web", 2099),
+        (2, "shop-web", 2019),
+        (3, "shop-web", 2099),
+        (4, "Kiosk-7F3A", 2099),
+    ] {
         let made = gateway.json(&format!(
-            "master-token create --app {app} --value {MASTER}{number} --expires-at {year}-01-01T00:00:00Z"
+            "master-token create --app {app} --value {MASTER}{number} --expires-at \
+             {year}-01-01T00:00:00Z"
         ));
         if number == 3 {
             gateway.cli(&format!("master-token revoke {}", made["id"]));
@@ -42,19 +58,32 @@ fn status_body(code: &str) -> Value {
 }
 
 pub fn recorded_cases() -> Vec<Value> {
-    include_str!("../fixtures/cases.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    include_str!("../fixtures/cases.jsonl")
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 pub fn recorded_routes() -> String {
-    let routes = [("/all", "all"), ("/owtc", "owtc"), ("/twtc", "twtc"), ("/open", "public")];
+    let routes = [
+        ("/all", "all"),
+        ("/owtc", "owtc"),
+        ("/twtc", "twtc"),
+        ("/open", "public"),
+    ];
     routes.map(|(path, auth)| route(path, auth, "")).concat()
 }
 
 pub fn request_of(case: &Value) -> Request {
     let body = case["body"].as_str().unwrap_or_default();
-    let mut request = Request { body: body.into(), ..Request::new(&text(case, "method"), &text(case, "target")) }
-        .header("Content-Length", body.len());
-    request.headers.extend(serde_json::from_value::<Vec<_>>(case["headers"].clone()).unwrap());
+    let mut request = Request {
+        body: body.into(),
+        ..Request::new(&text(case, "method"), &text(case, "target"))
+    }
+    .header("Content-Length", body.len());
+    request
+        .headers
+        .extend(serde_json::from_value::<Vec<_>>(case["headers"].clone()).unwrap());
     request
 }
 
@@ -63,16 +92,26 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
     let target = text(case, "target");
     let body = case["body"].as_str().unwrap_or_default();
     let request = request_of(case);
-    let sent =
-        request.headers.iter().find(|(name, _)| name == "X-TCX-APP-ID").map(|(_, id)| id.clone()).unwrap_or_default();
+    let sent = request
+        .headers
+        .iter()
+        .find(|(name, _)| name == "X-TCX-APP-ID")
+        .map(|(_, id)| id.clone())
+        .unwrap_or_default();
     let hits = gateway.origin.hits();
     let response = gateway.send(request);
     assert_eq!(response.verdict(), case["expect"], "{name}");
     if case["expect"] == "forwarded" {
         let seen = gateway.origin.last();
-        let stored = ["shop-web", "Kiosk-7F3A"].into_iter().find(|id| id.eq_ignore_ascii_case(&sent));
+        let stored = ["shop-web", "Kiosk-7F3A"]
+            .into_iter()
+            .find(|id| id.eq_ignore_ascii_case(&sent));
         assert_eq!(
-            (seen.second_word(), seen.text().as_str(), seen.header("x-authenticated-app-id")),
+            (
+                seen.second_word(),
+                seen.text().as_str(),
+                seen.header("x-authenticated-app-id")
+            ),
             (&*target, body, stored),
             "{name}"
         );
@@ -82,7 +121,11 @@ fn check_case(gateway: &Gateway, case: &Value, rejection_status: u16) {
             (rejection_status, status_body(&response.verdict())),
             "{name}"
         );
-        assert_eq!((response.header("cache-control"), gateway.origin.hits()), (Some("no-store"), hits), "{name}");
+        assert_eq!(
+            (response.header("cache-control"), gateway.origin.hits()),
+            (Some("no-store"), hits),
+            "{name}"
+        );
     }
 }
 
@@ -96,7 +139,8 @@ fn answers_the_recorded_cases_in_both_dialects() {
     for (dialect, status) in [("documented", 401), ("laravel", 200)] {
         for signature in ["none", "time", "param"] {
             gateway.configure(&format!(
-                "tcx = {{ signature = '{signature}', dialect = '{dialect}', max_clock_skew = 'off' }}{routes}"
+                "tcx = {{ signature = '{signature}', dialect = '{dialect}', max_clock_skew = \
+                 'off' }}{routes}"
             ));
             assert!(gateway.reload());
             checked += cases
@@ -113,10 +157,27 @@ fn answers_the_recorded_cases_in_both_dialects() {
 fn the_endpoints_answer_in_both_dialects() {
     let gateway = Gateway::start("");
     for (dialect, expected) in [
-        ("documented", [(200, "701"), (401, "002"), (400, "405000"), (200, "701"), (401, "002"), (400, "405100")]),
+        (
+            "documented",
+            [
+                (200, "701"),
+                (401, "002"),
+                (400, "405000"),
+                (200, "701"),
+                (401, "002"),
+                (400, "405100"),
+            ],
+        ),
         (
             "laravel",
-            [(200, "F05003"), (200, "505001"), (200, "405000"), (200, "F05103"), (200, "505101"), (200, "405100")],
+            [
+                (200, "F05003"),
+                (200, "505001"),
+                (200, "405000"),
+                (200, "F05103"),
+                (200, "505101"),
+                (200, "405100"),
+            ],
         ),
     ] {
         gateway.configure(&format!("tcx.dialect = '{dialect}'"));
@@ -124,24 +185,51 @@ fn the_endpoints_answer_in_both_dialects() {
         let refresh = tokens(gateway.address, "shop").1;
         let requests = [
             (authorize("SHOP", ""), "TCXSSS", "Authentication Success"),
-            (authorize("shop", "wrong"), "TCXAFX", "Authentication Failed"),
-            (post("/tcx/authorize").form("app_id=shop&app_pass="), "TCXCRQ", "Credentials Required"),
-            (reauthorize("shop", &b64(&refresh.to_uppercase())), "TCXSSS", "Token refreshed"),
-            (reauthorize("shop", &refresh), "TCXAFX", "Authentication Failed"),
+            (
+                authorize("shop", "wrong"),
+                "TCXAFX",
+                "Authentication Failed",
+            ),
+            (
+                post("/tcx/authorize").form("app_id=shop&app_pass="),
+                "TCXCRQ",
+                "Credentials Required",
+            ),
+            (
+                reauthorize("shop", &b64(&refresh.to_uppercase())),
+                "TCXSSS",
+                "Token refreshed",
+            ),
+            (
+                reauthorize("shop", &refresh),
+                "TCXAFX",
+                "Authentication Failed",
+            ),
             (post("/tcx/reauthorize"), "TCXCRQ", "Credentials Required"),
         ];
         for ((request, code, message), (status, number)) in requests.into_iter().zip(expected) {
             let response = gateway.send(request);
             let body = response.json();
-            assert_eq!((response.status(), response.header("cache-control")), (status, Some("no-store")), "{body}");
             assert_eq!(
-                [&body["status_number"], &body["status_code"], &body["status_message"]],
+                (response.status(), response.header("cache-control")),
+                (status, Some("no-store")),
+                "{body}"
+            );
+            assert_eq!(
+                [
+                    &body["status_number"],
+                    &body["status_code"],
+                    &body["status_message"]
+                ],
                 [number, code, message]
             );
             assert_eq!(body["status"], u8::from(code == "TCXSSS"));
         }
     }
-    assert_eq!(gateway.verdict(get("/tcx/authorize")), "405 method_not_allowed");
+    assert_eq!(
+        gateway.verdict(get("/tcx/authorize")),
+        "405 method_not_allowed"
+    );
     assert_eq!(gateway.origin.hits(), 0);
 }
 
@@ -149,20 +237,30 @@ fn the_endpoints_answer_in_both_dialects() {
 fn authorize_reads_any_source_and_signs_the_other_parameters() {
     let gateway = Gateway::start("tcx = { signature = 'param', timezone = '+07:00' }");
     let encoded = |text| pass(text, KEY).replace('=', "%3D");
-    let part =
-        |name: &str, value: &str| format!("--B\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n");
+    let part = |name: &str, value: &str| {
+        format!("--B\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
+    };
     let multipart = part("app_id", "shop") + &part("app_pass", &pass("", KEY)) + "--B--\r\n";
     for request in [
-        post(&format!("/tcx/authorize?app_id=shop&x=1&callback=f&app_pass={}", encoded("app_id=shop&callback=f&x=1&"))),
+        post(&format!(
+            "/tcx/authorize?app_id=shop&x=1&callback=f&app_pass={}",
+            encoded("app_id=shop&callback=f&x=1&")
+        )),
         post("/tcx/authorize/").form(format!("app_id=shop&x=1&app_pass={}", encoded("x=1"))),
         post("/tcx/authorize").body("multipart/form-data; boundary=B", multipart),
     ] {
-        let expiry: jiff::Timestamp =
-            format!("{}+07:00", text(&gateway.send(request).json()["data"], "expired_at")).parse().unwrap();
+        let expiry: jiff::Timestamp = format!(
+            "{}+07:00",
+            text(&gateway.send(request).json()["data"], "expired_at")
+        )
+        .parse()
+        .unwrap();
         assert!((7100..=7200).contains(&(expiry.as_second() - jwt::now())));
     }
     assert_eq!(
-        gateway.verdict(post("/tcx/authorize").form(format!("app_id=shop&x=2&app_pass={}", encoded("x=1")))),
+        gateway.verdict(
+            post("/tcx/authorize").form(format!("app_id=shop&x=2&app_pass={}", encoded("x=1")))
+        ),
         "TCXAFX"
     );
 }
@@ -173,13 +271,24 @@ fn a_token_belongs_to_its_app_and_its_use() {
     gateway.add_app("other");
     let (access, refresh) = tokens(gateway.address, "shop");
     let (theirs, their_refresh) = tokens(gateway.address, "other");
-    assert_eq!(gateway.forward(get("/").twtc(&access.to_uppercase())).header("x-authenticated-method"), Some("twtc"));
+    assert_eq!(
+        gateway
+            .forward(get("/").twtc(&access.to_uppercase()))
+            .header("x-authenticated-method"),
+        Some("twtc")
+    );
     assert_eq!(gateway.verdict(get("/").twtc(&theirs)), "TCXTFX");
     assert_eq!(gateway.verdict(get("/").twtc(&refresh)), "TCXTFX");
     assert_eq!(gateway.verdict(get("/").ftc(&access)), "TCXMKF");
-    assert_eq!(gateway.verdict(reauthorize("shop", &their_refresh)), "TCXAFX");
+    assert_eq!(
+        gateway.verdict(reauthorize("shop", &their_refresh)),
+        "TCXAFX"
+    );
     assert_eq!(gateway.verdict(reauthorize("shop", &access)), "TCXAFX");
-    assert_eq!(gateway.verdict(reauthorize("other", &their_refresh)), "TCXSSS");
+    assert_eq!(
+        gateway.verdict(reauthorize("other", &their_refresh)),
+        "TCXSSS"
+    );
 }
 
 #[test]
@@ -191,11 +300,20 @@ fn reauthorize_revives_an_expired_token_but_not_a_revoked_one() {
     gateway.cli("prune");
     assert_eq!(gateway.verdict(get("/").twtc(&access)), "TCXTFX");
     let data = gateway.send(reauthorize("shop", &refresh)).json()["data"].clone();
-    assert_eq!(data.as_object().unwrap().keys().collect::<Vec<_>>(), ["refresh", "expired_at"]);
+    assert_eq!(
+        data.as_object().unwrap().keys().collect::<Vec<_>>(),
+        ["refresh", "expired_at"]
+    );
     assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
 
-    gateway.cli(&format!("access-token revoke {}", gateway.json("access-token list --app shop")[0]["id"]));
-    assert_eq!(gateway.verdict(reauthorize("shop", &text(&data, "refresh"))), "TCXAFX");
+    gateway.cli(&format!(
+        "access-token revoke {}",
+        gateway.json("access-token list --app shop")[0]["id"]
+    ));
+    assert_eq!(
+        gateway.verdict(reauthorize("shop", &text(&data, "refresh"))),
+        "TCXAFX"
+    );
     assert_eventually(|| gateway.verdict(get("/").twtc(&access)), "TCXTFX");
 }
 
@@ -214,14 +332,24 @@ fn a_spent_refresh_token_revokes_only_after_the_leeway() {
         let gateway = Gateway::start(&format!("tcx.refresh_leeway = '{leeway}'"));
         let (access, refresh) = tokens(gateway.address, "shop");
         let verdicts = at_once(4, |_| gateway.verdict(reauthorize("shop", &refresh)));
-        assert_eq!(verdicts.iter().filter(|verdict| *verdict == "TCXSSS").count(), 1, "{verdicts:?}");
+        assert_eq!(
+            verdicts
+                .iter()
+                .filter(|verdict| *verdict == "TCXSSS")
+                .count(),
+            1,
+            "{verdicts:?}"
+        );
         assert_eq!(gateway.verdict(get("/").twtc(&access)), afterwards);
     }
 }
 
 #[test]
 fn a_timestamp_must_be_near_the_clock_in_the_configured_zone() {
-    let gateway = Gateway::start(&format!("tcx.timezone = '+07:00'{}", route("/", "all", "signature = 'time'")));
+    let gateway = Gateway::start(&format!(
+        "tcx.timezone = '+07:00'{}",
+        route("/", "all", "signature = 'time'")
+    ));
     for (ahead, expected) in [
         (0, "forwarded"),
         (-280, "forwarded"),
@@ -230,9 +358,15 @@ fn a_timestamp_must_be_near_the_clock_in_the_configured_zone() {
         (320, "TCXPFX"),
         (-25_200, "TCXPFX"),
     ] {
-        let stamp =
-            jiff::Timestamp::from_second(jwt::now() + 25_200 + ahead).unwrap().strftime("%Y%m%d%H%M%S").to_string();
-        assert_eq!(gateway.verdict(get(&format!("/?tcx_datetime={stamp}")).signed(&stamp)), expected, "{ahead}");
+        let stamp = jiff::Timestamp::from_second(jwt::now() + 25_200 + ahead)
+            .unwrap()
+            .strftime("%Y%m%d%H%M%S")
+            .to_string();
+        assert_eq!(
+            gateway.verdict(get(&format!("/?tcx_datetime={stamp}")).signed(&stamp)),
+            expected,
+            "{ahead}"
+        );
     }
     gateway.await_rejection("clock_skew");
 }
@@ -242,7 +376,11 @@ fn a_header_sent_twice_is_rejected() {
     let gateway = Gateway::start("");
     let request = get("/").twtc(&tokens(gateway.address, "shop").0);
     for (name, value) in &request.headers {
-        assert_eq!(gateway.verdict(request.clone().header(name, value)), "TCXRJC", "{name}");
+        assert_eq!(
+            gateway.verdict(request.clone().header(name, value)),
+            "TCXRJC",
+            "{name}"
+        );
     }
     assert_eq!(gateway.origin.connections(), 0);
 }

@@ -1,6 +1,8 @@
-//! The stores that a release wrote, in tests/fixtures/released. They open whole, and every credential in them works.
+//! The stores that a release wrote, in tests/fixtures/released. They open whole, and every
+//! credential in them works.
 //!
-//! Those files are never written again. Each has its tokens beside it, and what that release's commands listed.
+//! Those files are never written again. Each has its tokens beside it, and what that release's
+//! commands listed.
 
 use crate::support::jwt::minted;
 use crate::support::tcx::reauthorize;
@@ -8,7 +10,10 @@ use crate::support::*;
 
 /// `store` is further lines of the `[store]` table.
 pub fn gateway(store: &str) -> Gateway {
-    Gateway::new(&format!("{}{store}", include_str!("../fixtures/released/gateway.toml")))
+    Gateway::new(&format!(
+        "{}{store}",
+        include_str!("../fixtures/released/gateway.toml")
+    ))
 }
 
 pub fn check(mut gateway: Gateway, manifest: &str) {
@@ -18,17 +23,28 @@ pub fn check(mut gateway: Gateway, manifest: &str) {
     }
     gateway.launch();
     let token = |name: &str| text(&manifest["tokens"], name);
-    let refresh =
-        |guard: &str, name: &str| post(&format!("/auth/{guard}/refresh")).bearer(&token(&format!("{guard}_{name}")));
+    let refresh = |guard: &str, name: &str| {
+        post(&format!("/auth/{guard}/refresh")).bearer(&token(&format!("{guard}_{name}")))
+    };
 
     let seen = gateway.forward(get("/").bearer(&token("users_access")));
-    let told = ["subject", "abilities", "email"].map(|name| seen.header(&format!("x-authenticated-{name}")));
-    assert_eq!(told, [Some("1"), Some("read,write"), Some("zo%C3%AB@shop.example")]);
+    let told = ["subject", "abilities", "email"]
+        .map(|name| seen.header(&format!("x-authenticated-{name}")));
+    assert_eq!(
+        told,
+        [Some("1"), Some("read,write"), Some("zo%C3%AB@shop.example")]
+    );
     for (request, verdict) in [
         (get("/").owtc(), "forwarded"),
         (get("/").by("kiosk", "kiosk-key"), "forwarded"),
-        (get("/").by("rotated", "the-key-before-the-rotation"), "forwarded"),
-        (get("/").by("rotated", "the-key-after-the-rotation"), "forwarded"),
+        (
+            get("/").by("rotated", "the-key-before-the-rotation"),
+            "forwarded",
+        ),
+        (
+            get("/").by("rotated", "the-key-after-the-rotation"),
+            "forwarded",
+        ),
         (get("/").by("idle", "idle-key"), "TCXAFX"),
         (get("/").by("barred", "barred-key"), "TCXAFX"),
         (get("/").by("gone", "gone-key"), "TCXAFX"),
@@ -38,10 +54,22 @@ pub fn check(mut gateway: Gateway, manifest: &str) {
         (get("/").bearer(&token("jwts_access")), "forwarded"),
         (get("/reset").bearer(&token("reset")), "forwarded"),
         (get("/").header("X-Card", "9f3a61c2"), "forwarded"),
-        (get("/").bearer(&token("users_ended_access")), "401 invalid_token"),
-        (get("/").bearer(&token("jwts_ended_access")), "401 invalid_token"),
-        (get("/").bearer(&token("disabled_access")), "401 invalid_token"),
-        (get("/").bearer(&minted(json!({ "jti": "revoked-by-id" }))), "401 invalid_token"),
+        (
+            get("/").bearer(&token("users_ended_access")),
+            "401 invalid_token",
+        ),
+        (
+            get("/").bearer(&token("jwts_ended_access")),
+            "401 invalid_token",
+        ),
+        (
+            get("/").bearer(&token("disabled_access")),
+            "401 invalid_token",
+        ),
+        (
+            get("/").bearer(&minted(json!({ "jti": "revoked-by-id" }))),
+            "401 invalid_token",
+        ),
         (get("/").ftc("Master"), "forwarded"),
         (get("/").twtc("LiveToken"), "forwarded"),
         (reauthorize("shop", "LiveRefresh"), "TCXSSS"),
@@ -64,7 +92,10 @@ pub fn check(mut gateway: Gateway, manifest: &str) {
     // And one that was revoked and pruned does not come back with an import.
     gateway.write("dump.sql", include_str!("../fixtures/dump.sql"));
     gateway.cli("import dump.sql");
-    assert_eq!(gateway.verdict(reauthorize("shop", "ExpiredRefresh")), "TCXAFX");
+    assert_eq!(
+        gateway.verdict(reauthorize("shop", "ExpiredRefresh")),
+        "TCXAFX"
+    );
 }
 
 /// A later release may list more members, and nothing else may differ.

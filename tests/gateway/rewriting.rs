@@ -13,14 +13,24 @@ fn target_of(gateway: &Gateway, target: &str) -> String {
 /// What the client gets for a header that the API sends.
 fn returned(gateway: &Gateway, name: &str, value: &str) -> String {
     let line = format!("{name}: {value}\r\n");
-    gateway.origin.respond(move |_| origin::response(302, &line, ""));
-    gateway.send(get("/shop/go")).header(name).unwrap().to_owned()
+    gateway
+        .origin
+        .respond(move |_| origin::response(302, &line, ""));
+    gateway
+        .send(get("/shop/go"))
+        .header(name)
+        .unwrap()
+        .to_owned()
 }
 
 #[test]
 fn a_prefix_is_added_after_the_routes_own_is_stripped() {
     let routes = [
-        route("/img", "public", "strip_prefix = true\nadd_prefix = '/old files/'"),
+        route(
+            "/img",
+            "public",
+            "strip_prefix = true\nadd_prefix = '/old files/'",
+        ),
         route("/kept", "public", "add_prefix = '/v1'"),
     ];
     let gateway = Gateway::start(&routes.concat());
@@ -60,7 +70,10 @@ fn without_merge_slashes_only_the_rest_keeps_them() {
     }
     assert_eq!(gateway.verdict(get("//admin")), "TCXREQ");
     assert_eq!(gateway.verdict(get("/x//../admin")), "TCXREQ");
-    assert_eq!(gateway.verdict(get("/x/..;/admin//..;/y")), "400 ambiguous_parameters");
+    assert_eq!(
+        gateway.verdict(get("/x/..;/admin//..;/y")),
+        "400 ambiguous_parameters"
+    );
 }
 
 #[test]
@@ -76,14 +89,22 @@ fn redirects_come_back_under_the_stripped_prefix() {
     ] {
         assert_eq!(returned(&gateway, "location", sent), expected);
     }
-    for unchanged in ["/shop/a", "a/b", "//other.test/a", "https://api.test.other.test/a"] {
+    for unchanged in [
+        "/shop/a",
+        "a/b",
+        "//other.test/a",
+        "https://api.test.other.test/a",
+    ] {
         assert_eq!(returned(&gateway, "location", unchanged), unchanged);
     }
 }
 
 #[test]
 fn cookies_come_back_under_the_stripped_prefix() {
-    let gateway = public("/shop", "strip_prefix = true\nadd_prefix = '/old'\nrestore_prefix = true");
+    let gateway = public(
+        "/shop",
+        "strip_prefix = true\nadd_prefix = '/old'\nrestore_prefix = true",
+    );
     for (sent, expected) in [
         ("a=1; Path=/", "a=1; Path=/shop"),
         ("a=1; path=/old/; Secure", "a=1; path=/shop; Secure"),
@@ -99,43 +120,72 @@ fn cookies_come_back_under_the_stripped_prefix() {
 fn removing_the_added_prefix_never_makes_a_path_a_host() {
     let gateway = public("/", "add_prefix = '/old'\nrestore_prefix = true");
     assert_eq!(returned(&gateway, "location", "/old/a"), "/a");
-    assert_eq!(returned(&gateway, "location", "/old//other.test"), "/other.test");
-    assert_eq!(returned(&gateway, "location", "/old/\\other.test"), "/old/\\other.test");
+    assert_eq!(
+        returned(&gateway, "location", "/old//other.test"),
+        "/other.test"
+    );
+    assert_eq!(
+        returned(&gateway, "location", "/old/\\other.test"),
+        "/old/\\other.test"
+    );
 }
 
 #[test]
 fn the_api_is_told_the_stripped_prefix() {
-    let settings = route("/shop", "public", "strip_prefix = true\nrestore_prefix = true");
-    let gateway = Gateway::start(&format!("server.trusted_proxies = ['127.0.0.0/8']{settings}"));
+    let settings = route(
+        "/shop",
+        "public",
+        "strip_prefix = true\nrestore_prefix = true",
+    );
+    let gateway = Gateway::start(&format!(
+        "server.trusted_proxies = ['127.0.0.0/8']{settings}"
+    ));
     let seen = gateway.forward(get("/shop/a").header("X-Forwarded-Prefix", "/forged"));
     assert_eq!(seen.header("x-forwarded-prefix"), Some("/shop"));
 }
 
 #[test]
 fn request_rules_replace_and_remove_every_spelling() {
-    let rules = "{ set = { X-Tenant = 'a', X-Forwarded-Proto = 'https' }, remove = ['X-Debug', 'Cookie'] }";
+    let rules =
+        "{ set = { X-Tenant = 'a', X-Forwarded-Proto = 'https' }, remove = ['X-Debug', 'Cookie'] }";
     let gateway = public("/", &format!("request_headers = {rules}"));
     let mut request = get("/").header("X-Other", "kept");
-    for name in ["X-Tenant", "x_tenant", "X-Debug", "X.Debug", "Cookie", "Cookie"] {
+    for name in [
+        "X-Tenant", "x_tenant", "X-Debug", "X.Debug", "Cookie", "Cookie",
+    ] {
         request = request.header(name, "client");
     }
     let seen = gateway.forward(request);
     assert_eq!(seen.header("x-tenant"), Some("a"));
     assert_eq!(seen.header("x-forwarded-proto"), Some("https"));
     assert_eq!(seen.header("x-other"), Some("kept"));
-    assert!(seen.headers.iter().all(|(_, value)| !value.contains("client")), "{seen:?}");
+    assert!(
+        seen.headers
+            .iter()
+            .all(|(_, value)| !value.contains("client")),
+        "{seen:?}"
+    );
 }
 
 #[test]
 fn response_rules_apply_to_rejections_too() {
-    let rules = "{ set = { X-Frame-Options = 'DENY', Cache-Control = 'max-age=60' }, remove = ['x-powered-by'] }";
+    let rules = "{ set = { X-Frame-Options = 'DENY', Cache-Control = 'max-age=60' }, remove = \
+        ['x-powered-by'] }";
     let gateway = Gateway::start(&route("/", "all", &format!("response_headers = {rules}")));
-    gateway.origin.respond(|_| origin::response(200, "X-Powered-By: PHP\r\nx-frame-options: ALLOW\r\n", ""));
+    gateway
+        .origin
+        .respond(|_| origin::response(200, "X-Powered-By: PHP\r\nx-frame-options: ALLOW\r\n", ""));
     let names = ["x-frame-options", "cache-control", "x-powered-by"];
     let admitted = gateway.send(get("/").owtc());
-    assert_eq!(names.map(|name| admitted.header(name)), [Some("DENY"), Some("max-age=60"), None]);
+    assert_eq!(
+        names.map(|name| admitted.header(name)),
+        [Some("DENY"), Some("max-age=60"), None]
+    );
     let rejected = gateway.send(get("/"));
-    assert_eq!(names.map(|name| rejected.header(name)), [Some("DENY"), Some("no-store"), None]);
+    assert_eq!(
+        names.map(|name| rejected.header(name)),
+        [Some("DENY"), Some("no-store"), None]
+    );
 }
 
 #[test]
@@ -146,22 +196,34 @@ fn the_upstreams_credential_replaces_the_clients_and_is_read_again_on_reload() {
     ));
     gateway.write("api.key", "first-secret\n");
     gateway.launch();
-    let request =
-        get("/").header("x-api-key", "client").header("X_Api_Key", "client").header("Connection", "X-Api-Key");
+    let request = get("/")
+        .header("x-api-key", "client")
+        .header("X_Api_Key", "client")
+        .header("Connection", "X-Api-Key");
     let seen = gateway.forward(request);
-    assert_eq!([seen.header("x-api-key"), seen.header("x_api_key")], [Some("first-secret"), None]);
+    assert_eq!(
+        [seen.header("x-api-key"), seen.header("x_api_key")],
+        [Some("first-secret"), None]
+    );
 
     gateway.write("api.key", "second-secret");
     assert!(gateway.reload());
-    assert_eq!(gateway.forward(get("/")).header("x-api-key"), Some("second-secret"));
+    assert_eq!(
+        gateway.forward(get("/")).header("x-api-key"),
+        Some("second-secret")
+    );
     assert!(!gateway.log().contains("-secret"));
 }
 
 #[test]
 fn a_health_probe_carries_the_upstreams_credential() {
     let gateway = Gateway::start(
-        "upstreams.legacy = { headers.Authorization = 'Basic YTpi', health_check = { path = '/up', interval = '50ms' } }",
+        "upstreams.legacy = { headers.Authorization = 'Basic YTpi', health_check = { path = \
+         '/up', interval = '50ms' } }",
     );
     eventually("a probe arrives", || gateway.origin.hits() > 0);
-    assert_eq!(gateway.origin.last().header("authorization"), Some("Basic YTpi"));
+    assert_eq!(
+        gateway.origin.last().header("authorization"),
+        Some("Basic YTpi")
+    );
 }

@@ -6,18 +6,28 @@ use crate::support::*;
 
 #[test]
 fn everything_is_forwarded_and_only_a_passed_check_gives_an_identity() {
-    let gateway = Gateway::start(&format!("guards.users.kind = 'token'{}", route("/", "all users", "mode = 'shadow'")));
-    for (request, app) in
-        [(get("/").owtc(), Some("shop")), (get("/").signed("wrong"), None), (get("/").bearer("theirs"), None)]
-    {
+    let gateway = Gateway::start(&format!(
+        "guards.users.kind = 'token'{}",
+        route("/", "all users", "mode = 'shadow'")
+    ));
+    for (request, app) in [
+        (get("/").owtc(), Some("shop")),
+        (get("/").signed("wrong"), None),
+        (get("/").bearer("theirs"), None),
+    ] {
         let seen = gateway.forward(request.clone().header("X-Authenticated-App-Id", "forged"));
         assert_eq!(seen.header("x-authenticated-app-id"), app);
         for (name, value) in request.headers.iter() {
             assert_eq!(seen.header(&name.to_lowercase()), Some(&**value));
         }
     }
-    eventually("it is counted", || gateway.metric("shadow_rejections_total{reason=\"pass_mismatch\"") == 1.0);
-    assert_has(&gateway.json("check")["warnings"].to_string(), &["route / is in shadow mode"]);
+    eventually("it is counted", || {
+        gateway.metric("shadow_rejections_total{reason=\"pass_mismatch\"") == 1.0
+    });
+    assert_has(
+        &gateway.json("check")["warnings"].to_string(),
+        &["route / is in shadow mode"],
+    );
 }
 
 #[test]
@@ -34,7 +44,10 @@ fn the_body_arrives_intact_even_past_the_limit() {
             for framed in [request.clone(), request.clone().chunked()] {
                 let seen = gateway.forward(framed);
                 assert!(seen.body == request.body, "{limit} {size}");
-                assert_eq!(seen.header("x-authenticated-app-id").is_some(), size == limit);
+                assert_eq!(
+                    seen.header("x-authenticated-app-id").is_some(),
+                    size == limit
+                );
             }
         }
     }
@@ -42,7 +55,10 @@ fn the_body_arrives_intact_even_past_the_limit() {
 
 #[test]
 fn the_token_endpoints_can_be_left_to_the_upstream() {
-    let gateway = Gateway::start(&format!("tcx.endpoints = 'upstream'{}", route("/", "all", "mode = 'shadow'")));
+    let gateway = Gateway::start(&format!(
+        "tcx.endpoints = 'upstream'{}",
+        route("/", "all", "mode = 'shadow'")
+    ));
     let request = authorize("shop", "");
     assert_eq!(gateway.forward(request.clone()).body, request.body);
     gateway.configure("tcx.endpoints = 'upstream'");
@@ -58,11 +74,12 @@ fn a_token_from_either_side_works_at_every_step_of_a_migration() {
     let shadow = route("/", "all", "mode = 'shadow'");
     let gateway = Gateway::start(&format!("tcx.endpoints = 'upstream'{shadow}"));
     gateway.origin.respond(|seen| {
-        let is_known =
-            seen.header("x-authenticated-app-id").is_some() || seen.header("x-tcx-token") == Some(&b64("LiveToken"));
+        let is_known = seen.header("x-authenticated-app-id").is_some()
+            || seen.header("x-tcx-token") == Some(&b64("LiveToken"));
         origin::response(if is_known { 200 } else { 401 }, "", "")
     });
-    let statuses = |tokens: [&str; 2]| tokens.map(|token| gateway.send(get("/").twtc(token)).status());
+    let statuses =
+        |tokens: [&str; 2]| tokens.map(|token| gateway.send(get("/").twtc(token)).status());
     assert_eq!(statuses(["LiveToken", "unknown"]), [200, 401]);
 
     gateway.configure(&shadow);
@@ -87,7 +104,10 @@ fn the_report_says_what_would_break() {
     let gateway = Gateway::start(&format!("tcx.max_clock_skew = 'off'{}", routes.concat()));
     assert_has(&gateway.cli("report"), &["Nothing is recorded"]);
     let constant = get("/").owtc();
-    let stamp = jiff::Timestamp::from_second(jwt::now() + 7 * 3600).unwrap().strftime("%Y%m%d%H%M%S").to_string();
+    let stamp = jiff::Timestamp::from_second(jwt::now() + 7 * 3600)
+        .unwrap()
+        .strftime("%Y%m%d%H%M%S")
+        .to_string();
     for request in [
         constant.clone(),
         constant.clone(),
@@ -98,7 +118,9 @@ fn the_report_says_what_would_break() {
     ] {
         gateway.forward(request);
     }
-    eventually("all is recorded", || gateway.json("report")["traffic"].as_array().unwrap().len() == 3);
+    eventually("all is recorded", || {
+        gateway.json("report")["traffic"].as_array().unwrap().len() == 3
+    });
 
     let report = gateway.json("report");
     let rows = |section: &str, columns: &[&str]| {
@@ -113,17 +135,30 @@ fn the_report_says_what_would_break() {
     };
     assert_eq!(
         rows("traffic", &["app", "route", "passed", "would_reject"]),
-        json!([[null, "api", 0, 1], ["shop", "/time", 1, 0], ["shop", "api", 3, 1]])
+        json!([
+            [null, "api", 0, 1],
+            ["shop", "/time", 1, 0],
+            ["shop", "api", 3, 1]
+        ])
     );
     assert_eq!(
         rows("rejections", &["app", "reason", "requests"]),
         json!([[null, "app_unknown", 1], ["shop", "pass_mismatch", 1]])
     );
     assert_eq!(
-        rows("clock_skew", &["app", "seconds_ahead", "timezone_that_fits"]),
+        rows(
+            "clock_skew",
+            &["app", "seconds_ahead", "timezone_that_fits"]
+        ),
         json!([["shop", 25_200, "+07:00"]])
     );
-    assert_eq!(rows("reused_passes", &["app", "route", "requests"]), json!([["shop", "api", 2]]));
-    assert_has(&gateway.cli("report"), &["pass_mismatch", "+07:00", "replay = \"reject\""]);
+    assert_eq!(
+        rows("reused_passes", &["app", "route", "requests"]),
+        json!([["shop", "api", 2]])
+    );
+    assert_has(
+        &gateway.cli("report"),
+        &["pass_mismatch", "+07:00", "replay = \"reject\""],
+    );
     assert_has(&gateway.cli("report --reset"), &["Nothing is recorded"]);
 }

@@ -15,7 +15,11 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// All that a shell command printed. It must succeed.
 #[track_caller]
 fn shell(folder: impl AsRef<Path>, script: &str) -> String {
-    let output = Command::new("sh").args(["-ec", script]).current_dir(folder).output().unwrap();
+    let output = Command::new("sh")
+        .args(["-ec", script])
+        .current_dir(folder)
+        .output()
+        .unwrap();
     let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success(), "{script}\n{printed}");
     printed
@@ -25,14 +29,34 @@ fn shell(folder: impl AsRef<Path>, script: &str) -> String {
 #[ignore = "needs Debian's prometheus"]
 fn promtool_accepts_the_rules_the_queries_and_the_metrics() {
     let gateway = crate::telemetry::with_every_metric();
-    let dashboard: Value = serde_json::from_str(include_str!("../../monitoring/dashboard.json")).unwrap();
-    let queries = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rules: Vec<_> = queries.zip(0..).map(|(query, n)| json!({ "record": format!("q{n}"), "expr": text(query, "expr").replace("$__rate_interval", "5m") })).collect();
-    gateway.write("queries.yml", json!({ "groups": [{ "name": "dashboard", "rules": rules }] }).to_string());
+    let dashboard: Value =
+        serde_json::from_str(include_str!("../../monitoring/dashboard.json")).unwrap();
+    let queries = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
+    let rules: Vec<_> = queries
+        .zip(0..)
+        .map(|(query, n)| {
+            let expr = text(query, "expr").replace("$__rate_interval", "5m");
+            json!({
+                "record": format!("q{n}"),
+                "expr": expr,
+            })
+        })
+        .collect();
+    gateway.write(
+        "queries.yml",
+        json!({ "groups": [{ "name": "dashboard", "rules": rules }] }).to_string(),
+    );
     gateway.write("metrics", gateway.metrics());
     let printed = shell(
         gateway.path(""),
-        &format!("promtool check metrics <metrics; promtool check rules queries.yml {ROOT}/monitoring/alerts.yml"),
+        &format!(
+            "promtool check metrics <metrics; promtool check rules queries.yml \
+             {ROOT}/monitoring/alerts.yml"
+        ),
     );
     assert_eq!(printed.matches("SUCCESS").count(), 2);
 }
@@ -41,12 +65,16 @@ fn promtool_accepts_the_rules_the_queries_and_the_metrics() {
 #[ignore = "needs Debian's prometheus"]
 fn every_alert_fires_in_promtools_test() {
     let tests = include_str!("../../monitoring/alerts_test.yml");
-    let alerts =
-        include_str!("../../monitoring/alerts.yml").lines().filter_map(|line| line.trim().strip_prefix("- alert: "));
+    let alerts = include_str!("../../monitoring/alerts.yml")
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("- alert: "));
     for alert in alerts {
         assert_has(tests, &[&format!("- alertname: {alert}\n")]);
     }
-    assert_has(&shell(ROOT, "promtool test rules monitoring/alerts_test.yml"), &["SUCCESS"]);
+    assert_has(
+        &shell(ROOT, "promtool test rules monitoring/alerts_test.yml"),
+        &["SUCCESS"],
+    );
 }
 
 #[test]
@@ -55,21 +83,37 @@ fn jwts_cross_both_ways_with_pyjwt() {
     let secret = SECRET.repeat(2);
     for algorithm in ["HS256", "HS384", "HS512"] {
         let guard = format!(
-            "guards.users = {{ kind = 'jwt', algorithm = '{algorithm}', secret = '{secret}', issuer = 'shop', audience = 'api' }}"
+            "guards.users = {{ kind = 'jwt', algorithm = '{algorithm}', secret = '{secret}', \
+             issuer = 'shop', audience = 'api' }}"
         );
         let gateway = Gateway::start(&format!("{guard}{}", route("/", "users", "")));
-        let python =
-            |code: String| shell(ROOT, &format!("/usr/bin/python3 -c \"import jwt; print({code})\"")).trim().to_owned();
+        let python = |code: String| {
+            shell(
+                ROOT,
+                &format!("/usr/bin/python3 -c \"import jwt; print({code})\""),
+            )
+            .trim()
+            .to_owned()
+        };
         let ours = gateway.pair("users", "ours").0;
         assert_eq!(
-            python(format!("jwt.decode('{ours}', '{secret}', ['{algorithm}'], issuer='shop', audience='api')['sub']")),
+            python(format!(
+                "jwt.decode('{ours}', '{secret}', ['{algorithm}'], issuer='shop', \
+                 audience='api')['sub']"
+            )),
             "ours"
         );
         let theirs = python(format!(
-            "jwt.encode(dict(sub='theirs', iss='shop', aud='api', exp={}), '{secret}', '{algorithm}')",
+            "jwt.encode(dict(sub='theirs', iss='shop', aud='api', exp={}), '{secret}', \
+             '{algorithm}')",
             now() + 60
         ));
-        assert_eq!(gateway.forward(get("/").bearer(&theirs)).header("x-authenticated-subject"), Some("theirs"));
+        assert_eq!(
+            gateway
+                .forward(get("/").bearer(&theirs))
+                .header("x-authenticated-subject"),
+            Some("theirs")
+        );
     }
 }
 
@@ -82,21 +126,42 @@ fn example(language: &str, gateway: &Gateway, forward_auth: SocketAddr) -> Strin
         .split("```")
         .next()
         .unwrap();
-    gateway.readdressed(block).replace("127.0.0.1:9091", &forward_auth.to_string())
+    gateway
+        .readdressed(block)
+        .replace("127.0.0.1:9091", &forward_auth.to_string())
 }
 
 fn check_behind(start_proxy: impl FnOnce(&Gateway, SocketAddr, SocketAddr) -> Process) {
     let listen = address();
     let front = address();
-    let routes = [route("/api", "all", "signature = 'param'"), route("/open", "public", "")].concat();
-    let gateway = Gateway::start(&format!("forward_auth.listen = '{listen}'\ntcx.dialect = 'laravel'{routes}"));
+    let routes = [
+        route("/api", "all", "signature = 'param'"),
+        route("/open", "public", ""),
+    ]
+    .concat();
+    let gateway = Gateway::start(&format!(
+        "forward_auth.listen = '{listen}'\ntcx.dialect = 'laravel'{routes}"
+    ));
     let _proxy = start_proxy(&gateway, listen, front);
-    for request in [get("/api?a=1").signed("a=1"), get("/api").twtc(&tcx::tokens(front, "shop").0)] {
+    for request in [
+        get("/api?a=1").signed("a=1"),
+        get("/api").twtc(&tcx::tokens(front, "shop").0),
+    ] {
         assert_eq!(request.to(front).verdict(), "forwarded");
-        assert_eq!(gateway.origin.last().header("x-authenticated-app-id"), Some("shop"));
+        assert_eq!(
+            gateway.origin.last().header("x-authenticated-app-id"),
+            Some("shop")
+        );
     }
     assert_eq!(get("/open").to(front).verdict(), "forwarded");
-    assert_eq!(gateway.origin.last().header("x-authenticated-app-id").unwrap_or_default(), "");
+    assert_eq!(
+        gateway
+            .origin
+            .last()
+            .header("x-authenticated-app-id")
+            .unwrap_or_default(),
+        ""
+    );
     for (request, status) in [
         (get("/api"), 401),
         (get("/api?a=2").signed("a=1"), 401),
@@ -119,10 +184,15 @@ fn forward_auth_works_behind_nginx() {
             .concat();
         let server = example("nginx", gateway, listen);
         let config = format!(
-            "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {temporary} server {{ listen {front}; {server} }} }}"
+            "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; \
+             {temporary} server {{ listen {front}; {server} }} }}"
         );
         let mut nginx = Command::new("/usr/sbin/nginx");
-        nginx.args(["-e", "stderr", "-p"]).arg(gateway.path("")).arg("-c").arg(gateway.write("nginx.conf", config));
+        nginx
+            .args(["-e", "stderr", "-p"])
+            .arg(gateway.path(""))
+            .arg("-c")
+            .arg(gateway.write("nginx.conf", config));
         Process::serve(&mut nginx, &gateway.path("nginx.log"), front, Signal::KILL)
     });
 }
@@ -160,22 +230,30 @@ fn a_changed_address_is_picked_up_and_a_failed_look_up_keeps_the_last() {
     gateway.write("hosts", "");
     // With files alone, no look-up leaves the machine.
     gateway.write("nsswitch.conf", "hosts: files\n");
-    let script = "mount --bind hosts /etc/hosts && mount --bind nsswitch.conf /etc/nsswitch.conf && exec \"$0\" run";
+    let script = "mount --bind hosts /etc/hosts && mount --bind nsswitch.conf /etc/nsswitch.conf \
+        && exec \"$0\" run";
     gateway.launch_with(
-        Command::new("unshare").args(["--mount", "sh", "-c", script, BINARY]).current_dir(gateway.path("")),
+        Command::new("unshare")
+            .args(["--mount", "sh", "-c", script, BINARY])
+            .current_dir(gateway.path("")),
     );
     assert_eq!(gateway.verdict(get("/").owtc()), "502 upstream_unavailable");
 
     for origin in [&one, &two] {
         gateway.write("hosts", format!("{} inner.test\n", origin.address.ip()));
-        eventually("the address is used", || gateway.send(get("/").owtc()).status() == 200 && origin.hits() > 0);
+        eventually("the address is used", || {
+            gateway.send(get("/").owtc()).status() == 200 && origin.hits() > 0
+        });
     }
     let failures = || gateway.log().matches("cannot resolve").count();
     let hits = two.hits();
     let before = failures();
     gateway.write("hosts", "");
     eventually("look-ups fail", || failures() > before + 1);
-    assert_eq!((gateway.verdict(get("/").owtc()).as_str(), two.hits()), ("forwarded", hits + 1));
+    assert_eq!(
+        (gateway.verdict(get("/").owtc()).as_str(), two.hits()),
+        ("forwarded", hits + 1)
+    );
 }
 
 #[test]
@@ -183,7 +261,10 @@ fn a_changed_address_is_picked_up_and_a_failed_look_up_keeps_the_last() {
 fn the_package_runs_and_its_unit_is_hardened() {
     let mut gateway = Gateway::new("");
     let folder = gateway.path("");
-    let listing = shell(&folder, &format!("dpkg-deb --vextract \"$({ROOT}/scripts/build-deb {BINARY} .)\" root"));
+    let listing = shell(
+        &folder,
+        &format!("dpkg-deb --vextract \"$({ROOT}/scripts/build-deb {BINARY} .)\" root"),
+    );
     assert_has(
         &listing,
         &[
@@ -197,16 +278,32 @@ fn the_package_runs_and_its_unit_is_hardened() {
 
     let rooted = |path: &str| gateway.path("root").join(path).display().to_string();
     let unit = std::fs::read_to_string(rooted("lib/systemd/system/tcx-gateway.service")).unwrap();
-    assert_has(unit.split("[Service]").next().unwrap(), &["\nStartLimitIntervalSec=0\n"]);
-    gateway.write("tcx-gateway.service", unit.replace("/usr/bin/tcx-gateway", &rooted("usr/bin/tcx-gateway")));
-    assert_eq!(shell(&folder, "systemd-analyze verify --man=no ./tcx-gateway.service"), "");
     assert_has(
-        &shell(&folder, "systemd-analyze security --offline=true --threshold=24 ./tcx-gateway.service"),
+        unit.split("[Service]").next().unwrap(),
+        &["\nStartLimitIntervalSec=0\n"],
+    );
+    gateway.write(
+        "tcx-gateway.service",
+        unit.replace("/usr/bin/tcx-gateway", &rooted("usr/bin/tcx-gateway")),
+    );
+    assert_eq!(
+        shell(
+            &folder,
+            "systemd-analyze verify --man=no ./tcx-gateway.service"
+        ),
+        ""
+    );
+    assert_has(
+        &shell(
+            &folder,
+            "systemd-analyze security --offline=true --threshold=24 ./tcx-gateway.service",
+        ),
         &["Overall exposure level"],
     );
 
-    let packaged =
-        std::fs::read_to_string(rooted("etc/tcx-gateway/gateway.toml")).unwrap().replace("/var/lib/tcx-gateway/", "");
+    let packaged = std::fs::read_to_string(rooted("etc/tcx-gateway/gateway.toml"))
+        .unwrap()
+        .replace("/var/lib/tcx-gateway/", "");
     gateway.write("gateway.toml", gateway.readdressed(&packaged));
     gateway.write("gateway.secret", SECRET);
     gateway.add_app("shop");
@@ -225,12 +322,32 @@ fn root_leaves_no_file_that_the_service_cannot_open() {
     gateway.cli("init --upstream 127.0.0.1:1 --config unused.toml");
     gateway.add_app("shop");
     std::fs::copy(BINARY, gateway.path("tcx-gateway")).unwrap();
-    std::fs::set_permissions(gateway.path("gateway.toml"), std::fs::Permissions::from_mode(0o644)).unwrap();
-    gateway
-        .launch_with(Command::new(gateway.path("tcx-gateway")).arg("run").current_dir(&folder).uid(nobody).gid(nobody));
+    std::fs::set_permissions(
+        gateway.path("gateway.toml"),
+        std::fs::Permissions::from_mode(0o644),
+    )
+    .unwrap();
+    gateway.launch_with(
+        Command::new(gateway.path("tcx-gateway"))
+            .arg("run")
+            .current_dir(&folder)
+            .uid(nobody)
+            .gid(nobody),
+    );
     gateway.cli("backup backup.db");
     assert_eq!(gateway.verdict(tcx::authorize("shop", "")), "TCXSSS");
-    for name in ["gateway.db", "gateway.db-wal", "gateway.db-shm", "gateway.secret", "unused.toml", "backup.db"] {
-        assert_eq!(gateway.path(name).metadata().unwrap().uid(), nobody, "{name}");
+    for name in [
+        "gateway.db",
+        "gateway.db-wal",
+        "gateway.db-shm",
+        "gateway.secret",
+        "unused.toml",
+        "backup.db",
+    ] {
+        assert_eq!(
+            gateway.path(name).metadata().unwrap().uid(),
+            nobody,
+            "{name}"
+        );
     }
 }

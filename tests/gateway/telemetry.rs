@@ -7,13 +7,24 @@ use crate::support::*;
 
 fn access_log(gateway: &Gateway, lines: usize) -> Vec<Value> {
     let read = || std::fs::read_to_string(gateway.path("access.log")).unwrap();
-    eventually("the lines are written", || read().matches('\n').count() == lines);
-    read().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    eventually("the lines are written", || {
+        read().matches('\n').count() == lines
+    });
+    read()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 #[test]
 fn metrics_count_by_route_outcome_and_reason_and_never_by_a_clients_text() {
-    let gateway = Gateway::start(&[route("/api", "all", "name = 'orders'"), route("/open", "public", "")].concat());
+    let gateway = Gateway::start(
+        &[
+            route("/api", "all", "name = 'orders'"),
+            route("/open", "public", ""),
+        ]
+        .concat(),
+    );
     for request in [
         get("/api").owtc(),
         get("/api").owtc(),
@@ -24,7 +35,9 @@ fn metrics_count_by_route_outcome_and_reason_and_never_by_a_clients_text() {
     ] {
         gateway.send(request);
     }
-    eventually("all are counted", || gateway.metric("requests_total") == 6.0);
+    eventually("all are counted", || {
+        gateway.metric("requests_total") == 6.0
+    });
     let metrics = gateway.metrics();
     assert_has(
         &metrics,
@@ -43,7 +56,10 @@ fn metrics_count_by_route_outcome_and_reason_and_never_by_a_clients_text() {
     );
     assert!(!metrics.contains("CLIENT"));
     assert_eq!(
-        [gateway.verdict(get("/metrics")), get("/api").to(gateway.admin).verdict()],
+        [
+            gateway.verdict(get("/metrics")),
+            get("/api").to(gateway.admin).verdict()
+        ],
         ["404 no_route", "404 not_found"]
     );
 }
@@ -54,27 +70,61 @@ fn the_access_log_tells_what_happened_and_holds_no_secret() {
     let (access, _) = tokens(gateway.address, "shop");
     access_log(&gateway, 1);
     let request = get("/orders/\"é?password=hunter2").twtc(&access);
-    let id = gateway.send(request.clone()).header("x-request-id").unwrap().to_owned();
+    let id = gateway
+        .send(request.clone())
+        .header("x-request-id")
+        .unwrap()
+        .to_owned();
     access_log(&gateway, 2);
     gateway.send(authorize("shop", "wrong"));
 
     let lines = access_log(&gateway, 3);
     let fields = |line: &Value| {
         json!(
-            ["request_id", "client", "method", "path", "status", "route", "app", "outcome", "reason"]
-                .map(|name| line[name].clone())
+            [
+                "request_id",
+                "client",
+                "method",
+                "path",
+                "status",
+                "route",
+                "app",
+                "outcome",
+                "reason"
+            ]
+            .map(|name| line[name].clone())
         )
     };
     assert_eq!(
         fields(&lines[1]),
-        json!([id, "127.0.0.1", "GET", "/orders/\"%C3%A9", 200, "/", "shop", "admitted", null])
+        json!([
+            id,
+            "127.0.0.1",
+            "GET",
+            "/orders/\"%C3%A9",
+            200,
+            "/",
+            "shop",
+            "admitted",
+            null
+        ])
     );
     assert!(
-        lines[1]["total_us"].as_u64() >= lines[1]["upstream_us"].as_u64() && lines[1]["upstream_us"].as_u64() > Some(0)
+        lines[1]["total_us"].as_u64() >= lines[1]["upstream_us"].as_u64()
+            && lines[1]["upstream_us"].as_u64() > Some(0)
     );
-    assert_eq!([&lines[2]["outcome"], &lines[2]["reason"]], ["rejected", "pass_mismatch"]);
+    assert_eq!(
+        [&lines[2]["outcome"], &lines[2]["reason"]],
+        ["rejected", "pass_mismatch"]
+    );
     let everything = format!("{lines:?}{}{}", gateway.log(), gateway.metrics());
-    for secret in ["hunter2", KEY, &access, &request.headers[2].1, &request.headers[3].1] {
+    for secret in [
+        "hunter2",
+        KEY,
+        &access,
+        &request.headers[2].1,
+        &request.headers[3].1,
+    ] {
         assert!(!everything.contains(secret));
     }
 }
@@ -102,7 +152,10 @@ fn a_reload_that_fails_still_follows_a_rotated_log() {
 fn every_series_that_an_alert_reads_starts_at_zero() {
     let provider = Origin::start();
     provider.respond(|_| origin::response(200, "", r#"{"keys":[]}"#));
-    let sso = format!("{{ kind = 'oidc', issuer = 'x', audience = 'api', jwks_url = 'http://{}/' }}", provider.address);
+    let sso = format!(
+        "{{ kind = 'oidc', issuer = 'x', audience = 'api', jwks_url = 'http://{}/' }}",
+        provider.address
+    );
     let gateway = Gateway::start(&format!("guards = {{ sso = {sso}, users.kind = 'token' }}"));
     let metrics = gateway.metrics();
     for series in [
@@ -124,7 +177,12 @@ fn every_series_that_an_alert_reads_starts_at_zero() {
 #[test]
 fn a_log_that_nobody_reads_blocks_no_request() {
     let mut gateway = Gateway::new("log.access = 'stdout'");
-    gateway.process = Some(Process::spawn(gateway.command(&["run"]).stdout(Stdio::piped()).stderr(Stdio::piped())));
+    gateway.process = Some(Process::spawn(
+        gateway
+            .command(&["run"])
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped()),
+    ));
     gateway.await_ready();
     let mut connection = Connection::open(gateway.address);
     let request = get(&"/a".repeat(1_000));
@@ -140,21 +198,36 @@ fn a_log_that_nobody_reads_blocks_no_request() {
 fn a_request_id_goes_upstream_and_back() {
     let gateway = Gateway::start("");
     let ids = [None, None, Some("mine-1"), Some("not \"plain\"")].map(|sent| {
-        let response =
-            gateway.send(sent.into_iter().fold(get("/").owtc(), |request, id| request.header("X-Request-Id", id)));
-        assert_eq!(response.header("x-request-id"), gateway.origin.last().header("x-request-id"));
+        let response = gateway.send(sent.into_iter().fold(get("/").owtc(), |request, id| {
+            request.header("X-Request-Id", id)
+        }));
+        assert_eq!(
+            response.header("x-request-id"),
+            gateway.origin.last().header("x-request-id")
+        );
         response.header("x-request-id").unwrap().to_owned()
     });
-    assert!(ids[0] != ids[1] && ids[2] == "mine-1" && ids[3].len() == 32, "{ids:?}");
+    assert!(
+        ids[0] != ids[1] && ids[2] == "mine-1" && ids[3].len() == 32,
+        "{ids:?}"
+    );
 }
 
 /// A gateway that has had cause to show every metric.
 pub fn with_every_metric() -> Gateway {
     let oidc = format!(
-        "guards.sso = {{ kind = 'oidc', issuer = 'http://{}', audience = 'api' }}\nguards.users.kind = 'token'",
+        "guards.sso = {{ kind = 'oidc', issuer = 'http://{}', audience = 'api' }}\n\
+         guards.users.kind = 'token'",
         address()
     );
-    let gateway = Gateway::start(&[oidc, route("/", "all", ""), route("/shadow", "all", "mode = 'shadow'")].concat());
+    let gateway = Gateway::start(
+        &[
+            oidc,
+            route("/", "all", ""),
+            route("/shadow", "all", "mode = 'shadow'"),
+        ]
+        .concat(),
+    );
     for request in [get("/").owtc(), get("/"), get("/shadow")] {
         gateway.send(request);
     }
@@ -170,14 +243,28 @@ fn alerts_dashboard_and_manual_name_the_metrics_that_exist() {
         let words = text
             .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
             .filter_map(|word| word.strip_prefix("tcx_gateway_"));
-        words.filter(|name| !name.is_empty()).map(str::to_owned).collect::<std::collections::BTreeSet<_>>()
+        words
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned)
+            .collect::<std::collections::BTreeSet<_>>()
     };
     let metrics = with_every_metric().metrics();
-    for file in [include_str!("../../monitoring/alerts.yml"), include_str!("../../monitoring/dashboard.json")] {
+    for file in [
+        include_str!("../../monitoring/alerts.yml"),
+        include_str!("../../monitoring/dashboard.json"),
+    ] {
         assert!(!names(file).is_empty());
-        assert_eq!(names(file).difference(&names(&metrics)).collect::<Vec<_>>(), [""; 0]);
+        assert_eq!(
+            names(file).difference(&names(&metrics)).collect::<Vec<_>>(),
+            [""; 0]
+        );
     }
-    let declared =
-        names(&metrics.lines().filter(|line| line.starts_with("# TYPE")).collect::<String>().replace('#', " "));
+    let declared = names(
+        &metrics
+            .lines()
+            .filter(|line| line.starts_with("# TYPE"))
+            .collect::<String>()
+            .replace('#', " "),
+    );
     assert_eq!(names(include_str!("../../docs/monitoring.md")), declared);
 }

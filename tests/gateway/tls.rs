@@ -11,10 +11,14 @@ use crate::support::*;
 fn the_name_chooses_the_certificate() {
     let site = Site::start("");
     assert_eq!(
-        ["api.test", "one.shops.test", "other.test"].map(|name| site.is_trusted(&site.authority, name)),
+        ["api.test", "one.shops.test", "other.test"]
+            .map(|name| site.is_trusted(&site.authority, name)),
         [true, true, false]
     );
-    assert_eq!(site.gateway.origin.last().header("x-forwarded-proto"), Some("https"));
+    assert_eq!(
+        site.gateway.origin.last().header("x-forwarded-proto"),
+        Some("https")
+    );
 }
 
 #[test]
@@ -23,9 +27,16 @@ fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
     let next = Authority::new();
     site.install(&next);
     assert!(site.gateway.reload());
-    assert_eq!([&site.authority, &next].map(|authority| site.is_trusted(authority, "api.test")), [false, true]);
+    assert_eq!(
+        [&site.authority, &next].map(|authority| site.is_trusted(authority, "api.test")),
+        [false, true]
+    );
     for (file, content, error) in [
-        ("a.key", next.issue("api.test").key, "expected the key of cert_file"),
+        (
+            "a.key",
+            next.issue("api.test").key,
+            "expected the key of cert_file",
+        ),
         ("a.crt", "junk".into(), "expected PEM certificates"),
     ] {
         site.gateway.write(file, content);
@@ -61,13 +72,20 @@ async fn an_http2_request_goes_upstream_as_http1() {
     let origin = &site.gateway.origin;
     send(
         &sender,
-        get("/open/x").header("cookie", "a=1").header("cookie", "b=2").header("x_authenticated_app_id", "x"),
+        get("/open/x")
+            .header("cookie", "a=1")
+            .header("cookie", "b=2")
+            .header("x_authenticated_app_id", "x"),
         true,
     )
     .await;
     let seen = origin.last();
     assert_eq!(
-        (seen.second_word(), seen.header("host"), seen.header("cookie")),
+        (
+            seen.second_word(),
+            seen.header("host"),
+            seen.header("cookie")
+        ),
         ("/x", Some("api.test"), Some("a=1; b=2"))
     );
     assert_eq!(seen.header("x_authenticated_app_id"), None);
@@ -81,11 +99,20 @@ async fn a_signed_http2_body_arrives_intact_up_to_the_limit() {
     for size in [10, 65_537, 8 << 20] {
         let sized = signed_form(size);
         let without_length = Request {
-            headers: sized.headers.iter().filter(|(name, _)| name != "Content-Length").cloned().collect(),
+            headers: sized
+                .headers
+                .iter()
+                .filter(|(name, _)| name != "Content-Length")
+                .cloned()
+                .collect(),
             ..sized.clone()
         };
         for request in [sized.clone(), without_length] {
-            assert_eq!(send(&sender, request, true).await.verdict(), "forwarded", "{size}");
+            assert_eq!(
+                send(&sender, request, true).await.verdict(),
+                "forwarded",
+                "{size}"
+            );
             let seen = origin.last();
             assert!(
                 seen.body == sized.body
@@ -94,21 +121,33 @@ async fn a_signed_http2_body_arrives_intact_up_to_the_limit() {
             );
         }
     }
-    assert_eq!(send(&sender, signed_form((8 << 20) + 1), true).await.verdict(), "413 body_too_large");
+    assert_eq!(
+        send(&sender, signed_form((8 << 20) + 1), true)
+            .await
+            .verdict(),
+        "413 body_too_large"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
-    let routes = route("/streamed", "all", "") + &route("/shadow", "all", "signature = 'param'\nmode = 'shadow'");
+    let routes = route("/streamed", "all", "")
+        + &route("/shadow", "all", "signature = 'param'\nmode = 'shadow'");
     for limit in [1 << 10, 100 << 10] {
         let site = Site::start(&format!("limits.max_signed_body = {limit}{routes}"));
         let sender = site.http2().await;
         let origin = &site.gateway.origin;
-        for (path, size) in
-            [("/streamed", 0), ("/streamed", limit), ("/shadow", 0), ("/shadow", limit), ("/shadow", limit + 1)]
-        {
+        for (path, size) in [
+            ("/streamed", 0),
+            ("/streamed", limit),
+            ("/shadow", 0),
+            ("/shadow", limit),
+            ("/shadow", limit + 1),
+        ] {
             for (pause, by_trailers) in [(0, false), (50, false), (0, true), (50, true)] {
-                let form = post(path).owtc().header("Content-Type", "application/x-www-form-urlencoded");
+                let form = post(path)
+                    .owtc()
+                    .header("Content-Type", "application/x-www-form-urlencoded");
                 let hits = origin.hits();
                 let mut ready = sender.clone().ready().await.unwrap();
                 let (response, mut body) = ready.send_request(head_of(&form), false).unwrap();
@@ -121,12 +160,19 @@ async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
                 }
                 .unwrap();
                 assert_eq!(
-                    tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().status(),
+                    tokio::time::timeout(Duration::from_secs(30), response)
+                        .await
+                        .unwrap()
+                        .unwrap()
+                        .status(),
                     200
                 );
                 assert_eq!(origin.last().body.len(), size, "{path} {pause}");
                 // Anything after the body would reach the origin before this request does.
-                assert_eq!(send(&sender, get("/streamed").owtc(), true).await.status(), 200);
+                assert_eq!(
+                    send(&sender, get("/streamed").owtc(), true).await.status(),
+                    200
+                );
                 assert_eq!(origin.hits(), hits + 2, "{path} {size} {pause}");
             }
         }
@@ -135,18 +181,38 @@ async fn an_http2_body_whose_end_comes_alone_is_one_whole_request() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn http2_has_the_same_limits() {
-    let site = Site::start("tcx.signature = 'param'\nlimits = { body_timeout = '300ms', header_timeout = '1s' }");
+    let site = Site::start(
+        "tcx.signature = 'param'\nlimits = { body_timeout = '300ms', header_timeout = '1s' }",
+    );
     let sender = site.http2().await;
-    assert_eq!(send(&sender, post("/").owtc().form("a=1"), false).await.verdict(), "408 body_timeout");
     assert_eq!(
-        send(&sender, get("/").header("a", "a".repeat(40_000)).header("b", "b".repeat(40_000)), true).await.status(),
+        send(&sender, post("/").owtc().form("a=1"), false)
+            .await
+            .verdict(),
+        "408 body_timeout"
+    );
+    assert_eq!(
+        send(
+            &sender,
+            get("/")
+                .header("a", "a".repeat(40_000))
+                .header("b", "b".repeat(40_000)),
+            true
+        )
+        .await
+        .status(),
         431
     );
 
-    assert!(Connection::open(site.address).is_closed(), "a client that never says hello");
+    assert!(
+        Connection::open(site.address).is_closed(),
+        "a client that never says hello"
+    );
     let _silent = site.http2().await;
     drop(sender);
-    eventually("a client that never asks is closed", || site.gateway.metric("connections") == 0.0);
+    eventually("a client that never asks is closed", || {
+        site.gateway.metric("connections") == 0.0
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -159,7 +225,9 @@ async fn http2_drains() {
     let sender = site.http2().await;
     let _idle = site.http2().await;
     let in_flight = tokio::spawn(async move { send(&sender, get("/").owtc(), true).await });
-    eventually("the request is upstream", || site.gateway.origin.hits() == 1);
+    eventually("the request is upstream", || {
+        site.gateway.origin.hits() == 1
+    });
     site.gateway.signal(Signal::TERM);
     assert_eq!(in_flight.await.unwrap().text(), "late");
     assert!(site.gateway.process.as_mut().unwrap().wait().success());
@@ -169,11 +237,17 @@ async fn http2_drains() {
 #[test]
 fn ipv6_works_on_both_sides() {
     let origin = Origin::at("[::1]:0".parse().unwrap(), None);
-    let listen = std::net::TcpListener::bind("[::1]:0").unwrap().local_addr().unwrap();
+    let listen = std::net::TcpListener::bind("[::1]:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
     let _gateway = Gateway::start(&format!(
         "server.listen = ['{listen}']\nupstreams.legacy.servers = ['http://{}']",
         origin.address
     ));
-    assert_eq!(get("/").owtc().header("Host", listen).to(listen).verdict(), "forwarded");
+    assert_eq!(
+        get("/").owtc().header("Host", listen).to(listen).verdict(),
+        "forwarded"
+    );
     assert_eq!(origin.last().header("x-forwarded-for"), Some("::1"));
 }

@@ -37,14 +37,31 @@ fn servers_take_turns_while_they_are_healthy() {
     one.respond(|_| origin::response(200, "", "one"));
     let sick = is_sick.clone();
     two.respond(move |seen| {
-        origin::response(if seen.second_word() == "/up" && sick.load(Ordering::SeqCst) { 500 } else { 200 }, "", "two")
+        origin::response(
+            if seen.second_word() == "/up" && sick.load(Ordering::SeqCst) {
+                500
+            } else {
+                200
+            },
+            "",
+            "two",
+        )
     });
-    let gateway = balanced(&[one.address, two.address], "health_check = { path = '/up', interval = '30ms' }");
-    let share_of_two = || (0..10).filter(|_| gateway.send(get("/").owtc()).text() == "two").count();
+    let gateway = balanced(
+        &[one.address, two.address],
+        "health_check = { path = '/up', interval = '30ms' }",
+    );
+    let share_of_two = || {
+        (0..10)
+            .filter(|_| gateway.send(get("/").owtc()).text() == "two")
+            .count()
+    };
     assert_eq!(share_of_two(), 5);
     for (sick, healthy, share) in [(true, 1.0, 0), (false, 2.0, 5)] {
         is_sick.store(sick, Ordering::SeqCst);
-        eventually("the health changes", || gateway.metric("upstream_healthy") == healthy);
+        eventually("the health changes", || {
+            gateway.metric("upstream_healthy") == healthy
+        });
         assert!(gateway.reload());
         assert_eq!(share_of_two(), share);
     }
@@ -60,7 +77,10 @@ fn a_connect_failure_moves_on_even_for_a_post() {
         alive.address
     ));
     for size in [10, 10, 10, 200_000, 200_000, 200_000] {
-        assert_eq!(gateway.verdict(crate::bodies::signed_form(size)), "forwarded");
+        assert_eq!(
+            gateway.verdict(crate::bodies::signed_form(size)),
+            "forwarded"
+        );
         assert_eq!(alive.last().body.len(), size);
     }
     assert_eq!(alive.hits(), 6);
@@ -84,7 +104,10 @@ fn a_post_that_may_have_arrived_is_never_sent_again() {
     for _ in 0..2 {
         assert_eq!(gateway.verdict(get("/").owtc()), "forwarded");
     }
-    assert_eq!(gateway.verdict(post("/").owtc().form("pay=1")), "502 upstream_unavailable");
+    assert_eq!(
+        gateway.verdict(post("/").owtc().form("pay=1")),
+        "502 upstream_unavailable"
+    );
     assert_eq!(origins[0].hits() + origins[1].hits(), 3);
 }
 
@@ -95,7 +118,10 @@ fn a_pooled_connection_is_given_up_before_five_seconds() {
         gateway.forward(post("/").owtc().form("a=1"));
         gateway.origin.connections()
     };
-    assert_eq!([connections_after_request(), connections_after_request()], [1, 1]);
+    assert_eq!(
+        [connections_after_request(), connections_after_request()],
+        [1, 1]
+    );
     outlast(Duration::from_secs(4));
     assert_eq!(connections_after_request(), 2);
 }
@@ -122,11 +148,18 @@ fn a_silent_upstream_is_a_504() {
 fn host_is_kept_or_rewritten() {
     let gateway = Gateway::start("");
     let own = gateway.origin.address.to_string();
-    for (setting, expected) in [("keep", "api.test"), ("rewrite", &own), ("inner.test", "inner.test")] {
+    for (setting, expected) in [
+        ("keep", "api.test"),
+        ("rewrite", &own),
+        ("inner.test", "inner.test"),
+    ] {
         gateway.configure(&format!("upstreams.legacy.host = '{setting}'"));
         assert!(gateway.reload());
         let seen = gateway.forward(get("/").owtc());
-        assert_eq!((seen.header("host"), seen.header("x-forwarded-host")), (Some(expected), Some("api.test")));
+        assert_eq!(
+            (seen.header("host"), seen.header("x-forwarded-host")),
+            (Some(expected), Some("api.test"))
+        );
     }
 }
 
@@ -139,11 +172,17 @@ fn an_https_upstream_is_verified() {
     gateway.write("other.pem", Authority::new().pem());
     for (settings, expected) in [
         ("ca_file = 'ours.pem'\ntls_name = 'inner.test'", "forwarded"),
-        ("ca_file = 'other.pem'\ntls_name = 'inner.test'", "502 upstream_unavailable"),
+        (
+            "ca_file = 'other.pem'\ntls_name = 'inner.test'",
+            "502 upstream_unavailable",
+        ),
         ("tls_name = 'inner.test'", "502 upstream_unavailable"),
         ("ca_file = 'ours.pem'", "502 upstream_unavailable"),
     ] {
-        gateway.configure(&format!("[upstreams.legacy]\nservers = ['https://{}']\n{settings}", origin.address));
+        gateway.configure(&format!(
+            "[upstreams.legacy]\nservers = ['https://{}']\n{settings}",
+            origin.address
+        ));
         assert!(gateway.reload());
         assert_eq!(gateway.verdict(get("/").owtc()), expected, "{settings}");
     }
@@ -155,12 +194,19 @@ fn a_self_signed_certificate_is_accepted_only_if_it_is_in_ca_file() {
     let pair = Pair::self_signed(&["inner.test"]);
     let origin = Origin::at(address(), pair.server());
     let gateway = Gateway::start("");
-    for (trusted, expected) in
-        [(Pair::self_signed(&["inner.test"]).cert, "502 upstream_unavailable"), (pair.cert, "forwarded")]
-    {
+    for (trusted, expected) in [
+        (
+            Pair::self_signed(&["inner.test"]).cert,
+            "502 upstream_unavailable",
+        ),
+        (pair.cert, "forwarded"),
+    ] {
         gateway.write("ca.pem", trusted);
         let settings = "ca_file = 'ca.pem'\ntls_name = 'inner.test'";
-        gateway.configure(&format!("[upstreams.legacy]\nservers = ['https://{}']\n{settings}", origin.address));
+        gateway.configure(&format!(
+            "[upstreams.legacy]\nservers = ['https://{}']\n{settings}",
+            origin.address
+        ));
         assert!(gateway.reload());
         assert_eq!(gateway.verdict(get("/").owtc()), expected);
     }
@@ -170,7 +216,10 @@ fn a_self_signed_certificate_is_accepted_only_if_it_is_in_ca_file() {
 #[test]
 fn a_server_that_shares_no_cipher_is_named_in_the_log() {
     let listener = std::net::TcpListener::bind(address()).unwrap();
-    let gateway = Gateway::start(&format!("upstreams.legacy.servers = ['https://{}']", listener.local_addr().unwrap()));
+    let gateway = Gateway::start(&format!(
+        "upstreams.legacy.servers = ['https://{}']",
+        listener.local_addr().unwrap()
+    ));
     let server = std::thread::spawn(move || {
         let (mut socket, _) = listener.accept().unwrap();
         let handshake_failure_alert = [21, 3, 3, 0, 2, 2, 40];
@@ -184,7 +233,8 @@ fn a_server_that_shares_no_cipher_is_named_in_the_log() {
 
 #[test]
 fn a_server_may_be_a_unix_socket() {
-    let gateway = Gateway::start("upstreams.legacy = { servers = ['unix:api.sock'], host = 'rewrite' }");
+    let gateway =
+        Gateway::start("upstreams.legacy = { servers = ['unix:api.sock'], host = 'rewrite' }");
     assert_eq!(gateway.verdict(get("/").owtc()), "502 upstream_unavailable");
     let listener = std::os::unix::net::UnixListener::bind(gateway.path("api.sock")).unwrap();
     let server = std::thread::spawn(move || {

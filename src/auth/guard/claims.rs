@@ -24,14 +24,21 @@ pub struct Claims {
     pub all: Value,
 }
 
-/// The payload, if `key` signed it with `algorithm`. Times are left to [`Claims::check_time`], which is given a clock.
-pub(super) fn verify(token: &[u8], key: &DecodingKey, algorithm: Algorithm) -> Result<Value, GuardFailure> {
+/// The payload, if `key` signed it with `algorithm`. Times are left to [`Claims::check_time`],
+/// which is given a clock.
+pub(super) fn verify(
+    token: &[u8],
+    key: &DecodingKey,
+    algorithm: Algorithm,
+) -> Result<Value, GuardFailure> {
     let mut signature_only = Validation::new(algorithm);
     signature_only.required_spec_claims.clear();
     signature_only.validate_exp = false;
     signature_only.validate_nbf = false;
     signature_only.validate_aud = false;
-    Ok(jsonwebtoken::decode(token, key, &signature_only).map_err(decoding_failure)?.claims)
+    Ok(jsonwebtoken::decode(token, key, &signature_only)
+        .map_err(decoding_failure)?
+        .claims)
 }
 
 /// The library's own message is not logged, since it may quote the token.
@@ -40,12 +47,15 @@ pub(super) fn decoding_failure(error: jsonwebtoken::errors::Error) -> GuardFailu
         ErrorKind::InvalidSignature => GuardFailure::JwtSignature,
         ErrorKind::InvalidAlgorithm | ErrorKind::InvalidAlgorithmName => GuardFailure::JwtAlgorithm,
         ErrorKind::Base64(_) => malformed("a part of the JWT is not base64url"),
-        ErrorKind::Json(_) | ErrorKind::Utf8(_) => malformed("a part of the JWT is not the JSON that is expected"),
+        ErrorKind::Json(_) | ErrorKind::Utf8(_) => {
+            malformed("a part of the JWT is not the JSON that is expected")
+        }
         _ => malformed("it is not a JWT"),
     }
 }
 
-/// The key of a JWT's record in the store. No opaque token can have this hash, since none holds a line feed.
+/// The key of a JWT's record in the store. No opaque token can have this hash, since none holds a
+/// line feed.
 pub(super) fn record_hash(guard: &str, jti: &str) -> TokenHash {
     TokenHash::of(format!("{guard}\n{jti}").as_bytes())
 }
@@ -60,27 +70,50 @@ impl UnverifiedJwt {
     pub fn decode(token: &[u8]) -> Option<Self> {
         let read = |part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok();
         let mut parts = token.split(|&byte| byte == b'.');
-        Some(Self { header: read(parts.next()?)?, claims: read(parts.next()?)? })
+        Some(Self {
+            header: read(parts.next()?)?,
+            claims: read(parts.next()?)?,
+        })
     }
 }
 
 impl Claims {
-    pub(super) fn read(all: Value, token: &[u8], guard: &str, rules: &ClaimRules) -> Result<Self, GuardFailure> {
+    pub(super) fn read(
+        all: Value,
+        token: &[u8],
+        guard: &str,
+        rules: &ClaimRules,
+    ) -> Result<Self, GuardFailure> {
         check_purpose(&all, token, rules)?;
         let time = |name| {
-            let seconds = all.get(name).map(|claim| claim.as_f64().ok_or(GuardFailure::JwtClaim(name))).transpose()?;
+            let seconds = all
+                .get(name)
+                .map(|claim| claim.as_f64().ok_or(GuardFailure::JwtClaim(name)))
+                .transpose()?;
             Ok(seconds.map(|seconds| clock::from_millis((seconds * 1000.0) as i64)))
         };
-        if rules.issuer.as_ref().is_some_and(|issuer| all["iss"] != *issuer) {
+        if rules
+            .issuer
+            .as_ref()
+            .is_some_and(|issuer| all["iss"] != *issuer)
+        {
             return Err(GuardFailure::JwtClaim("iss"));
         }
         let is_for = |audience: &String| {
-            all["aud"] == *audience || all["aud"].as_array().is_some_and(|all| all.iter().any(|one| one == audience))
+            all["aud"] == *audience
+                || all["aud"]
+                    .as_array()
+                    .is_some_and(|all| all.iter().any(|one| one == audience))
         };
-        if rules.audience.as_ref().is_some_and(|audience| !is_for(audience)) {
+        if rules
+            .audience
+            .as_ref()
+            .is_some_and(|audience| !is_for(audience))
+        {
             return Err(GuardFailure::JwtClaim("aud"));
         }
-        // Without an id, a JWT is known by what was signed: its signature may have several spellings.
+        // Without an id, a JWT is known by what was signed: its signature may have several
+        // spellings.
         let signed_part = &token[..memchr::memrchr(b'.', token).unwrap_or(0)];
         Ok(Self {
             expires_at: time("exp")?.ok_or(GuardFailure::JwtClaim("exp"))?,
@@ -88,14 +121,24 @@ impl Claims {
             issued_at: time("iat")?,
             subject: id_in(&all["sub"]).ok_or(GuardFailure::JwtClaim("sub"))?,
             abilities: abilities_of(&all, rules),
-            record: id_in(&all["jti"]).map_or_else(|| TokenHash::of(signed_part), |jti| record_hash(guard, &jti)),
+            record: id_in(&all["jti"]).map_or_else(
+                || TokenHash::of(signed_part),
+                |jti| record_hash(guard, &jti),
+            ),
             all,
         })
     }
 
     /// Passes until the end of the guard's grace period.
-    pub(super) fn check_time(&self, now: Timestamp, rules: &ClaimRules) -> Result<(), GuardFailure> {
-        if let Some(start) = self.not_before.filter(|&start| clock::after(now, rules.clock_skew) < start) {
+    pub(super) fn check_time(
+        &self,
+        now: Timestamp,
+        rules: &ClaimRules,
+    ) -> Result<(), GuardFailure> {
+        if let Some(start) = self
+            .not_before
+            .filter(|&start| clock::after(now, rules.clock_skew) < start)
+        {
             return Err(GuardFailure::JwtNotYetValid(start));
         }
         if now >= clock::after(self.expires_at, rules.clock_skew + rules.grace_period) {
@@ -106,7 +149,9 @@ impl Claims {
 
     /// Whether its id has the form that the gateway gives: 32 hex digits.
     pub(super) fn looks_issued_here(&self) -> bool {
-        self.all["jti"].as_str().is_some_and(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        self.all["jti"]
+            .as_str()
+            .is_some_and(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
     }
 
     pub(super) fn expired(&self) -> GuardFailure {
@@ -119,7 +164,8 @@ fn check_purpose(claims: &Value, token: &[u8], rules: &ClaimRules) -> Result<(),
     let header = jsonwebtoken::decode_header(token).map_err(decoding_failure)?;
     let media_type = header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
     let name = media_type.trim_start_matches("application/");
-    let is_for_access = matches!(name, "jwt" | "jws" | "jose" | "bearer" | "at+jwt") || name.ends_with("-at+jwt");
+    let is_for_access =
+        matches!(name, "jwt" | "jws" | "jose" | "bearer" | "at+jwt") || name.ends_with("-at+jwt");
     // An API that signs its own JWTs may put any word there. A `+` marks a registered type.
     let is_unregistered = !rules.is_from_provider && !name.contains('+');
     // Logout tokens and other security events need no `typ`, but always have this claim (RFC 8417).
@@ -135,15 +181,21 @@ fn check_purpose(claims: &Value, token: &[u8], rules: &ClaimRules) -> Result<(),
 
 fn abilities_of(claims: &Value, rules: &ClaimRules) -> Vec<String> {
     let (name, value) = match &rules.abilities_claim {
-        Some(place) => (place.steps().last().map_or("", String::as_str), place.find(claims)),
+        Some(place) => (
+            place.steps().last().map_or("", String::as_str),
+            place.find(claims),
+        ),
         None if rules.is_from_provider => ("scope", claims.get("scope").or(claims.get("scp"))),
         None => ("abilities", claims.get("abilities")),
     };
     match value {
-        // A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section 3.3).
-        Some(Value::String(scopes)) if matches!(name, "scope" | "scopes" | "scp") => {
-            scopes.split(' ').filter(|scope| is_ability(scope)).map(str::to_owned).collect()
-        }
+        // A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section
+        // 3.3).
+        Some(Value::String(scopes)) if matches!(name, "scope" | "scopes" | "scp") => scopes
+            .split(' ')
+            .filter(|scope| is_ability(scope))
+            .map(str::to_owned)
+            .collect(),
         Some(other) => abilities_in(other),
         None => Vec::new(),
     }
@@ -158,12 +210,17 @@ pub(super) fn id_in(value: &Value) -> Option<String> {
     }
 }
 
-/// A list, or words between spaces or commas. A name that could not travel in a header grants nothing.
+/// A list, or words between spaces or commas. A name that could not travel in a header grants
+/// nothing.
 pub(super) fn abilities_in(value: &Value) -> Vec<String> {
     let names: Vec<&str> = match value {
         Value::String(words) => words.split([' ', ',']).collect(),
         Value::Array(names) => names.iter().filter_map(Value::as_str).collect(),
         _ => Vec::new(),
     };
-    names.into_iter().filter(|name| is_ability(name)).map(str::to_owned).collect()
+    names
+        .into_iter()
+        .filter(|name| is_ability(name))
+        .map(str::to_owned)
+        .collect()
 }

@@ -39,7 +39,8 @@ impl Endpoint {
     }
 }
 
-/// A presented refresh token that is this guard's, and whose subject is enabled. It may be spent or expired.
+/// A presented refresh token that is this guard's, and whose subject is enabled. It may be spent or
+/// expired.
 struct RefreshToken<'a> {
     record: Arc<Token>,
     user: User,
@@ -49,11 +50,14 @@ struct RefreshToken<'a> {
 impl RefreshToken<'_> {
     /// What the new tokens take their family, name and abilities from.
     fn template(&self, now: Timestamp) -> Token {
-        self.record.relative(self.record.hash, kind::ACCESS, now, None)
+        self.record
+            .relative(self.record.hash, kind::ACCESS, now, None)
     }
 
     fn check_live(&self, now: Timestamp) -> Result<(), GuardFailure> {
-        self.record.check_live(now).map_err(GuardFailure::Credential)
+        self.record
+            .check_live(now)
+            .map_err(GuardFailure::Credential)
     }
 
     /// A token that is not live passes here, so that the store can tell whether it is being reused.
@@ -64,9 +68,21 @@ impl RefreshToken<'_> {
         Ok(())
     }
 
-    fn exchange_for(&self, fresh: Vec<Token>, spending: Option<Spending>, now: Timestamp) -> Exchange {
+    fn exchange_for(
+        &self,
+        fresh: Vec<Token>,
+        spending: Option<Spending>,
+        now: Timestamp,
+    ) -> Exchange {
         let leeway = self.lifetimes.refresh_leeway;
-        Exchange { presented: self.record.clone(), fresh, spending, leeway, reuse_revokes: true, now }
+        Exchange {
+            presented: self.record.clone(),
+            fresh,
+            spending,
+            leeway,
+            reuse_revokes: true,
+            now,
+        }
     }
 }
 
@@ -79,11 +95,15 @@ impl Authenticator<'_> {
         request: &mut impl Request,
     ) -> Result<Option<Props>, Rejection> {
         // The query is not read: URLs end up in logs.
-        let body = self.parameter_body(request, Self::ENDPOINT_BODY, MALFORMED).await?;
+        let body = self
+            .parameter_body(request, Self::ENDPOINT_BODY, MALFORMED)
+            .await?;
         let params = Params::parse(b"", body.as_ref(), self.config.limits.max_parameters.get());
         let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
 
-        let in_body = params.value("refresh_token").map_err(|Conflicting| GuardFailure::CredentialRepeated)?;
+        let in_body = params
+            .value("refresh_token")
+            .map_err(|Conflicting| GuardFailure::CredentialRepeated)?;
         let in_body = in_body.filter(|token| !token.is_empty());
         let presented = match in_body.or(source::bearer(request.headers())?) {
             Some(token) => token.to_vec(),
@@ -103,32 +123,68 @@ impl Authenticator<'_> {
         guard: &'g Arc<Guard>,
         presented: &[u8],
     ) -> Result<RefreshToken<'g>, Rejection> {
-        let stored = self.services.store.stored_token(opaque_hash(presented)?).await?;
+        let stored = self
+            .services
+            .store
+            .stored_token(opaque_hash(presented)?)
+            .await?;
         let record = require_own_token(stored, guard, kind::REFRESH)?;
-        let user = self.user_with(guard, Credential::Opaque(record.clone())).await?;
-        Ok(RefreshToken { record, user, lifetimes: guard.config.kind.lifetimes().ok_or(Fault::Internal)? })
+        let user = self
+            .user_with(guard, Credential::Opaque(record.clone()))
+            .await?;
+        Ok(RefreshToken {
+            record,
+            user,
+            lifetimes: guard.config.kind.lifetimes().ok_or(Fault::Internal)?,
+        })
     }
 
     /// Spends the refresh token for a new pair, and revokes the family's earlier access tokens.
-    async fn rotate(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<Option<Props>, Rejection> {
+    async fn rotate(
+        &self,
+        guard: &Arc<Guard>,
+        presented: &[u8],
+    ) -> Result<Option<Props>, Rejection> {
         let refresh = self.find_refresh_token(guard, presented).await?;
         refresh.check_session(self.now)?;
         if self.dry_run {
             refresh.check_live(self.now)?;
             return Ok(None);
         }
-        let wanted = TokenRequest { pair: true, ..TokenRequest::default() };
+        let wanted = TokenRequest {
+            pair: true,
+            ..TokenRequest::default()
+        };
         let template = refresh.template(self.now);
-        let minted = guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &wanted, self.now);
+        let minted = guard.mint(
+            refresh.lifetimes,
+            &template,
+            refresh.user.stored_props(),
+            &wanted,
+            self.now,
+        );
         let response = minted.issued.to_json(self.now);
         // Without Laravel's `id|`, so that both spellings of the token open it.
-        let seal = successor_seal(presented.rsplit(|&byte| byte == b'|').next().unwrap_or(presented));
+        let seal = successor_seal(
+            presented
+                .rsplit(|&byte| byte == b'|')
+                .next()
+                .unwrap_or(presented),
+        );
         let successor = seal.seal(Value::from(response.clone()).to_string().as_bytes(), "");
-        let spending = Spending { successor, old_access_tokens: OldAccessTokens::Revoke };
-        match self.exchange(refresh.exchange_for(minted.records, Some(spending), self.now)).await? {
+        let spending = Spending {
+            successor,
+            old_access_tokens: OldAccessTokens::Revoke,
+        };
+        match self
+            .exchange(refresh.exchange_for(minted.records, Some(spending), self.now))
+            .await?
+        {
             Exchanged::Done => Ok(Some(response)),
             Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => {
-                let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
+                let stored = seal
+                    .open(&sealed, "")
+                    .and_then(|json| serde_json::from_slice(&json).ok());
                 let mut stored = stored.ok_or(GuardFailure::Credential(TokenProblem::Spent))?;
                 correct_lifetime(&mut stored, self.now, refresh.lifetimes.refresh_leeway);
                 Ok(Some(stored))
@@ -152,16 +208,27 @@ impl Authenticator<'_> {
             refresh.check_live(self.now)?;
             return Ok(None);
         }
-        let minted =
-            guard.mint(refresh.lifetimes, &template, refresh.user.stored_props(), &TokenRequest::default(), self.now);
-        match self.exchange(refresh.exchange_for(minted.records, None, self.now)).await? {
+        let minted = guard.mint(
+            refresh.lifetimes,
+            &template,
+            refresh.user.stored_props(),
+            &TokenRequest::default(),
+            self.now,
+        );
+        match self
+            .exchange(refresh.exchange_for(minted.records, None, self.now))
+            .await?
+        {
             Exchanged::Done => Ok(Some(minted.issued.to_json(self.now))),
-            Exchanged::Resumed(_) | Exchanged::Repeated(_) => Err(GuardFailure::Credential(TokenProblem::Spent).into()),
+            Exchanged::Resumed(_) | Exchanged::Repeated(_) => {
+                Err(GuardFailure::Credential(TokenProblem::Spent).into())
+            }
             Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
         }
     }
 
-    /// Any token of the family will do, even an expired one: ending a session harms nobody but its holder.
+    /// Any token of the family will do, even an expired one: ending a session harms nobody but its
+    /// holder.
     async fn logout(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<(), Rejection> {
         const UNKNOWN: GuardFailure = GuardFailure::Credential(TokenProblem::Unknown);
         let store = &self.services.store;
@@ -171,28 +238,41 @@ impl Authenticator<'_> {
                 let claims = jwt.verify(presented)?;
                 let stored = store.jwt_record(claims.record).await?;
                 if stored.is_none() {
-                    // The gateway records each JWT that it makes. If the record was pruned, the family cannot be found.
-                    if claims.looks_issued_here() && claims.check_time(self.now, &jwt.config.claims).is_err() {
+                    // The gateway records each JWT that it makes. If the record was pruned, the
+                    // family cannot be found.
+                    if claims.looks_issued_here()
+                        && claims.check_time(self.now, &jwt.config.claims).is_err()
+                    {
                         return Err(UNKNOWN.into());
                     }
                     new_record = Some(jwt.new_record(&claims, self.now));
                 }
                 stored
             }
-            None => store.stored_token(opaque_hash(presented)?).await?.filter(|token| token.guard == guard.name),
+            None => store
+                .stored_token(opaque_hash(presented)?)
+                .await?
+                .filter(|token| token.guard == guard.name),
         };
         let token = stored.as_deref().or(new_record.as_ref()).ok_or(UNKNOWN)?;
         if token.revoked_at.is_some() {
             return Err(GuardFailure::Credential(TokenProblem::Revoked).into());
         }
         if !self.dry_run {
-            store.revoke(Scope::Family(token.family), new_record, self.now).await?;
+            store
+                .revoke(Scope::Family(token.family), new_record, self.now)
+                .await?;
         }
         Ok(())
     }
 
-    /// A JWT with the subject's current props. It expires when the old one would have, so it prolongs nothing.
-    async fn reissue(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<Option<Props>, Rejection> {
+    /// A JWT with the subject's current props. It expires when the old one would have, so it
+    /// prolongs nothing.
+    async fn reissue(
+        &self,
+        guard: &Arc<Guard>,
+        presented: &[u8],
+    ) -> Result<Option<Props>, Rejection> {
         let user = self.identify(guard, presented, kind::ACCESS).await?;
         let current = user.current_jwt(self.now).ok_or(MALFORMED)?;
         if user.renewal(self.now) == Renewal::Required {
@@ -207,7 +287,10 @@ impl Authenticator<'_> {
         let exchange = Exchange {
             presented: current.record,
             fresh: vec![record],
-            spending: Some(Spending { successor, old_access_tokens: OldAccessTokens::Revoke }),
+            spending: Some(Spending {
+                successor,
+                old_access_tokens: OldAccessTokens::Revoke,
+            }),
             leeway: Duration::ZERO,
             reuse_revokes: false,
             now: self.now,
@@ -215,18 +298,39 @@ impl Authenticator<'_> {
         let token = match self.exchange(exchange).await? {
             Exchanged::Done => token,
             Exchanged::Resumed(sealed) => open_jwt(&seal, &sealed)?,
-            Exchanged::Repeated(_) => return Err(GuardFailure::Credential(TokenProblem::Spent).into()),
+            Exchanged::Repeated(_) => {
+                return Err(GuardFailure::Credential(TokenProblem::Spent).into());
+            }
             Exchanged::Refused(problem) => return Err(GuardFailure::Credential(problem).into()),
         };
-        let expires_at = Some(current.guard.verify(token.expose_secret().as_bytes())?.expires_at);
-        Ok(Some(Issued { access: Some(token), refresh: None, expires_at }.to_json(self.now)))
+        let expires_at = Some(
+            current
+                .guard
+                .verify(token.expose_secret().as_bytes())?
+                .expires_at,
+        );
+        Ok(Some(
+            Issued {
+                access: Some(token),
+                refresh: None,
+                expires_at,
+            }
+            .to_json(self.now),
+        ))
     }
 }
 
-/// Within the leeway every call gets the very same response. One that is handed out later says how long is left.
+/// Within the leeway every call gets the very same response. One that is handed out later says how
+/// long is left.
 fn correct_lifetime(response: &mut Props, now: Timestamp, leeway: Duration) {
-    let expires_at = response.get("expires_at").and_then(Value::as_str).and_then(|at| at.parse::<Timestamp>().ok());
-    let (Some(expires_at), Some(stated)) = (expires_at, response.get("expires_in").and_then(Value::as_i64)) else {
+    let expires_at = response
+        .get("expires_at")
+        .and_then(Value::as_str)
+        .and_then(|at| at.parse::<Timestamp>().ok());
+    let (Some(expires_at), Some(stated)) = (
+        expires_at,
+        response.get("expires_in").and_then(Value::as_i64),
+    ) else {
         return;
     };
     let left = expires_at.as_second() - now.as_second();
@@ -237,10 +341,23 @@ fn correct_lifetime(response: &mut Props, now: Timestamp, leeway: Duration) {
 
 /// Applies `name` and `abilities`: a JSON list, words, or a form's `abilities[]`. None may be new.
 fn narrow(token: &mut Token, params: &Params<'_>) -> Result<(), GuardFailure> {
-    if let Some(name) = params.value("name").map_err(|Conflicting| MALFORMED)?.filter(|name| !name.is_empty()) {
-        token.name = Some(str::from_utf8(name).ok().filter(|name| text::is_id(name)).ok_or(MALFORMED)?.to_owned());
+    if let Some(name) = params
+        .value("name")
+        .map_err(|Conflicting| MALFORMED)?
+        .filter(|name| !name.is_empty())
+    {
+        token.name = Some(
+            str::from_utf8(name)
+                .ok()
+                .filter(|name| text::is_id(name))
+                .ok_or(MALFORMED)?
+                .to_owned(),
+        );
     }
-    let mut lists = params.iter().filter(|param| param.name.starts_with(b"abilities")).peekable();
+    let mut lists = params
+        .iter()
+        .filter(|param| param.name.starts_with(b"abilities"))
+        .peekable();
     if lists.peek().is_none() {
         return Ok(());
     }
@@ -250,8 +367,13 @@ fn narrow(token: &mut Token, params: &Params<'_>) -> Result<(), GuardFailure> {
             .filter(Value::is_array)
             .unwrap_or_else(|| String::from_utf8_lossy(text).into())
     };
-    let wanted: Vec<String> = lists.flat_map(|param| abilities_in(&read(&param.value))).collect();
-    if !wanted.iter().all(|ability| grants(&token.abilities, ability)) {
+    let wanted: Vec<String> = lists
+        .flat_map(|param| abilities_in(&read(&param.value)))
+        .collect();
+    if !wanted
+        .iter()
+        .all(|ability| grants(&token.abilities, ability))
+    {
         return Err(GuardFailure::AbilityMissing);
     }
     token.abilities = wanted;

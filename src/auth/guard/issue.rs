@@ -41,7 +41,10 @@ impl Issued {
     /// The token response of RFC 6749, and `expires_at`.
     pub fn to_json(&self, now: Timestamp) -> Props {
         let mut response = Props::new();
-        for (name, token) in [("access_token", &self.access), ("refresh_token", &self.refresh)] {
+        for (name, token) in [
+            ("access_token", &self.access),
+            ("refresh_token", &self.refresh),
+        ] {
             if let Some(token) = token {
                 response.insert(name.into(), json!(token.expose_secret()));
             }
@@ -49,7 +52,10 @@ impl Issued {
         let expires_in = self.expires_at.map(|at| at.as_second() - now.as_second());
         response.insert("token_type".into(), json!("Bearer"));
         response.insert("expires_in".into(), json!(expires_in));
-        response.insert("expires_at".into(), json!(self.expires_at.map(clock::whole_seconds)));
+        response.insert(
+            "expires_at".into(),
+            json!(self.expires_at.map(clock::whole_seconds)),
+        );
         response
     }
 }
@@ -91,9 +97,12 @@ impl Guard {
         mut wanted: TokenRequest,
         now: Timestamp,
     ) -> Result<NewFamily, IssueError> {
-        self.validate_request(subject, &wanted).map_err(IssueError::Invalid)?;
+        self.validate_request(subject, &wanted)
+            .map_err(IssueError::Invalid)?;
         let Some(lifetimes) = self.config.kind.lifetimes().cloned() else {
-            return Err(IssueError::Invalid("only a token or jwt guard issues tokens".into()));
+            return Err(IssueError::Invalid(
+                "only a token or jwt guard issues tokens".into(),
+            ));
         };
         let guard = self.clone();
         let props = wanted.props.take();
@@ -101,13 +110,24 @@ impl Guard {
             let template = Token {
                 name: wanted.name.clone(),
                 abilities: wanted.abilities.clone(),
-                ..Token::new(TokenHash::of(b""), &guard.name, &subject.id, kind::ACCESS, now, None)
+                ..Token::new(
+                    TokenHash::of(b""),
+                    &guard.name,
+                    &subject.id,
+                    kind::ACCESS,
+                    now,
+                    None,
+                )
             };
             let minted = guard.mint(&lifetimes, &template, subject.props.as_ref(), &wanted, now);
             Ok((minted.records, minted.issued))
         };
         let (records, issued) = store.issue_for(subject, props, now, mint).await?;
-        Ok(NewFamily { issued, first_token_id: records[0].id, family: records[0].family })
+        Ok(NewFamily {
+            issued,
+            first_token_id: records[0].id,
+            family: records[0].family,
+        })
     }
 
     fn validate_request(&self, subject: &str, wanted: &TokenRequest) -> Result<(), String> {
@@ -156,13 +176,20 @@ impl Guard {
             None => Some(expiry(lifetimes, template, lifetimes.access_ttl, now)),
         };
         let first = match (self.jwt(), expires_at) {
-            (Some(jwt), Some(expires_at)) if token_kind == kind::ACCESS => {
-                jwt.mint(template, jwt.first_claims(template, wanted.not_before), props, expires_at, now)
-            }
+            (Some(jwt), Some(expires_at)) if token_kind == kind::ACCESS => jwt.mint(
+                template,
+                jwt.first_claims(template, wanted.not_before),
+                props,
+                expires_at,
+                now,
+            ),
             _ => mint_opaque(template, token_kind, expires_at, now),
         };
 
-        let mut issued = Issued { expires_at: first.record.expires_at, ..Issued::default() };
+        let mut issued = Issued {
+            expires_at: first.record.expires_at,
+            ..Issued::default()
+        };
         if token_kind == kind::REFRESH {
             issued.refresh = Some(first.token);
         } else {
@@ -180,16 +207,33 @@ impl Guard {
 
 /// When the session of `token`'s family ends, however often it is refreshed.
 pub(super) fn session_end(lifetimes: &Lifetimes, token: &Token) -> Timestamp {
-    lifetimes.session_ttl.map_or(Timestamp::MAX, |ttl| clock::after(token.started_at, ttl))
+    lifetimes
+        .session_ttl
+        .map_or(Timestamp::MAX, |ttl| clock::after(token.started_at, ttl))
 }
 
 /// `ttl` from now, or the end of the session if that comes first.
-pub(super) fn expiry(lifetimes: &Lifetimes, token: &Token, ttl: Duration, now: Timestamp) -> Timestamp {
+pub(super) fn expiry(
+    lifetimes: &Lifetimes,
+    token: &Token,
+    ttl: Duration,
+    now: Timestamp,
+) -> Timestamp {
     clock::after(now, ttl).min(session_end(lifetimes, token))
 }
 
-fn mint_opaque(template: &Token, kind: &str, expires_at: Option<Timestamp>, now: Timestamp) -> Minted {
+fn mint_opaque(
+    template: &Token,
+    kind: &str,
+    expires_at: Option<Timestamp>,
+    now: Timestamp,
+) -> Minted {
     let token = secret::random(TOKEN_LENGTH);
-    let record = template.relative(TokenHash::of(token.expose_secret().as_bytes()), kind, now, expires_at);
+    let record = template.relative(
+        TokenHash::of(token.expose_secret().as_bytes()),
+        kind,
+        now,
+        expires_at,
+    );
     Minted { token, record }
 }

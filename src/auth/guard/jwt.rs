@@ -1,4 +1,5 @@
-//! A `jwt` guard: verifies and signs with shared secrets. The algorithm is the configuration's, never the token's.
+//! A `jwt` guard: verifies and signs with shared secrets. The algorithm is the configuration's,
+//! never the token's.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +20,8 @@ use crate::store::{Family, Token, TokenHash, kind};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret};
 
-/// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised later.
+/// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised
+/// later.
 const RECORD_MARGIN: Duration = Duration::from_hours(1);
 
 pub struct JwtGuard {
@@ -43,7 +45,12 @@ impl JwtGuard {
         let key = format!("guards.{name}.secret");
         let mut secrets = Vec::new();
         for reference in &config.secrets {
-            secrets.push(read_secret(reference, config.secret_encoding, source, &key)?);
+            secrets.push(read_secret(
+                reference,
+                config.secret_encoding,
+                source,
+                &key,
+            )?);
         }
         let all_in_hex: Vec<String> = secrets.iter().map(hex::encode).collect();
         Ok(Self {
@@ -55,7 +62,10 @@ impl JwtGuard {
                 Hmac::HS512 => Algorithm::HS512,
             },
             signing_key: EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?,
-            verifying_keys: secrets.iter().map(|secret| DecodingKey::from_secret(secret)).collect::<Result<_, _>>()?,
+            verifying_keys: secrets
+                .iter()
+                .map(|secret| DecodingKey::from_secret(secret))
+                .collect::<Result<_, _>>()?,
             fingerprint: secret::fingerprint(all_in_hex.join(" ").as_bytes()),
             verified,
         })
@@ -64,7 +74,12 @@ impl JwtGuard {
     /// The claims of a JWT that one of the secrets signed, whether or not it has expired.
     pub fn verify(&self, token: &[u8]) -> Result<Arc<Claims>, GuardFailure> {
         self.verified.get_or_verify(token, self.fingerprint, || {
-            Claims::read(self.verify_signature(token)?, token, &self.name, &self.config.claims)
+            Claims::read(
+                self.verify_signature(token)?,
+                token,
+                &self.name,
+                &self.config.claims,
+            )
         })
     }
 
@@ -93,7 +108,10 @@ impl JwtGuard {
         }
         if !template.abilities.is_empty() {
             let default_place = ["abilities".to_owned()];
-            let steps = rules.abilities_claim.as_ref().map_or(&default_place[..], |place| place.steps());
+            let steps = rules
+                .abilities_claim
+                .as_ref()
+                .map_or(&default_place[..], |place| place.steps());
             let mut nested = json!(template.abilities);
             for step in steps[1..].iter().rev() {
                 nested = json!({ step: nested });
@@ -124,7 +142,10 @@ impl JwtGuard {
         let record = template.relative(self.record_hash(&jti), kind::JWT, now, Some(expires_at));
         Minted {
             token: signed.expect("HMAC signs any JSON").into(),
-            record: Token { prune_at: Some(self.record_needed_until(expires_at)), ..record },
+            record: Token {
+                prune_at: Some(self.record_needed_until(expires_at)),
+                ..record
+            },
         }
     }
 
@@ -139,25 +160,44 @@ impl JwtGuard {
             abilities: claims.abilities.clone(),
             started_at: claims.issued_at.unwrap_or(now).min(now),
             prune_at: Some(self.record_needed_until(claims.expires_at)),
-            ..Token::new(claims.record, &self.name, &claims.subject, kind::JWT, now, Some(claims.expires_at))
+            ..Token::new(
+                claims.record,
+                &self.name,
+                &claims.subject,
+                kind::JWT,
+                now,
+                Some(claims.expires_at),
+            )
         }
     }
 
     fn record_needed_until(&self, expires_at: Timestamp) -> Timestamp {
         let rules = &self.config.claims;
-        clock::after(expires_at, rules.clock_skew + rules.grace_period + RECORD_MARGIN)
+        clock::after(
+            expires_at,
+            rules.clock_skew + rules.grace_period + RECORD_MARGIN,
+        )
     }
 }
 
-fn read_secret(reference: &SecretRef, encoding: SecretEncoding, source: &Source, key: &str) -> anyhow::Result<Vec<u8>> {
+fn read_secret(
+    reference: &SecretRef,
+    encoding: SecretEncoding,
+    source: &Source,
+    key: &str,
+) -> anyhow::Result<Vec<u8>> {
     let secret = reference.resolve(source, key)?;
     let text = secret.expose_secret();
     let bytes = match encoding {
         SecretEncoding::Text => text.as_bytes().to_vec(),
         SecretEncoding::Base64 => {
-            let standard = text.trim_start_matches("base64:").replace('-', "+").replace('_', "/");
+            let standard = text
+                .trim_start_matches("base64:")
+                .replace('-', "+")
+                .replace('_', "/");
             let decoded = decode_base64(standard.as_bytes());
-            decoded.ok_or_else(|| source.problem(key, "expected base64, as secret_encoding says"))?
+            decoded
+                .ok_or_else(|| source.problem(key, "expected base64, as secret_encoding says"))?
         }
     };
     check_strength(&bytes, source, key)?;

@@ -19,7 +19,11 @@ pub struct LoggedIn {
 /// `None` unless this 2xx response is a success.
 pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<LoggedIn> {
     let response: Value = serde_json::from_slice(without_bom(body)).unwrap_or_default();
-    if !login.when.iter().all(|(place, expected)| place.find(&response) == Some(expected)) {
+    if !login
+        .when
+        .iter()
+        .all(|(place, expected)| place.find(&response) == Some(expected))
+    {
         return None;
     }
     let subject = match &login.subject {
@@ -30,12 +34,22 @@ pub fn success(login: &Login, headers: &HeaderMap, body: &[u8]) -> Option<Logged
     if subject.parse::<i64>().is_ok_and(|number| number <= 0) {
         return None;
     }
-    let mut wanted = TokenRequest { pair: true, ..TokenRequest::default() };
+    let mut wanted = TokenRequest {
+        pair: true,
+        ..TokenRequest::default()
+    };
     for (name, place) in &login.props {
         let value = place.find(&response).cloned().unwrap_or_default();
-        wanted.props.get_or_insert_default().insert(name.clone(), value);
+        wanted
+            .props
+            .get_or_insert_default()
+            .insert(name.clone(), value);
     }
-    if let Some(abilities) = login.abilities.as_ref().and_then(|place| place.find(&response)) {
+    if let Some(abilities) = login
+        .abilities
+        .as_ref()
+        .and_then(|place| place.find(&response))
+    {
         wanted.abilities = abilities_in(abilities);
     }
     Some(LoggedIn { subject, wanted })
@@ -46,17 +60,26 @@ fn id_in_header(headers: &HeaderMap, name: &HeaderName) -> Option<String> {
     id_in(&str::from_utf8(value).ok()?.into())
 }
 
-/// The response with the tokens in it, if it is a JSON object. Its own values keep their exact text.
+/// The response with the tokens in it, if it is a JSON object. Its own values keep their exact
+/// text.
 pub fn with_tokens(login: &Login, body: &[u8], tokens: Props) -> Option<Vec<u8>> {
     let added: Props = match &login.into {
         Some(member) => [(member.clone(), tokens.into())].into_iter().collect(),
         None => tokens,
     };
     let own = json::members(without_bom(body), usize::MAX).ok()?;
-    let own =
-        own.iter().filter(|(name, _)| !added.contains_key(&**name)).map(|(name, value)| (&**name, value.to_string()));
-    let members = own.chain(added.iter().map(|(name, value)| (name.as_str(), value.to_string())));
-    let members: Vec<String> = members.map(|(name, value)| format!("{}:{value}", Value::from(name))).collect();
+    let own = own
+        .iter()
+        .filter(|(name, _)| !added.contains_key(&**name))
+        .map(|(name, value)| (&**name, value.to_string()));
+    let members = own.chain(
+        added
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.to_string())),
+    );
+    let members: Vec<String> = members
+        .map(|(name, value)| format!("{}:{value}", Value::from(name)))
+        .collect();
     Some(format!("{{{}}}", members.join(",")).into_bytes())
 }
 

@@ -1,4 +1,5 @@
-//! Guards authenticate users: each finds a credential in the request, verifies it, and looks up its subject.
+//! Guards authenticate users: each finds a credential in the request, verifies it, and looks up its
+//! subject.
 
 mod claims;
 mod endpoints;
@@ -33,8 +34,9 @@ use crate::telemetry::METRICS;
 
 pub type Guards = BTreeMap<String, Arc<Guard>>;
 
-/// One `[guards.*]` table, with its secrets or keys loaded. It belongs to one snapshot and never changes. It accepts
-/// only its own tokens, and keeps no verdict: expiry and revocation are checked on every request.
+/// One `[guards.*]` table, with its secrets or keys loaded. It belongs to one snapshot and never
+/// changes. It accepts only its own tokens, and keeps no verdict: expiry and revocation are checked
+/// on every request.
 pub struct Guard {
     pub name: String,
     pub config: config::Guard,
@@ -50,11 +52,15 @@ enum Verifier {
 }
 
 impl Guard {
-    /// `previous` is the guard that this one replaces in a reload. A provider's keys carry over from it, and so do
-    /// the JWTs that it verified, unless the configuration has changed.
+    /// `previous` is the guard that this one replaces in a reload. A provider's keys carry over
+    /// from it, and so do the JWTs that it verified, unless the configuration has changed.
     pub fn new(name: &str, file: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
         let Some(config) = file.guards.get(name) else {
-            anyhow::bail!(config::unknown("guard", name, file.guards.keys().map(String::as_str)));
+            anyhow::bail!(config::unknown(
+                "guard",
+                name,
+                file.guards.keys().map(String::as_str)
+            ));
         };
         let verified = match previous {
             Some(old) if old.config == *config => old.verified.clone(),
@@ -62,16 +68,29 @@ impl Guard {
         };
         let verifier = match &config.kind {
             GuardKind::Token(_) => Verifier::Token,
-            GuardKind::Jwt(jwt) => Verifier::Jwt(Box::new(JwtGuard::new(name, jwt, &file.source, verified.clone())?)),
-            GuardKind::Oidc(oidc) => {
-                Verifier::Oidc(Provider::new(name, oidc, &file.source, previous.and_then(Self::provider))?)
-            }
+            GuardKind::Jwt(jwt) => Verifier::Jwt(Box::new(JwtGuard::new(
+                name,
+                jwt,
+                &file.source,
+                verified.clone(),
+            )?)),
+            GuardKind::Oidc(oidc) => Verifier::Oidc(Provider::new(
+                name,
+                oidc,
+                &file.source,
+                previous.and_then(Self::provider),
+            )?),
             GuardKind::Attribute(attribute) => Verifier::Attribute(attribute.clone()),
         };
         if config.kind.issues_tokens() {
             METRICS.token_reuse.with_label_values(&[name]);
         }
-        Ok(Self { name: name.to_owned(), config: config.clone(), verifier, verified })
+        Ok(Self {
+            name: name.to_owned(),
+            config: config.clone(),
+            verifier,
+            verified,
+        })
     }
 
     /// Starts fetching the identity provider's keys, if there is one.
@@ -107,7 +126,12 @@ impl Authenticator<'_> {
         let presented = self.read_source(&guard.config.source, request).await?;
         let token_kind = policy.route.token_type.as_deref().unwrap_or(kind::ACCESS);
         let mut user = self.identify(guard, &presented, token_kind).await?;
-        if policy.route.abilities.as_ref().is_some_and(|required| !required.met_by(user.abilities())) {
+        if policy
+            .route
+            .abilities
+            .as_ref()
+            .is_some_and(|required| !required.met_by(user.abilities()))
+        {
             return Err(GuardFailure::AbilityMissing.into());
         }
         match &user.credential {
@@ -118,7 +142,11 @@ impl Authenticator<'_> {
                     user.replacement = details.refreshed.clone();
                 }
             }
-            Credential::Opaque(token) | Credential::Jwt { record: Some(token), .. } if !self.dry_run => {
+            Credential::Opaque(token)
+            | Credential::Jwt {
+                record: Some(token),
+                ..
+            } if !self.dry_run => {
                 self.services.store.note_token_use(token, self.now);
             }
             _ => {}
@@ -127,20 +155,30 @@ impl Authenticator<'_> {
     }
 
     /// Who presents this credential. A JWT in its grace period passes, and must then be renewed.
-    pub async fn identify(&self, guard: &Arc<Guard>, presented: &[u8], token_kind: &str) -> Result<User, Rejection> {
+    pub async fn identify(
+        &self,
+        guard: &Arc<Guard>,
+        presented: &[u8],
+        token_kind: &str,
+    ) -> Result<User, Rejection> {
         let store = &self.services.store;
         let credential = match &guard.verifier {
             Verifier::Token => {
                 let stored = store.token(opaque_hash(presented)?, self.now).await?;
                 let token = require_own_token(stored, guard, token_kind)?;
-                token.check_live(self.now).map_err(GuardFailure::Credential)?;
+                token
+                    .check_live(self.now)
+                    .map_err(GuardFailure::Credential)?;
                 Credential::Opaque(token)
             }
             Verifier::Jwt(jwt) => {
                 let claims = jwt.verify(presented)?;
                 claims.check_time(self.now, &jwt.config.claims)?;
                 let record = store.jwt_record(claims.record).await?;
-                if record.as_ref().is_some_and(|record| record.revoked_at.is_some()) {
+                if record
+                    .as_ref()
+                    .is_some_and(|record| record.revoked_at.is_some())
+                {
                     return Err(GuardFailure::Credential(TokenProblem::Revoked).into());
                 }
                 Credential::Jwt { claims, record }
@@ -151,7 +189,10 @@ impl Authenticator<'_> {
                 claims.check_time(self.now, &config.claims)?;
                 let mut linked = None;
                 if config.link_subjects {
-                    linked = Some(self.subject_by(HandleKind::Link, &config.issuer, &claims.subject).await?);
+                    linked = Some(
+                        self.subject_by(HandleKind::Link, &config.issuer, &claims.subject)
+                            .await?,
+                    );
                 }
                 Credential::Provided { claims, linked }
             }
@@ -163,13 +204,33 @@ impl Authenticator<'_> {
         self.user_with(guard, credential).await
     }
 
-    async fn subject_by(&self, kind: HandleKind, name: &str, value: &str) -> Result<Arc<str>, Rejection> {
-        Ok(self.services.store.subject_by(kind, name, value).await?.ok_or(GuardFailure::SubjectUnknown)?)
+    async fn subject_by(
+        &self,
+        kind: HandleKind,
+        name: &str,
+        value: &str,
+    ) -> Result<Arc<str>, Rejection> {
+        Ok(self
+            .services
+            .store
+            .subject_by(kind, name, value)
+            .await?
+            .ok_or(GuardFailure::SubjectUnknown)?)
     }
 
-    async fn user_with(&self, guard: &Arc<Guard>, credential: Credential) -> Result<User, Rejection> {
-        let mut user = User { guard: guard.clone(), credential, subject: None, replacement: None };
-        // An unlinked `sub` is the provider's own name for someone, and must not pick up a stored subject's props.
+    async fn user_with(
+        &self,
+        guard: &Arc<Guard>,
+        credential: Credential,
+    ) -> Result<User, Rejection> {
+        let mut user = User {
+            guard: guard.clone(),
+            credential,
+            subject: None,
+            replacement: None,
+        };
+        // An unlinked `sub` is the provider's own name for someone, and must not pick up a stored
+        // subject's props.
         if matches!(user.credential, Credential::Provided { linked: None, .. }) {
             return Ok(user);
         }
@@ -183,10 +244,13 @@ impl Authenticator<'_> {
     }
 }
 
-/// Accepts Laravel's `id|token` too. What cannot be one of the gateway's tokens never reaches the store.
+/// Accepts Laravel's `id|token` too. What cannot be one of the gateway's tokens never reaches the
+/// store.
 pub fn opaque_hash(presented: &[u8]) -> Result<TokenHash, GuardFailure> {
     let token = match memchr::memchr(b'|', presented) {
-        Some(bar) if bar > 0 && presented[..bar].iter().all(u8::is_ascii_digit) => &presented[bar + 1..],
+        Some(bar) if bar > 0 && presented[..bar].iter().all(u8::is_ascii_digit) => {
+            &presented[bar + 1..]
+        }
         _ => presented,
     };
     if token.len() != issue::TOKEN_LENGTH || !token.iter().all(u8::is_ascii_alphanumeric) {
@@ -196,8 +260,14 @@ pub fn opaque_hash(presented: &[u8]) -> Result<TokenHash, GuardFailure> {
 }
 
 /// The stored token, if there is one, and it is this guard's and of this kind.
-fn require_own_token(token: Option<Arc<Token>>, guard: &Guard, kind: &str) -> Result<Arc<Token>, GuardFailure> {
+fn require_own_token(
+    token: Option<Arc<Token>>,
+    guard: &Guard,
+    kind: &str,
+) -> Result<Arc<Token>, GuardFailure> {
     let token = token.ok_or(GuardFailure::Credential(TokenProblem::Unknown))?;
-    token.check_is(&guard.name, None, kind).map_err(GuardFailure::Credential)?;
+    token
+        .check_is(&guard.name, None, kind)
+        .map_err(GuardFailure::Credential)?;
     Ok(token)
 }

@@ -1,5 +1,5 @@
-//! An identity provider's public keys: fetched ahead of need, fetched again for an unknown `kid`, and kept through an
-//! outage.
+//! An identity provider's public keys: fetched ahead of need, fetched again for an unknown `kid`,
+//! and kept through an outage.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -58,18 +58,22 @@ impl Provider {
         if let KeySource::File(path) = &mut resolved.keys {
             *path = source.resolve(path);
         }
-        let previous = previous.filter(|old| old.config.issuer == resolved.issuer && old.config.keys == resolved.keys);
+        let previous = previous
+            .filter(|old| old.config.issuer == resolved.issuer && old.config.keys == resolved.keys);
         let keys = match &config.keys {
             KeySource::File(path) => {
                 let keys = KeySet::parse(&source.read_file(&key("jwks_file"), path)?);
                 let keys = keys.map_err(|error| source.problem(&key("jwks_file"), error))?;
-                // At first that is a mistake. In a reload it is a withdrawal, and failing would keep the old keys.
+                // At first that is a mistake. In a reload it is a withdrawal, and failing would
+                // keep the old keys.
                 if keys.keys.is_empty() && previous.is_none() {
                     return Err(source.problem(&key("jwks_file"), format!("expected {USABLE_KEY}")));
                 }
                 Some(Arc::new(keys))
             }
-            KeySource::Url(_) | KeySource::Discovery(_) => previous.and_then(|old| old.keys.load_full()),
+            KeySource::Url(_) | KeySource::Discovery(_) => {
+                previous.and_then(|old| old.keys.load_full())
+            }
         };
         Ok(Arc::new(Self {
             guard: guard.to_owned(),
@@ -87,14 +91,19 @@ impl Provider {
             return;
         }
         for result in ["success", "failure"] {
-            METRICS.key_fetches.with_label_values(&[self.guard.as_str(), result]);
+            METRICS
+                .key_fetches
+                .with_label_values(&[self.guard.as_str(), result]);
         }
         let provider: Weak<Self> = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(provider) = provider.upgrade() {
                 let fetching = provider.last_refetch.lock().await;
-                let pause =
-                    if provider.fetch().await { provider.config.jwks_ttl } else { provider.config.refetch_interval };
+                let pause = if provider.fetch().await {
+                    provider.config.jwks_ttl
+                } else {
+                    provider.config.refetch_interval
+                };
                 drop(fetching);
                 drop(provider);
                 tokio::time::sleep(pause).await;
@@ -102,21 +111,30 @@ impl Provider {
         });
     }
 
-    pub async fn verify(&self, token: &[u8], cache: &VerifiedCache) -> Result<Arc<Claims>, Rejection> {
+    pub async fn verify(
+        &self,
+        token: &[u8],
+        cache: &VerifiedCache,
+    ) -> Result<Arc<Claims>, Rejection> {
         let verify_with = |set: &KeySet| {
-            let verify = || Claims::read(set.verify(token)?, token, &self.guard, &self.config.claims);
+            let verify =
+                || Claims::read(set.verify(token)?, token, &self.guard, &self.config.claims);
             cache.get_or_verify(token, set.fingerprint, verify)
         };
         let current = self.keys.load_full();
         match &current {
             Some(set) => match verify_with(set) {
-                Err(GuardFailure::JwtSignature) if !set.has_key_named(read_header(token)?.kid.as_deref()) => {}
+                Err(GuardFailure::JwtSignature)
+                    if !set.has_key_named(read_header(token)?.kid.as_deref()) => {}
                 verdict => return Ok(verdict?),
             },
             // A token that no key could verify is no reason to fetch, or to answer 503.
             None => drop(read_header(token)?),
         }
-        tracing::debug!(guard = self.guard, "no known key signed the JWT, so the keys may be fetched again");
+        tracing::debug!(
+            guard = self.guard,
+            "no known key signed the JWT, so the keys may be fetched again"
+        );
         self.refetch(current.map(|set| set.fingerprint)).await;
         let fetched = self.keys.load_full().ok_or(Fault::ProviderUnavailable)?;
         Ok(verify_with(&fetched)?)
@@ -132,21 +150,38 @@ impl Provider {
         }
     }
 
-    /// Returns whether a usable key came. Any well-formed set replaces the keys, so that a withdrawn one is forgotten.
+    /// Returns whether a usable key came. Any well-formed set replaces the keys, so that a
+    /// withdrawn one is forgotten.
     async fn fetch(&self) -> bool {
-        let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.download()).await.context("no answer in time").flatten();
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.download())
+            .await
+            .context("no answer in time")
+            .flatten();
         let set = match fetched.and_then(|document| KeySet::parse(&document)) {
             Ok(set) => Arc::new(set),
             Err(error) => {
-                METRICS.key_fetches.with_label_values(&[self.guard.as_str(), "failure"]).inc();
-                tracing::warn!(guard = self.guard, error = format!("{error:#}"), "cannot fetch the provider's keys");
+                METRICS
+                    .key_fetches
+                    .with_label_values(&[self.guard.as_str(), "failure"])
+                    .inc();
+                tracing::warn!(
+                    guard = self.guard,
+                    error = format!("{error:#}"),
+                    "cannot fetch the provider's keys"
+                );
                 return false;
             }
         };
         let replaced = self.keys.swap(Some(set.clone()));
-        METRICS.key_fetches.with_label_values(&[self.guard.as_str(), "success"]).inc();
+        METRICS
+            .key_fetches
+            .with_label_values(&[self.guard.as_str(), "success"])
+            .inc();
         if set.keys.is_empty() && replaced.is_none_or(|old| old.fingerprint != set.fingerprint) {
-            tracing::warn!(guard = self.guard, "every token is rejected: the provider does not publish {USABLE_KEY}");
+            tracing::warn!(
+                guard = self.guard,
+                "every token is rejected: the provider does not publish {USABLE_KEY}"
+            );
         }
         !set.keys.is_empty()
     }
@@ -159,8 +194,12 @@ impl Provider {
             }
             KeySource::Url(url) => url.clone(),
             KeySource::Discovery(url) => {
-                let document: Value = serde_json::from_slice(&client::download(url, &self.tls).await?)?;
-                ensure!(document["issuer"] == self.config.issuer, "the discovery document names another issuer");
+                let document: Value =
+                    serde_json::from_slice(&client::download(url, &self.tls).await?)?;
+                ensure!(
+                    document["issuer"] == self.config.issuer,
+                    "the discovery document names another issuer"
+                );
                 document["jwks_uri"]
                     .as_str()
                     .unwrap_or_default()
@@ -184,9 +223,14 @@ impl KeySet {
     /// Passes over keys of other kinds and uses, which providers list beside these.
     fn parse(document: &[u8]) -> anyhow::Result<Self> {
         let parsed: Value = serde_json::from_slice(document).context("expected a JWKS in JSON")?;
-        let listed = parsed["keys"].as_array().context("expected a JWKS, with a list called `keys`")?;
+        let listed = parsed["keys"]
+            .as_array()
+            .context("expected a JWKS, with a list called `keys`")?;
         let keys = listed.iter().filter_map(signing_key).collect();
-        Ok(Self { fingerprint: secret::fingerprint(document), keys })
+        Ok(Self {
+            fingerprint: secret::fingerprint(document),
+            keys,
+        })
     }
 
     fn has_key_named(&self, id: Option<&str>) -> bool {
@@ -196,9 +240,11 @@ impl KeySet {
     fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
         let header = read_header(token)?;
         for candidate in &self.keys {
-            let may_have_signed =
-                candidate.algorithm == header.alg && (header.kid.is_none() || candidate.id == header.kid);
-            if may_have_signed && let Ok(claims) = claims::verify(token, &candidate.key, candidate.algorithm) {
+            let may_have_signed = candidate.algorithm == header.alg
+                && (header.kid.is_none() || candidate.id == header.kid);
+            if may_have_signed
+                && let Ok(claims) = claims::verify(token, &candidate.key, candidate.algorithm)
+            {
                 return Ok(claims);
             }
         }
@@ -212,11 +258,24 @@ fn signing_key(jwk: &Value) -> Option<PublicKey> {
     let (name, algorithm, key) = match (text("kty")?, text("crv")) {
         ("RSA", _) => {
             let modulus = text("n").filter(|modulus| modulus.len() >= BASE64_OF_2048_BITS)?;
-            ("RS256", Algorithm::RS256, DecodingKey::from_rsa_components(modulus, text("e")?))
+            (
+                "RS256",
+                Algorithm::RS256,
+                DecodingKey::from_rsa_components(modulus, text("e")?),
+            )
         }
-        ("EC", Some("P-256")) => ("ES256", Algorithm::ES256, DecodingKey::from_ec_components(text("x")?, text("y")?)),
+        ("EC", Some("P-256")) => (
+            "ES256",
+            Algorithm::ES256,
+            DecodingKey::from_ec_components(text("x")?, text("y")?),
+        ),
         _ => return None,
     };
-    let fits = text("use").is_none_or(|purpose| purpose == "sig") && text("alg").is_none_or(|own| own == name);
-    fits.then_some(PublicKey { id: text("kid").map(str::to_owned), algorithm, key: key.ok()? })
+    let fits = text("use").is_none_or(|purpose| purpose == "sig")
+        && text("alg").is_none_or(|own| own == name);
+    fits.then_some(PublicKey {
+        id: text("kid").map(str::to_owned),
+        algorithm,
+        key: key.ok()?,
+    })
 }

@@ -26,7 +26,9 @@ pub enum Renewal {
 impl Renewal {
     pub fn of(config: &config::JwtGuard, claims: &Claims, now: Timestamp) -> Self {
         match &config.auto_refresh {
-            Some(_) if now >= clock::after(claims.expires_at, config.claims.clock_skew) => Self::Required,
+            Some(_) if now >= clock::after(claims.expires_at, config.claims.clock_skew) => {
+                Self::Required
+            }
             Some(auto) if now >= clock::before(claims.expires_at, auto.threshold) => Self::Due,
             _ => Self::NotDue,
         }
@@ -35,8 +37,12 @@ impl Renewal {
 
 /// The JWT that an earlier exchange stored.
 pub(super) fn open_jwt(seal: &Seal, sealed: &[u8]) -> Result<Secret, GuardFailure> {
-    let token = seal.open(sealed, "").and_then(|token| String::from_utf8(token).ok());
-    token.map(Secret::from).ok_or(GuardFailure::Credential(TokenProblem::Spent))
+    let token = seal
+        .open(sealed, "")
+        .and_then(|token| String::from_utf8(token).ok());
+    token
+        .map(Secret::from)
+        .ok_or(GuardFailure::Credential(TokenProblem::Spent))
 }
 
 /// The JWT that a user of a `jwt` guard has presented.
@@ -51,56 +57,96 @@ pub(super) struct CurrentJwt<'a> {
 impl CurrentJwt<'_> {
     /// The same claims with the subject's current props.
     pub fn successor(&self, expires_at: Timestamp, now: Timestamp) -> Minted {
-        self.guard.mint(&self.record, self.claims.all.clone(), self.props, expires_at, now)
+        self.guard.mint(
+            &self.record,
+            self.claims.all.clone(),
+            self.props,
+            expires_at,
+            now,
+        )
     }
 }
 
 impl User {
     pub(super) fn renewal(&self, now: Timestamp) -> Renewal {
         match (self.guard.jwt(), &self.credential) {
-            (Some(guard), Credential::Jwt { claims, .. }) => Renewal::of(&guard.config, claims, now),
+            (Some(guard), Credential::Jwt { claims, .. }) => {
+                Renewal::of(&guard.config, claims, now)
+            }
             _ => Renewal::NotDue,
         }
     }
 
     pub(super) fn current_jwt(&self, now: Timestamp) -> Option<CurrentJwt<'_>> {
         let guard = self.guard.jwt()?;
-        let Credential::Jwt { claims, record } = &self.credential else { return None };
-        let record = record.clone().unwrap_or_else(|| Arc::new(guard.new_record(claims, now)));
-        Some(CurrentJwt { guard, claims, record, props: self.stored_props() })
+        let Credential::Jwt { claims, record } = &self.credential else {
+            return None;
+        };
+        let record = record
+            .clone()
+            .unwrap_or_else(|| Arc::new(guard.new_record(claims, now)));
+        Some(CurrentJwt {
+            guard,
+            claims,
+            record,
+            props: self.stored_props(),
+        })
     }
 }
 
 impl Authenticator<'_> {
-    /// The JWT that replaces `presented`, if there is to be one. A dry run makes one too, and does not store it.
+    /// The JWT that replaces `presented`, if there is to be one. A dry run makes one too, and does
+    /// not store it.
     pub async fn renew(&self, user: &User, presented: &[u8]) -> Result<Option<Secret>, Rejection> {
         let renewal = user.renewal(self.now);
         if renewal == Renewal::NotDue {
             return Ok(None);
         }
-        let Some(current) = user.current_jwt(self.now) else { return Ok(None) };
+        let Some(current) = user.current_jwt(self.now) else {
+            return Ok(None);
+        };
         match self.exchange_jwt(current, presented).await {
             Ok(token) => Ok(Some(token)),
-            Err(revoked @ Rejection::Guard(GuardFailure::Credential(TokenProblem::Revoked))) => Err(revoked),
+            Err(revoked @ Rejection::Guard(GuardFailure::Credential(TokenProblem::Revoked))) => {
+                Err(revoked)
+            }
             Err(rejection) if renewal == Renewal::Required => Err(rejection),
             Err(rejection) => {
-                tracing::debug!(reason = rejection.label(), "the JWT is still valid, and is not renewed");
+                tracing::debug!(
+                    reason = rejection.label(),
+                    "the JWT is still valid, and is not renewed"
+                );
                 Ok(None)
             }
         }
     }
 
-    async fn exchange_jwt(&self, current: CurrentJwt<'_>, presented: &[u8]) -> Result<Secret, Rejection> {
+    async fn exchange_jwt(
+        &self,
+        current: CurrentJwt<'_>,
+        presented: &[u8],
+    ) -> Result<Secret, Rejection> {
         let config = &current.guard.config;
         let seal = successor_seal(presented);
-        let leeway = config.auto_refresh.as_ref().map(|auto| auto.cache_ttl).unwrap_or_default();
+        let leeway = config
+            .auto_refresh
+            .as_ref()
+            .map(|auto| auto.cache_ttl)
+            .unwrap_or_default();
         if let Some(spent_at) = current.record.spent_at {
             return match &current.record.successor {
-                Some(sealed) if self.now < clock::after(spent_at, leeway) => Ok(open_jwt(&seal, sealed)?),
+                Some(sealed) if self.now < clock::after(spent_at, leeway) => {
+                    Ok(open_jwt(&seal, sealed)?)
+                }
                 _ => Err(GuardFailure::Credential(TokenProblem::Spent).into()),
             };
         }
-        let expiry = issue::expiry(&config.lifetimes, &current.record, config.lifetimes.access_ttl, self.now);
+        let expiry = issue::expiry(
+            &config.lifetimes,
+            &current.record,
+            config.lifetimes.access_ttl,
+            self.now,
+        );
         let expires_at = clock::whole_seconds(expiry);
         if expires_at <= current.claims.expires_at.max(self.now) {
             return Err(GuardFailure::SessionEnded.into());
@@ -123,7 +169,9 @@ impl Authenticator<'_> {
         };
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(token),
-            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => Ok(open_jwt(&seal, &sealed)?),
+            Exchanged::Resumed(sealed) | Exchanged::Repeated(sealed) => {
+                Ok(open_jwt(&seal, &sealed)?)
+            }
             Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
         }
     }

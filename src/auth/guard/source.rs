@@ -14,7 +14,8 @@ use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 pub(super) const MISSING: GuardFailure = GuardFailure::Credential(TokenProblem::Missing);
 pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(TokenProblem::Malformed);
 
-/// The client learns only that its credential is not valid. `cause` goes to the debug log, and must not quote it.
+/// The client learns only that its credential is not valid. `cause` goes to the debug log, and must
+/// not quote it.
 pub(super) fn malformed(cause: impl std::fmt::Display) -> GuardFailure {
     tracing::debug!(%cause, "the credential is malformed");
     MALFORMED
@@ -34,7 +35,8 @@ impl Authenticator<'_> {
         let found = match source {
             CredentialSource::Bearer => bearer(headers)?.map(<[u8]>::to_vec),
             CredentialSource::Header(name) => {
-                let value = headers::single(headers, name).map_err(|Repeated| GuardFailure::CredentialRepeated)?;
+                let value = headers::single(headers, name)
+                    .map_err(|Repeated| GuardFailure::CredentialRepeated)?;
                 value.map(|value| headers::bearer(value).unwrap_or(value).to_vec())
             }
             CredentialSource::Cookie(name) => cookie(headers, name)?,
@@ -43,8 +45,13 @@ impl Authenticator<'_> {
         Ok(found.filter(|value| !value.is_empty()).ok_or(MISSING)?)
     }
 
-    async fn read_json(&self, place: &Pointer, request: &mut impl Request) -> Result<Option<Vec<u8>>, Rejection> {
-        if BodyKind::of(request.headers()).map_err(|error| Rejection::of_params(error, MALFORMED))?
+    async fn read_json(
+        &self,
+        place: &Pointer,
+        request: &mut impl Request,
+    ) -> Result<Option<Vec<u8>>, Rejection> {
+        if BodyKind::of(request.headers())
+            .map_err(|error| Rejection::of_params(error, MALFORMED))?
             != Some(BodyKind::Json)
         {
             return Ok(None);
@@ -52,8 +59,14 @@ impl Authenticator<'_> {
         let body = request.body(self.config.limits.max_signed_body).await?;
         let place = place.clone();
         let limit = self.config.limits.max_parameters.get();
-        offload_if_large(body.len(), move || if body.is_empty() { Ok(None) } else { json_value(&body, &place, limit) })
-            .await?
+        offload_if_large(body.len(), move || {
+            if body.is_empty() {
+                Ok(None)
+            } else {
+                json_value(&body, &place, limit)
+            }
+        })
+        .await?
     }
 }
 
@@ -65,41 +78,75 @@ pub(super) fn bearer(headers: &HeaderMap) -> Result<Option<&[u8]>, GuardFailure>
 
 /// The value in `pair` if that is the cookie called `name`.
 pub fn cookie_value<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
-    pair.strip_prefix(name.as_bytes())?.trim_ascii_start().strip_prefix(b"=").map(<[u8]>::trim_ascii_start)
+    pair.strip_prefix(name.as_bytes())?
+        .trim_ascii_start()
+        .strip_prefix(b"=")
+        .map(<[u8]>::trim_ascii_start)
 }
 
 fn cookie(headers: &HeaderMap, name: &str) -> Result<Option<Vec<u8>>, GuardFailure> {
-    let mut values = headers::items(headers, COOKIE, b';').filter_map(|pair| cookie_value(pair, name));
-    let Some(value) = values.next() else { return Ok(None) };
+    let mut values =
+        headers::items(headers, COOKIE, b';').filter_map(|pair| cookie_value(pair, name));
+    let Some(value) = values.next() else {
+        return Ok(None);
+    };
     if values.any(|other| other != value) {
         return Err(GuardFailure::CredentialRepeated);
     }
-    let unquoted = value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value);
+    let unquoted = value
+        .strip_prefix(b"\"")
+        .and_then(|value| value.strip_suffix(b"\""))
+        .unwrap_or(value);
     Ok(Some(percent_decode(unquoted).collect()))
 }
 
 /// `document` with the string `text` at `place`. Every other byte stays.
-pub fn replace_in_json(document: &[u8], place: &Pointer, limit: usize, text: &str) -> Option<Vec<u8>> {
+pub fn replace_in_json(
+    document: &[u8],
+    place: &Pointer,
+    limit: usize,
+    text: &str,
+) -> Option<Vec<u8>> {
     let old = find_in_json(document, place, limit).ok()??.get().as_bytes();
     let start = old.as_ptr().addr().checked_sub(document.as_ptr().addr())?;
     let new = serde_json::to_vec(text).ok()?;
-    Some([document.get(..start)?, &new, document.get(start + old.len()..)?].concat())
+    Some(
+        [
+            document.get(..start)?,
+            &new,
+            document.get(start + old.len()..)?,
+        ]
+        .concat(),
+    )
 }
 
-/// A name that comes twice on the way, in any case, is refused: the upstream's parser might take the other one.
-fn find_in_json<'a>(document: &'a [u8], place: &Pointer, limit: usize) -> Result<Option<&'a RawValue>, Rejection> {
+/// A name that comes twice on the way, in any case, is refused: the upstream's parser might take
+/// the other one.
+fn find_in_json<'a>(
+    document: &'a [u8],
+    place: &Pointer,
+    limit: usize,
+) -> Result<Option<&'a RawValue>, Rejection> {
     let mut value: &RawValue = serde_json::from_slice(document).map_err(malformed_json)?;
     for step in place.steps() {
         let next = match value.get().as_bytes() {
             object @ [b'{', ..] => {
-                let members = json::members(object, limit).map_err(|error| Rejection::of_params(error, MALFORMED))?;
-                let mut alike = members.into_iter().filter(|(name, _)| name.eq_ignore_ascii_case(step));
+                let members = json::members(object, limit)
+                    .map_err(|error| Rejection::of_params(error, MALFORMED))?;
+                let mut alike = members
+                    .into_iter()
+                    .filter(|(name, _)| name.eq_ignore_ascii_case(step));
                 let (first, None) = (alike.next(), alike.next()) else {
                     return Err(GuardFailure::CredentialRepeated.into());
                 };
-                first.filter(|(name, _)| name == step).map(|(_, value)| value)
+                first
+                    .filter(|(name, _)| name == step)
+                    .map(|(_, value)| value)
             }
-            list @ [b'[', ..] => step.parse().ok().and_then(|index| json::element(list, index)),
+            list @ [b'[', ..] => step
+                .parse()
+                .ok()
+                .and_then(|index| json::element(list, index)),
             _ => None,
         };
         let Some(next) = next else { return Ok(None) };
@@ -109,12 +156,24 @@ fn find_in_json<'a>(document: &'a [u8], place: &Pointer, limit: usize) -> Result
 }
 
 /// A string or an integer.
-fn json_value(document: &[u8], place: &Pointer, limit: usize) -> Result<Option<Vec<u8>>, Rejection> {
-    let Some(value) = find_in_json(document, place, limit)? else { return Ok(None) };
+fn json_value(
+    document: &[u8],
+    place: &Pointer,
+    limit: usize,
+) -> Result<Option<Vec<u8>>, Rejection> {
+    let Some(value) = find_in_json(document, place, limit)? else {
+        return Ok(None);
+    };
     match value.get().as_bytes() {
         b"null" => Ok(None),
-        [b'"', ..] => Ok(Some(serde_json::from_str::<String>(value.get()).map_err(malformed_json)?.into_bytes())),
-        digits if digits.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'-')) => Ok(Some(digits.to_vec())),
+        [b'"', ..] => Ok(Some(
+            serde_json::from_str::<String>(value.get())
+                .map_err(malformed_json)?
+                .into_bytes(),
+        )),
+        digits if digits.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'-')) => {
+            Ok(Some(digits.to_vec()))
+        }
         _ => Err(MALFORMED.into()),
     }
 }

@@ -38,7 +38,10 @@ impl User {
     pub fn id(&self) -> &str {
         match &self.credential {
             Credential::Opaque(token) => &token.owner,
-            Credential::Attribute(id) | Credential::Provided { linked: Some(id), .. } => id,
+            Credential::Attribute(id)
+            | Credential::Provided {
+                linked: Some(id), ..
+            } => id,
             Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => &claims.subject,
         }
     }
@@ -46,28 +49,35 @@ impl User {
     pub fn abilities(&self) -> &[String] {
         match &self.credential {
             Credential::Opaque(token) => &token.abilities,
-            Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => &claims.abilities,
+            Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => {
+                &claims.abilities
+            }
             Credential::Attribute(_) => &[],
         }
     }
 
     /// The chosen props and claims. A string goes as its text, and anything else as JSON.
     pub fn forwarded(&self) -> impl Iterator<Item = IdentityHeader> {
-        self.guard.config.forward.iter().filter_map(|(header, place)| {
-            let value = match self.find(place)? {
-                Value::Null => return None,
-                Value::String(text) => header_value(text),
-                other => header_value(&other.to_string()),
-            };
-            Some((header.to_bytes(), value))
-        })
+        self.guard
+            .config
+            .forward
+            .iter()
+            .filter_map(|(header, place)| {
+                let value = match self.find(place)? {
+                    Value::Null => return None,
+                    Value::String(text) => header_value(text),
+                    other => header_value(&other.to_string()),
+                };
+                Some((header.to_bytes(), value))
+            })
     }
 
     pub(super) fn stored_props(&self) -> Option<&Value> {
         self.subject.as_ref()?.props.as_ref()
     }
 
-    /// A `jwt` guard looks only in the token. For a linked subject, stored props come before the provider's claims.
+    /// A `jwt` guard looks only in the token. For a linked subject, stored props come before the
+    /// provider's claims.
     fn find(&self, place: &Pointer) -> Option<&Value> {
         let stored = self.stored_props();
         let documents = match &self.credential {
@@ -75,6 +85,9 @@ impl User {
             Credential::Provided { claims, .. } => [stored, Some(&claims.all)],
             Credential::Opaque(_) | Credential::Attribute(_) => [stored, None],
         };
-        documents.into_iter().flatten().find_map(|document| place.find(document))
+        documents
+            .into_iter()
+            .flatten()
+            .find_map(|document| place.find(document))
     }
 }

@@ -1,4 +1,5 @@
-//! Spares a JWT's later requests the signature check and the parsing. Time and revocation are checked on each.
+//! Spares a JWT's later requests the signature check and the parsing. Time and revocation are
+//! checked on each.
 
 use std::sync::Arc;
 
@@ -39,7 +40,9 @@ impl Weighter<Key, Entry> for BySize {
 
 impl VerifiedCache {
     pub fn new() -> Self {
-        Self { entries: Cache::with_weighter(40_000, CAPACITY_BYTES, BySize) }
+        Self {
+            entries: Cache::with_weighter(40_000, CAPACITY_BYTES, BySize),
+        }
     }
 
     /// A JWT that was verified under another `keys_fingerprint` is verified again.
@@ -49,12 +52,21 @@ impl VerifiedCache {
         keys_fingerprint: i64,
         verify: impl FnOnce() -> Result<Claims, GuardFailure>,
     ) -> Result<Arc<Claims>, GuardFailure> {
-        let key = Key { token: TokenHash::of(token), keys_fingerprint };
+        let key = Key {
+            token: TokenHash::of(token),
+            keys_fingerprint,
+        };
         if let Some(entry) = self.entries.get(&key) {
             return Ok(entry.claims);
         }
         let claims = Arc::new(verify()?);
-        self.entries.insert(key, Entry { claims: claims.clone(), estimated_bytes: 600 + 4 * token.len() as u64 });
+        self.entries.insert(
+            key,
+            Entry {
+                claims: claims.clone(),
+                estimated_bytes: 600 + 4 * token.len() as u64,
+            },
+        );
         Ok(claims)
     }
 }

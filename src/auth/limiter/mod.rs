@@ -1,4 +1,5 @@
-//! What the gateway remembers only for a while: passes seen, and requests counted. Per node, or shared in Redis.
+//! What the gateway remembers only for a while: passes seen, and requests counted. Per node, or
+//! shared in Redis.
 
 mod rate;
 mod redis;
@@ -21,8 +22,10 @@ pub struct Key([u8; 16]);
 
 impl Key {
     pub fn of(parts: &[&[u8]]) -> Self {
-        let framed =
-            |hash: Sha256, part: &&[u8]| hash.chain_update((part.len() as u32).to_le_bytes()).chain_update(part);
+        let framed = |hash: Sha256, part: &&[u8]| {
+            hash.chain_update((part.len() as u32).to_le_bytes())
+                .chain_update(part)
+        };
         let hash: [u8; 32] = parts.iter().fold(Sha256::new(), framed).finalize().into();
         Self(std::array::from_fn(|index| hash[index]))
     }
@@ -38,7 +41,10 @@ pub struct PassClaim {
 
 impl PassClaim {
     pub fn new(pass: Key) -> Self {
-        Self { pass, id: fastrand::u64(..) }
+        Self {
+            pass,
+            id: fastrand::u64(..),
+        }
     }
 }
 
@@ -74,7 +80,8 @@ impl Limiter {
         }
     }
 
-    /// Whether the pass is new. If so it is remembered `until` then; of two claims that race, one is told so.
+    /// Whether the pass is new. If so it is remembered `until` then; of two claims that race, one
+    /// is told so.
     pub async fn is_first_use(
         &self,
         claim: PassClaim,
@@ -83,10 +90,15 @@ impl Limiter {
         capacity: usize,
     ) -> Result<bool, Fault> {
         let Some(redis) = &self.redis else {
-            return self.passes.is_first_use(claim.pass, now, until, capacity).ok_or(Fault::ReplayMemoryFull);
+            return self
+                .passes
+                .is_first_use(claim.pass, now, until, capacity)
+                .ok_or(Fault::ReplayMemoryFull);
         };
         let window = until.duration_since(now).unsigned_abs();
-        Box::pin(redis.claim(claim, window)).await.ok_or(Fault::ReplayUnavailable)
+        Box::pin(redis.claim(claim, window))
+            .await
+            .ok_or(Fault::ReplayUnavailable)
     }
 
     /// Takes back a claim that succeeded, so that the pass can be sent again.
@@ -100,7 +112,11 @@ impl Limiter {
     /// Counts one event of `who`, or says how long until one is allowed.
     pub async fn count(&self, what: Counted, who: &[&[u8]], rate: Rate) -> Result<(), Duration> {
         // With the rate in the key, a changed limit does not inherit the old one's debt.
-        let rate_parts = [&[what as u8][..], &rate.count.to_le_bytes(), &rate.period.as_millis().to_le_bytes()];
+        let rate_parts = [
+            &[what as u8][..],
+            &rate.count.to_le_bytes(),
+            &rate.period.as_millis().to_le_bytes(),
+        ];
         let key = Key::of(&[&rate_parts[..], who].concat());
         if let Some(redis) = &self.redis
             && let Some(verdict) = Box::pin(redis.count(key, rate)).await

@@ -1,4 +1,5 @@
-//! Rate limits within one node, by the generic cell rate algorithm. `redis/rate.lua` is the same rule for Redis.
+//! Rate limits within one node, by the generic cell rate algorithm. `redis/rate.lua` is the same
+//! rule for Redis.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,7 +26,9 @@ impl Buckets {
     }
 
     fn count_at(&self, key: Key, rate: Rate, now: Instant) -> Result<(), Duration> {
-        let Ok(bucket) = self.0.get_or_insert_with(&key, || Ok::<_, Infallible>(Arc::new(Mutex::new(now))));
+        let Ok(bucket) = self
+            .0
+            .get_or_insert_with(&key, || Ok::<_, Infallible>(Arc::new(Mutex::new(now))));
         let mut whole_at = bucket.lock();
         let next = whole_at.max(now) + rate.period / rate.count;
         match next.duration_since(now).checked_sub(rate.period) {
@@ -49,7 +52,10 @@ mod tests {
         let rate = "3/3s".parse().unwrap();
         let start = Instant::now();
         let at = |seconds| buckets.count_at(key, rate, start + Duration::from_secs(seconds));
-        assert_eq!([at(0), at(0), at(0), at(0)], [Ok(()), Ok(()), Ok(()), Err(Duration::from_secs(1))]);
+        assert_eq!(
+            [at(0), at(0), at(0), at(0)],
+            [Ok(()), Ok(()), Ok(()), Err(Duration::from_secs(1))]
+        );
         assert_eq!([at(1), at(1)], [Ok(()), Err(Duration::from_secs(1))]);
     }
 

@@ -11,7 +11,9 @@ use super::signed::Signed;
 use crate::auth::{AuthDetails, Authenticator, Request, successor_seal};
 use crate::http::params::{Conflicting, Params};
 use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
-use crate::store::{App, Exchange, Exchanged, Finding, OldAccessTokens, Spending, TCX, Token, TokenHash, fold, kind};
+use crate::store::{
+    App, Exchange, Exchanged, Finding, OldAccessTokens, Spending, TCX, Token, TokenHash, fold, kind,
+};
 use crate::util::secret::{self, ExposeSecret, Seal, Secret};
 
 const TOKEN_LENGTH: usize = 40;
@@ -57,15 +59,32 @@ impl Authenticator<'_> {
         request: &mut impl Request,
         details: &mut AuthDetails,
     ) -> Result<Option<Grant>, Rejection> {
-        let body = self.parameter_body(request, Self::ENDPOINT_BODY, TcxFailure::CredentialsRequired).await?;
-        let params = Params::parse(request.query(), body.as_ref(), self.config.limits.max_parameters.get());
-        let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::CredentialsRequired))?;
+        let body = self
+            .parameter_body(
+                request,
+                Self::ENDPOINT_BODY,
+                TcxFailure::CredentialsRequired,
+            )
+            .await?;
+        let params = Params::parse(
+            request.query(),
+            body.as_ref(),
+            self.config.limits.max_parameters.get(),
+        );
+        let params =
+            params.map_err(|error| Rejection::of_params(error, TcxFailure::CredentialsRequired))?;
         let required = |name| match params.value(name) {
-            Ok(value) => value.filter(|value| !value.is_empty()).ok_or(TcxFailure::CredentialsRequired),
+            Ok(value) => value
+                .filter(|value| !value.is_empty())
+                .ok_or(TcxFailure::CredentialsRequired),
             Err(Conflicting) => Err(TcxFailure::ParameterConflict),
         };
         let app_id = required("app_id")?;
-        let secret = required(if endpoint == Endpoint::Authorize { "app_pass" } else { "token" })?;
+        let secret = required(if endpoint == Endpoint::Authorize {
+            "app_pass"
+        } else {
+            "token"
+        })?;
         let app = self.usable_app(app_id, details).await?;
         match endpoint {
             Endpoint::Authorize => self.authorize(&app, secret, &params, details).await,
@@ -82,13 +101,25 @@ impl Authenticator<'_> {
     ) -> Result<Option<Grant>, Rejection> {
         let pass = Pass::parse(pass)?;
         let signature = self.signature(app, None);
-        let verify = |unsigned| Verified::check(&Signed::new(signature, params, unsigned)?, &pass, app, self.now);
+        let verify = |unsigned| {
+            Verified::check(
+                &Signed::new(signature, params, unsigned)?,
+                &pass,
+                app,
+                self.now,
+            )
+        };
         let verified = verify(&["app_pass"]).or_else(|_| verify(&["app_pass", "app_id"]))?;
         self.check_clock(&verified, details)?;
         let used = self.use_pass(&verified, app, None, details).await;
         if details.replayed {
             self.record_finding(
-                &self.config.tcx.endpoint_prefix.join("authorize").to_string(),
+                &self
+                    .config
+                    .tcx
+                    .endpoint_prefix
+                    .join("authorize")
+                    .to_string(),
                 details,
                 Finding::ReusedPass,
                 String::new(),
@@ -100,37 +131,92 @@ impl Authenticator<'_> {
         }
 
         let token = secret::random(TOKEN_LENGTH);
-        let AccessLifetime { expires_at, prune_at } = self.access_lifetime();
-        let access = Token::new(hash_of(&token), TCX, &fold(&app.id), kind::ACCESS, self.now, Some(expires_at));
+        let AccessLifetime {
+            expires_at,
+            prune_at,
+        } = self.access_lifetime();
+        let access = Token::new(
+            hash_of(&token),
+            TCX,
+            &fold(&app.id),
+            kind::ACCESS,
+            self.now,
+            Some(expires_at),
+        );
         let NewRefresh { refresh, record } = self.new_refresh(&access);
-        self.services.store.issue_random(vec![Token { prune_at: Some(prune_at), ..access }, record]).await?;
-        Ok(Some(Grant { token: Some(token), refresh, expires_at }))
+        self.services
+            .store
+            .issue_random(vec![
+                Token {
+                    prune_at: Some(prune_at),
+                    ..access
+                },
+                record,
+            ])
+            .await?;
+        Ok(Some(Grant {
+            token: Some(token),
+            refresh,
+            expires_at,
+        }))
     }
 
     async fn reauthorize(&self, app: &App, sent: &[u8]) -> Result<Option<Grant>, Rejection> {
-        let Refresh { token: presented, seal } = self.find_refresh(sent).await?;
-        presented.check_is(TCX, Some(&fold(&app.id)), kind::REFRESH).map_err(TcxFailure::RefreshToken)?;
+        let Refresh {
+            token: presented,
+            seal,
+        } = self.find_refresh(sent).await?;
+        presented
+            .check_is(TCX, Some(&fold(&app.id)), kind::REFRESH)
+            .map_err(TcxFailure::RefreshToken)?;
         if self.dry_run {
-            presented.check_live(self.now).map_err(TcxFailure::RefreshToken)?;
+            presented
+                .check_live(self.now)
+                .map_err(TcxFailure::RefreshToken)?;
             return Ok(None);
         }
-        let AccessLifetime { expires_at, prune_at } = self.access_lifetime();
+        let AccessLifetime {
+            expires_at,
+            prune_at,
+        } = self.access_lifetime();
         let NewRefresh { refresh, record } = self.new_refresh(&presented);
-        let successor = seal.seal(json!([refresh.expose_secret(), expires_at]).to_string().as_bytes(), "");
+        let successor = seal.seal(
+            json!([refresh.expose_secret(), expires_at])
+                .to_string()
+                .as_bytes(),
+            "",
+        );
         let exchange = Exchange {
             presented,
             fresh: vec![record],
-            spending: Some(Spending { successor, old_access_tokens: OldAccessTokens::Extend { expires_at, prune_at } }),
+            spending: Some(Spending {
+                successor,
+                old_access_tokens: OldAccessTokens::Extend {
+                    expires_at,
+                    prune_at,
+                },
+            }),
             leeway: self.config.tcx.refresh_leeway,
             reuse_revokes: true,
             now: self.now,
         };
         match self.exchange(exchange).await? {
-            Exchanged::Done => Ok(Some(Grant { token: None, refresh, expires_at })),
+            Exchanged::Done => Ok(Some(Grant {
+                token: None,
+                refresh,
+                expires_at,
+            })),
             Exchanged::Resumed(sealed) => {
-                let stored = seal.open(&sealed, "").and_then(|json| serde_json::from_slice(&json).ok());
-                let (refresh, expires_at) = stored.ok_or(TcxFailure::RefreshToken(TokenProblem::Spent))?;
-                Ok(Some(Grant { token: None, refresh, expires_at }))
+                let stored = seal
+                    .open(&sealed, "")
+                    .and_then(|json| serde_json::from_slice(&json).ok());
+                let (refresh, expires_at) =
+                    stored.ok_or(TcxFailure::RefreshToken(TokenProblem::Spent))?;
+                Ok(Some(Grant {
+                    token: None,
+                    refresh,
+                    expires_at,
+                }))
             }
             Exchanged::Repeated(_) => Err(TcxFailure::RefreshToken(TokenProblem::Spent).into()),
             Exchanged::Refused(problem) => Err(TcxFailure::RefreshToken(problem).into()),
@@ -144,8 +230,16 @@ impl Authenticator<'_> {
             readings.reverse();
         }
         for reading in readings.into_iter().flatten() {
-            if let Some(token) = self.services.store.stored_token(TokenHash::of_tcx(&reading)).await? {
-                return Ok(Refresh { token, seal: successor_seal(&reading.to_ascii_lowercase()) });
+            if let Some(token) = self
+                .services
+                .store
+                .stored_token(TokenHash::of_tcx(&reading))
+                .await?
+            {
+                return Ok(Refresh {
+                    token,
+                    seal: successor_seal(&reading.to_ascii_lowercase()),
+                });
             }
         }
         Err(TcxFailure::RefreshToken(TokenProblem::Unknown).into())

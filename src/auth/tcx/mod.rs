@@ -1,4 +1,5 @@
-//! TCX, the scheme of the Laravel package verzth/tcx: type, app, pass and token, checked in that order.
+//! TCX, the scheme of the Laravel package verzth/tcx: type, app, pass and token, checked in that
+//! order.
 
 mod endpoints;
 pub mod pass;
@@ -27,12 +28,19 @@ use crate::telemetry::METRICS;
 use crate::util::secret::{ExposeSecret, Secret};
 
 /// The request's type, if it is among `admitted`.
-pub(super) fn presented_type(headers: &HeaderMap, admitted: &[TcxType]) -> Result<TcxType, TcxFailure> {
+pub(super) fn presented_type(
+    headers: &HeaderMap,
+    admitted: &[TcxType],
+) -> Result<TcxType, TcxFailure> {
     let (Some(kind), Some(_)) = (header(headers, TCX_TYPE)?, header(headers, TCX_APP_ID)?) else {
         return Err(TcxFailure::HeadersMissing);
     };
     let kind = TcxType::parse(kind).ok_or(TcxFailure::TypeUnknown)?;
-    if admitted.contains(&kind) { Ok(kind) } else { Err(TcxFailure::TypeNotAdmitted) }
+    if admitted.contains(&kind) {
+        Ok(kind)
+    } else {
+        Err(TcxFailure::TypeNotAdmitted)
+    }
 }
 
 fn header(headers: &HeaderMap, name: HeaderName) -> Result<Option<&[u8]>, TcxFailure> {
@@ -53,7 +61,11 @@ impl Verified {
         if by_old_key && !app.old_key(now).is_some_and(signs) {
             return Err(TcxFailure::PassMismatch);
         }
-        Ok(Self { digest: pass.digest, by_old_key, stamp: signed.stamp })
+        Ok(Self {
+            digest: pass.digest,
+            by_old_key,
+            stamp: signed.stamp,
+        })
     }
 }
 
@@ -68,12 +80,17 @@ impl Authenticator<'_> {
         let headers = request.headers();
         let pass = header(headers, TCX_APP_PASS)?;
         let token = header(headers, TCX_TOKEN)?;
-        let app = self.usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), details).await?;
+        let app = self
+            .usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), details)
+            .await?;
         if !app.policy.routes.is_empty() && !app.policy.routes.contains(&policy.name) {
             return Err(TcxFailure::RouteNotAllowed.into());
         }
         let pass = Pass::parse(pass.ok_or(TcxFailure::PassMissing)?)?;
-        let token = token.filter(|_| kind != TcxType::Owtc).ok_or(TokenProblem::Missing).and_then(token_hash);
+        let token = token
+            .filter(|_| kind != TcxType::Owtc)
+            .ok_or(TokenProblem::Missing)
+            .and_then(token_hash);
 
         let verified = match self.signature(&app, Some(policy)) {
             Signature::None => Verified::check(&Signed::nothing(), &pass, &app, self.now)?,
@@ -83,17 +100,26 @@ impl Authenticator<'_> {
 
         let token_verdict = match kind {
             TcxType::Owtc => Ok(()),
-            TcxType::Twtc => self.check_token(token, &app, kind::ACCESS).await?.map_err(TcxFailure::AccessToken),
-            TcxType::Ftc => self.check_token(token, &app, kind::MASTER).await?.map_err(TcxFailure::MasterToken),
+            TcxType::Twtc => self
+                .check_token(token, &app, kind::ACCESS)
+                .await?
+                .map_err(TcxFailure::AccessToken),
+            TcxType::Ftc => self
+                .check_token(token, &app, kind::MASTER)
+                .await?
+                .map_err(TcxFailure::MasterToken),
         };
-        self.use_pass(&verified, &app, Some(policy), details).await?;
+        self.use_pass(&verified, &app, Some(policy), details)
+            .await?;
         token_verdict?;
         Ok(app)
     }
 
     /// The app's own mode, else the route's, else the file's.
     pub fn signature(&self, app: &App, policy: Option<&Policy>) -> Signature {
-        app.policy.signature.unwrap_or(policy.map_or(self.config.tcx.signature, |policy| policy.signature))
+        app.policy
+            .signature
+            .unwrap_or(policy.map_or(self.config.tcx.signature, |policy| policy.signature))
     }
 
     /// The body, if `signature` needs it.
@@ -110,19 +136,35 @@ impl Authenticator<'_> {
         if signature == Signature::None || (signature == Signature::Time && query_has_stamp()) {
             return Ok(None);
         }
-        self.parameter_body(request, limits.max_signed_body, TcxFailure::BodyMalformed).await
+        self.parameter_body(request, limits.max_signed_body, TcxFailure::BodyMalformed)
+            .await
     }
 
-    async fn usable_app(&self, id: &[u8], details: &mut AuthDetails) -> Result<Arc<App>, Rejection> {
-        let Ok(id) = str::from_utf8(id) else { return Err(TcxFailure::AppUnknown.into()) };
-        let app = self.services.store.app(id).await?.ok_or(TcxFailure::AppUnknown)?;
+    async fn usable_app(
+        &self,
+        id: &[u8],
+        details: &mut AuthDetails,
+    ) -> Result<Arc<App>, Rejection> {
+        let Ok(id) = str::from_utf8(id) else {
+            return Err(TcxFailure::AppUnknown.into());
+        };
+        let app = self
+            .services
+            .store
+            .app(id)
+            .await?
+            .ok_or(TcxFailure::AppUnknown)?;
         details.app = Some(app.clone());
         let addresses = &app.policy.addresses;
         match app.state() {
             AppState::Inactive => Err(TcxFailure::AppInactive.into()),
             AppState::Suspended => Err(TcxFailure::AppSuspended.into()),
             AppState::Deleted => Err(TcxFailure::AppDeleted.into()),
-            AppState::Active if addresses.is_empty() || Network::any_holds(addresses, self.client) => Ok(app),
+            AppState::Active
+                if addresses.is_empty() || Network::any_holds(addresses, self.client) =>
+            {
+                Ok(app)
+            }
             AppState::Active => Err(TcxFailure::AddressNotAllowed.into()),
         }
     }
@@ -139,20 +181,40 @@ impl Authenticator<'_> {
         let app = app.clone();
         let now = self.now;
         let limit = self.config.limits.max_parameters.get();
-        offload_if_large(body.as_ref().map_or(0, |body| body.bytes.len()), move || {
-            let params = Params::parse(&query, body.as_ref(), limit);
-            let params = params.map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;
-            Ok(Verified::check(&Signed::new(signature, &params, &[])?, &pass, &app, now)?)
-        })
+        offload_if_large(
+            body.as_ref().map_or(0, |body| body.bytes.len()),
+            move || {
+                let params = Params::parse(&query, body.as_ref(), limit);
+                let params = params
+                    .map_err(|error| Rejection::of_params(error, TcxFailure::BodyMalformed))?;
+                Ok(Verified::check(
+                    &Signed::new(signature, &params, &[])?,
+                    &pass,
+                    &app,
+                    now,
+                )?)
+            },
+        )
         .await?
     }
 
-    fn check_clock(&self, verified: &Verified, details: &mut AuthDetails) -> Result<(), TcxFailure> {
-        let Some(stamp) = verified.stamp else { return Ok(()) };
-        let ahead_seconds = *details.ahead_seconds.insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
+    fn check_clock(
+        &self,
+        verified: &Verified,
+        details: &mut AuthDetails,
+    ) -> Result<(), TcxFailure> {
+        let Some(stamp) = verified.stamp else {
+            return Ok(());
+        };
+        let ahead_seconds = *details
+            .ahead_seconds
+            .insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
         match self.config.tcx.max_clock_skew {
             Some(allowed) if ahead_seconds.unsigned_abs() > allowed.as_secs() => {
-                Err(TcxFailure::ClockSkew { ahead_seconds, allowed })
+                Err(TcxFailure::ClockSkew {
+                    ahead_seconds,
+                    allowed,
+                })
             }
             _ => Ok(()),
         }
@@ -165,15 +227,23 @@ impl Authenticator<'_> {
         kind: &str,
     ) -> Result<Result<(), TokenProblem>, Rejection> {
         let token = match hash {
-            Ok(hash) => self.services.store.token(hash, self.now).await?.ok_or(TokenProblem::Unknown),
+            Ok(hash) => self
+                .services
+                .store
+                .token(hash, self.now)
+                .await?
+                .ok_or(TokenProblem::Unknown),
             Err(problem) => Err(problem),
         };
         Ok(token.and_then(|token| {
-            token.check_is(TCX, Some(&fold(&app.id)), kind).and_then(|()| token.check_live(self.now))
+            token
+                .check_is(TCX, Some(&fold(&app.id)), kind)
+                .and_then(|()| token.check_live(self.now))
         }))
     }
 
-    /// Remembers the pass by its digest, which no respelling of the base64, the hex or the nonce changes.
+    /// Remembers the pass by its digest, which no respelling of the base64, the hex or the nonce
+    /// changes.
     async fn use_pass(
         &self,
         pass: &Verified,
@@ -188,7 +258,10 @@ impl Authenticator<'_> {
             self.services.store.note_old_key_use(app);
         }
         let tcx = &self.config.tcx;
-        let replay = app.policy.replay.unwrap_or(policy.map_or(tcx.replay, |policy| policy.replay));
+        let replay = app
+            .policy
+            .replay
+            .unwrap_or(policy.map_or(tcx.replay, |policy| policy.replay));
         if replay == Replay::Off && policy.is_none_or(|policy| policy.route.mode == Mode::Enforce) {
             return Ok(());
         }
@@ -196,9 +269,15 @@ impl Authenticator<'_> {
             let [_, later] = stamp.instants(&tcx.timezone);
             crate::util::clock::after(later, skew + std::time::Duration::from_secs(1))
         });
-        let until = self.later(tcx.replay_window).max(stamp_expires.unwrap_or(self.now));
+        let until = self
+            .later(tcx.replay_window)
+            .max(stamp_expires.unwrap_or(self.now));
         let claim = PassClaim::new(Key::of(&[fold(&app.id).as_bytes(), &pass.digest]));
-        let is_first = self.services.limiter.is_first_use(claim, self.now, until, tcx.replay_capacity).await;
+        let is_first = self
+            .services
+            .limiter
+            .is_first_use(claim, self.now, until, tcx.replay_capacity)
+            .await;
         details.claimed_pass = (is_first == Ok(true)).then_some(claim);
         if is_first == Ok(false) {
             details.replayed = true;
@@ -213,5 +292,7 @@ impl Authenticator<'_> {
 }
 
 fn token_hash(encoded: &[u8]) -> Result<TokenHash, TokenProblem> {
-    pass::decode_base64(encoded).map(|token| TokenHash::of_tcx(&token)).ok_or(TokenProblem::Malformed)
+    pass::decode_base64(encoded)
+        .map(|token| TokenHash::of_tcx(&token))
+        .ok_or(TokenProblem::Malformed)
 }

@@ -19,7 +19,9 @@ pub struct Pass {
 
 impl Pass {
     pub fn parse(encoded: &[u8]) -> Result<Self, TcxFailure> {
-        decode_base64(encoded).ok_or(TcxFailure::PassMalformed).and_then(Self::from_decoded)
+        decode_base64(encoded)
+            .ok_or(TcxFailure::PassMalformed)
+            .and_then(Self::from_decoded)
     }
 
     pub fn from_decoded(mut decoded: Vec<u8>) -> Result<Self, TcxFailure> {
@@ -36,21 +38,38 @@ impl Pass {
             return Err(TcxFailure::NonceInvalid);
         }
         decoded.drain(..=40);
-        Ok(Self { digest, nonce: decoded })
+        Ok(Self {
+            digest,
+            nonce: decoded,
+        })
     }
 
-    /// Whether `key` signed the text that `hashed` has taken in. Clients hash the nonce as sent, or in lower case.
+    /// Whether `key` signed the text that `hashed` has taken in. Clients hash the nonce as sent, or
+    /// in lower case.
     pub fn signs(&self, hashed: &Sha1, key: &[u8]) -> bool {
         let keyed = hashed.clone().chain_update(key);
-        let matches =
-            |nonce: &[u8]| bool::from(keyed.clone().chain_update(nonce).finalize().as_slice().ct_eq(&self.digest));
+        let matches = |nonce: &[u8]| {
+            bool::from(
+                keyed
+                    .clone()
+                    .chain_update(nonce)
+                    .finalize()
+                    .as_slice()
+                    .ct_eq(&self.digest),
+            )
+        };
         matches(&self.nonce)
-            || (self.nonce.iter().any(u8::is_ascii_uppercase) && matches(&self.nonce.to_ascii_lowercase()))
+            || (self.nonce.iter().any(u8::is_ascii_uppercase)
+                && matches(&self.nonce.to_ascii_lowercase()))
     }
 }
 
 pub fn make(text: &[u8], key: &str, nonce: &str) -> String {
-    let digest = Sha1::new().chain_update(text).chain_update(key).chain_update(nonce).finalize();
+    let digest = Sha1::new()
+        .chain_update(text)
+        .chain_update(key)
+        .chain_update(nonce)
+        .finalize();
     STANDARD.encode(format!("{}:{nonce}", hex::encode(digest)))
 }
 
@@ -63,7 +82,11 @@ pub fn decode_base64(encoded: &[u8]) -> Option<Vec<u8>> {
             .with_decode_allow_trailing_bits(true),
     );
     LENIENT.decode(encoded).ok().or_else(|| {
-        let packed: Vec<u8> = encoded.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+        let packed: Vec<u8> = encoded
+            .iter()
+            .copied()
+            .filter(|byte| !byte.is_ascii_whitespace())
+            .collect();
         LENIENT.decode(packed).ok()
     })
 }
@@ -75,6 +98,9 @@ mod tests {
     #[test]
     fn a_nonce_has_at_most_256_bytes() {
         assert!(Pass::parse(make(b"", "key", &"n".repeat(256)).as_bytes()).is_ok());
-        assert_eq!(Pass::parse(make(b"", "key", &"n".repeat(257)).as_bytes()).err(), Some(TcxFailure::NonceInvalid));
+        assert_eq!(
+            Pass::parse(make(b"", "key", &"n".repeat(257)).as_bytes()).err(),
+            Some(TcxFailure::NonceInvalid)
+        );
     }
 }

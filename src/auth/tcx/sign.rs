@@ -28,15 +28,19 @@ pub fn sign(
     (now, zone): (Timestamp, &TimeZone),
 ) -> Result<SignedRequest, TcxFailure> {
     let encode = |(name, value): &(String, String)| {
-        format!("{}={}", form_encode(name.as_bytes()), form_encode(value.as_bytes()))
+        format!(
+            "{}={}",
+            form_encode(name.as_bytes()),
+            form_encode(value.as_bytes())
+        )
     };
     let mut pairs: Vec<String> = params.iter().map(encode).collect();
     if signature == Signature::Time && !params.iter().any(|(name, _)| name == stamp::NAME) {
         pairs.push(format!("{}={}", stamp::NAME, Stamp::write(now, zone)));
     }
     let query = pairs.join("&");
-    let params =
-        Params::parse(query.as_bytes(), None, usize::MAX).expect("a query fails only by having too many parameters");
+    let params = Params::parse(query.as_bytes(), None, usize::MAX)
+        .expect("a query fails only by having too many parameters");
     let text = Signed::new(signature, &params, &[])?.text();
     // In lower case, the original accepts it too.
     let nonce = hex::encode(secret::random_bytes::<8>());
@@ -44,7 +48,10 @@ pub fn sign(
     let mut headers = vec![
         ("X-TCX-TYPE", kind.name().to_ascii_uppercase()),
         ("X-TCX-APP-ID", app.id.to_string()),
-        ("X-TCX-APP-PASS", pass::make(&text, app.keys.key.expose_secret(), &nonce)),
+        (
+            "X-TCX-APP-PASS",
+            pass::make(&text, app.keys.key.expose_secret(), &nonce),
+        ),
     ];
     headers.extend(token.map(|token| ("X-TCX-TOKEN", STANDARD.encode(token))));
     Ok(SignedRequest { headers, query })
@@ -57,9 +64,23 @@ mod tests {
     use super::super::pass::Pass;
     use super::*;
 
-    fn signed(signature: Signature, params: &[(String, String)]) -> Result<SignedRequest, TcxFailure> {
-        let app = App::new("app".into(), "App".into(), "key".into(), Timestamp::UNIX_EPOCH);
-        sign(&app, signature, (TcxType::Owtc, None), params, (Timestamp::UNIX_EPOCH, &TimeZone::UTC))
+    fn signed(
+        signature: Signature,
+        params: &[(String, String)],
+    ) -> Result<SignedRequest, TcxFailure> {
+        let app = App::new(
+            "app".into(),
+            "App".into(),
+            "key".into(),
+            Timestamp::UNIX_EPOCH,
+        );
+        sign(
+            &app,
+            signature,
+            (TcxType::Owtc, None),
+            params,
+            (Timestamp::UNIX_EPOCH, &TimeZone::UTC),
+        )
     }
 
     fn verifies(signature: Signature, pass_of: &SignedRequest, query: &str) -> bool {
@@ -71,9 +92,14 @@ mod tests {
     fn params() -> impl Strategy<Value = Vec<(String, String)>> {
         // The number keeps names distinct after PHP has renamed them.
         let numbered = |pairs: Vec<(String, String)>| {
-            pairs.into_iter().enumerate().map(|(n, (name, value))| (format!("{name}{n}"), value)).collect()
+            pairs
+                .into_iter()
+                .enumerate()
+                .map(|(n, (name, value))| (format!("{name}{n}"), value))
+                .collect()
         };
-        prop::collection::vec((r"[a-cA-C. _é\[]{0,3}", r"[ \n&=%+]{0,2}\PC{0,6}"), 1..8).prop_map(numbered)
+        prop::collection::vec((r"[a-cA-C. _é\[]{0,3}", r"[ \n&=%+]{0,2}\PC{0,6}"), 1..8)
+            .prop_map(numbered)
     }
 
     proptest! {
@@ -88,7 +114,11 @@ mod tests {
         }
 
         #[test]
-        fn changing_a_signed_value_fails(params in params(), which: prop::sample::Index, added in "[!-%'-~]") {
+        fn changing_a_signed_value_fails(
+            params in params(),
+            which: prop::sample::Index,
+            added in "[!-%'-~]",
+        ) {
             let mut changed = params.clone();
             which.get_mut(&mut changed).1 += &added;
             let request = signed(Signature::Param, &params).unwrap();

@@ -1,4 +1,5 @@
-//! The texts that a pass may have signed. Clients disagree in small ways, so one request may have several.
+//! The texts that a pass may have signed. Clients disagree in small ways, so one request may have
+//! several.
 
 use std::borrow::Cow;
 
@@ -23,7 +24,11 @@ pub struct Signed {
 
 impl Signed {
     /// `unsigned` names the parameters that carry the credentials themselves.
-    pub fn new(signature: Signature, params: &Params<'_>, unsigned: &[&str]) -> Result<Self, TcxFailure> {
+    pub fn new(
+        signature: Signature,
+        params: &Params<'_>,
+        unsigned: &[&str],
+    ) -> Result<Self, TcxFailure> {
         match signature {
             Signature::None => Ok(Self::nothing()),
             Signature::Time => {
@@ -32,17 +37,37 @@ impl Signed {
                     .map_err(|crate::http::params::Conflicting| TcxFailure::ParameterConflict)?
                     .ok_or(TcxFailure::DatetimeMissing)?;
                 let variant = Some([stamp::NAME.as_bytes(), b"=", value].concat());
-                Ok(Self { text: value.to_vec(), variant, ampersand: false, stamp: Some(Stamp::parse(value)?) })
+                Ok(Self {
+                    text: value.to_vec(),
+                    variant,
+                    ampersand: false,
+                    stamp: Some(Stamp::parse(value)?),
+                })
             }
             Signature::Param => {
-                let params = params.iter().filter(|param| !unsigned.iter().any(|name| name.as_bytes() == &*param.name));
-                if params.clone().any(|param| matches!(param.shape, Shape::File | Shape::Nested)) {
+                let params = params
+                    .iter()
+                    .filter(|param| !unsigned.iter().any(|name| name.as_bytes() == &*param.name));
+                if params
+                    .clone()
+                    .any(|param| matches!(param.shape, Shape::File | Shape::Nested))
+                {
                     return Err(TcxFailure::ParameterUnsignable);
                 }
-                let text = join(params.clone().map(|param| (param.php_name(), param.php_value(), param)))?;
-                let php_alters =
-                    params.clone().any(|param| param.php_name() != param.name || param.php_value() != param.value);
-                let as_sent = || join(params.map(|param| (Cow::from(&*param.name), Cow::from(&*param.value), param)));
+                let text = join(
+                    params
+                        .clone()
+                        .map(|param| (param.php_name(), param.php_value(), param)),
+                )?;
+                let php_alters = params.clone().any(|param| {
+                    param.php_name() != param.name || param.php_value() != param.value
+                });
+                let as_sent =
+                    || {
+                        join(params.map(|param| {
+                            (Cow::from(&*param.name), Cow::from(&*param.value), param)
+                        }))
+                    };
                 Ok(Self {
                     ampersand: !text.is_empty(),
                     text,
@@ -54,19 +79,32 @@ impl Signed {
     }
 
     pub fn nothing() -> Self {
-        Self { text: Vec::new(), variant: None, ampersand: false, stamp: None }
+        Self {
+            text: Vec::new(),
+            variant: None,
+            ampersand: false,
+            stamp: None,
+        }
     }
 
     /// A text of pairs that the caller has joined.
     pub fn pairs(text: Vec<u8>) -> Self {
-        Self { text, variant: None, ampersand: true, stamp: None }
+        Self {
+            text,
+            variant: None,
+            ampersand: true,
+            stamp: None,
+        }
     }
 
     pub fn is_signed_by(&self, pass: &Pass, key: &[u8]) -> bool {
-        std::iter::once(&self.text).chain(&self.variant).any(|text| {
-            let hashed = Sha1::new_with_prefix(text);
-            (self.ampersand && pass.signs(&hashed.clone().chain_update("&"), key)) || pass.signs(&hashed, key)
-        })
+        std::iter::once(&self.text)
+            .chain(&self.variant)
+            .any(|text| {
+                let hashed = Sha1::new_with_prefix(text);
+                (self.ampersand && pass.signs(&hashed.clone().chain_update("&"), key))
+                    || pass.signs(&hashed, key)
+            })
     }
 
     /// The text as the original builds it.
@@ -76,14 +114,24 @@ impl Signed {
 }
 
 /// Sorts and joins pairs, each of which comes with the parameter that it was made from.
-fn join<'a>(pairs: impl Iterator<Item = (Cow<'a, [u8]>, Cow<'a, [u8]>, &'a Param<'a>)>) -> Result<Vec<u8>, TcxFailure> {
+fn join<'a>(
+    pairs: impl Iterator<Item = (Cow<'a, [u8]>, Cow<'a, [u8]>, &'a Param<'a>)>,
+) -> Result<Vec<u8>, TcxFailure> {
     let mut pairs: Vec<_> = pairs.collect();
     pairs.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    let mut text = Vec::with_capacity(pairs.iter().map(|(name, value, _)| name.len() + value.len() + 2).sum());
+    let mut text = Vec::with_capacity(
+        pairs
+            .iter()
+            .map(|(name, value, _)| name.len() + value.len() + 2)
+            .sum(),
+    );
     for repeats in pairs.chunk_by(|a, b| a.0 == b.0) {
         let (name, value, first) = &repeats[0];
         // A repeat is signed only once, and a repeat of `a[]` would add an element.
-        if repeats[1..].iter().any(|(_, _, repeat)| repeat.value != first.value || name.contains(&b'[')) {
+        if repeats[1..]
+            .iter()
+            .any(|(_, _, repeat)| repeat.value != first.value || name.contains(&b'['))
+        {
             return Err(TcxFailure::ParameterConflict);
         }
         for piece in [name, &b"="[..], value, b"&"] {
@@ -100,8 +148,15 @@ mod tests {
     use crate::auth::tcx::pass;
 
     fn verifies(query: &str, text: &str) -> Result<bool, TcxFailure> {
-        let signed = Signed::new(Signature::Param, &Params::parse(query.as_bytes(), None, 9).unwrap(), &[])?;
-        Ok(signed.is_signed_by(&Pass::parse(pass::make(text.as_bytes(), "key", "n").as_bytes()).unwrap(), b"key"))
+        let signed = Signed::new(
+            Signature::Param,
+            &Params::parse(query.as_bytes(), None, 9).unwrap(),
+            &[],
+        )?;
+        Ok(signed.is_signed_by(
+            &Pass::parse(pass::make(text.as_bytes(), "key", "n").as_bytes()).unwrap(),
+            b"key",
+        ))
     }
 
     #[test]
@@ -114,7 +169,11 @@ mod tests {
     #[test]
     fn no_value_goes_unsigned() {
         for query in ["a.b=1&a_b=2", "a=1&a=+1", "a[]=1&a[]=1"] {
-            assert_eq!(verifies(query, ""), Err(TcxFailure::ParameterConflict), "{query}");
+            assert_eq!(
+                verifies(query, ""),
+                Err(TcxFailure::ParameterConflict),
+                "{query}"
+            );
         }
     }
 }

@@ -13,7 +13,9 @@ pub struct Stamp(DateTime);
 
 impl Stamp {
     pub fn parse(text: &[u8]) -> Result<Self, TcxFailure> {
-        let digits = <&[u8; 14]>::try_from(text).ok().filter(|digits| digits.iter().all(u8::is_ascii_digit));
+        let digits = <&[u8; 14]>::try_from(text)
+            .ok()
+            .filter(|digits| digits.iter().all(u8::is_ascii_digit));
         let time = digits.and_then(|digits| {
             let pair = |at: usize| ((digits[at] - b'0') * 10 + digits[at + 1] - b'0').cast_signed();
             let year = i16::from(pair(0)) * 100 + i16::from(pair(2));
@@ -23,10 +25,13 @@ impl Stamp {
     }
 
     pub fn write(instant: Timestamp, zone: &TimeZone) -> String {
-        zone.to_datetime(instant).strftime("%Y%m%d%H%M%S").to_string()
+        zone.to_datetime(instant)
+            .strftime("%Y%m%d%H%M%S")
+            .to_string()
     }
 
-    /// The earlier and the later instant that it may mean: they differ in the hour when clocks go back.
+    /// The earlier and the later instant that it may mean: they differ in the hour when clocks go
+    /// back.
     pub fn instants(self, zone: &TimeZone) -> [Timestamp; 2] {
         let ambiguous = zone.to_ambiguous_timestamp(self.0);
         [ambiguous.earlier(), ambiguous.later()].map(|instant| instant.unwrap_or(Timestamp::MAX))
@@ -34,17 +39,20 @@ impl Stamp {
 
     /// By its nearer meaning.
     pub fn seconds_ahead(self, zone: &TimeZone, now: Timestamp) -> i64 {
-        let [earlier, later] = self.instants(zone).map(|instant| instant.as_second() - now.as_second());
+        let [earlier, later] = self
+            .instants(zone)
+            .map(|instant| instant.as_second() - now.as_second());
         std::cmp::min_by_key(earlier, later, |seconds| seconds.abs())
     }
 }
 
-/// The UTC offset in which a clock that is `ahead_seconds` from `zone` would be right, if real zones have such a one.
+/// The UTC offset in which a clock that is `ahead_seconds` from `zone` would be right, if real
+/// zones have such a one.
 pub fn zone_that_fits(ahead_seconds: i64, zone: &TimeZone, now: Timestamp) -> Option<String> {
     let exact = i64::from(zone.to_offset(now).seconds()) + ahead_seconds;
     let minutes = (exact + 450).div_euclid(900) * 15;
-    let exists =
-        (-12 * 60..=14 * 60).contains(&minutes) && (minutes % 30 == 0 || [345, 525, 765, 825].contains(&minutes));
+    let exists = (-12 * 60..=14 * 60).contains(&minutes)
+        && (minutes % 30 == 0 || [345, 525, 765, 825].contains(&minutes));
     let sign = if minutes < 0 { '-' } else { '+' };
     (exists && ahead_seconds.abs() > 600 && (exact - minutes * 60).abs() <= 300)
         .then(|| format!("{sign}{:02}:{:02}", minutes.abs() / 60, minutes.abs() % 60))
@@ -65,16 +73,39 @@ mod tests {
 
     #[test]
     fn only_a_skew_of_whole_zones_suggests_one() {
-        let fits = |ahead, hours| zone_that_fits(ahead, &jiff::tz::offset(hours).to_time_zone(), Timestamp::UNIX_EPOCH);
-        assert_eq!([fits(25_230, 0), fits(-19_800, 2)], [Some("+07:00".into()), Some("-03:30".into())]);
-        assert_eq!([fits(900, 0), fits(4_200, 0), fits(86_400, 0)], [None, None, None]);
+        let fits = |ahead, hours| {
+            zone_that_fits(
+                ahead,
+                &jiff::tz::offset(hours).to_time_zone(),
+                Timestamp::UNIX_EPOCH,
+            )
+        };
+        assert_eq!(
+            [fits(25_230, 0), fits(-19_800, 2)],
+            [Some("+07:00".into()), Some("-03:30".into())]
+        );
+        assert_eq!(
+            [fits(900, 0), fits(4_200, 0), fits(86_400, 0)],
+            [None, None, None]
+        );
     }
 
     #[test]
     fn only_real_dates_parse() {
-        for bad in ["20260230000000", "20261301000000", "20260101240000", "20260101000060", "+2026010100000"] {
+        for bad in [
+            "20260230000000",
+            "20261301000000",
+            "20260101240000",
+            "20260101000060",
+            "+2026010100000",
+        ] {
             assert!(Stamp::parse(bad.as_bytes()).is_err(), "{bad}");
         }
-        assert!(Stamp::parse(b"99991231235959").unwrap().seconds_ahead(&TimeZone::UTC, Timestamp::UNIX_EPOCH) > 0);
+        assert!(
+            Stamp::parse(b"99991231235959")
+                .unwrap()
+                .seconds_ahead(&TimeZone::UTC, Timestamp::UNIX_EPOCH)
+                > 0
+        );
     }
 }

@@ -15,10 +15,13 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 pub type Member<'a> = (Cow<'a, str>, &'a RawValue);
 
-/// The top-level object's members in order. A map would hide the repeats, on which parsers disagree.
+/// The top-level object's members in order. A map would hide the repeats, on which parsers
+/// disagree.
 pub fn members(document: &[u8], limit: usize) -> Result<Vec<Member<'_>>, ParamError> {
     let mut parser = serde_json::Deserializer::from_slice(document);
-    let members = parser.deserialize_map(Members { limit }).map_err(malformed)?;
+    let members = parser
+        .deserialize_map(Members { limit })
+        .map_err(malformed)?;
     parser.end().map_err(malformed)?;
     members.ok_or(ParamError::TooMany)
 }
@@ -49,7 +52,12 @@ impl<'de> Visitor<'de> for Members {
 
 /// The parser's own message is not logged, since it may quote the body.
 pub fn malformed(error: serde_json::Error) -> ParamError {
-    tracing::debug!(category = ?error.classify(), line = error.line(), column = error.column(), "the JSON is malformed");
+    tracing::debug!(
+        category = ?error.classify(),
+        line = error.line(),
+        column = error.column(),
+        "the JSON is malformed"
+    );
     ParamError::Malformed
 }
 
@@ -66,11 +74,15 @@ pub fn element(list: &[u8], index: usize) -> Option<&RawValue> {
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
             let mut elements = std::iter::from_fn(|| list.next_element().transpose()).enumerate();
-            elements.try_fold(None, |found, (index, element)| Ok(found.or(Some(element?).filter(|_| index == self.0))))
+            elements.try_fold(None, |found, (index, element)| {
+                Ok(found.or(Some(element?).filter(|_| index == self.0)))
+            })
         }
     }
 
-    serde_json::Deserializer::from_slice(list).deserialize_seq(Nth(index)).ok()?
+    serde_json::Deserializer::from_slice(list)
+        .deserialize_seq(Nth(index))
+        .ok()?
 }
 
 pub(super) fn add<'a>(params: &mut Params<'a>, body: &'a [u8]) -> Result<(), ParamError> {
@@ -80,7 +92,11 @@ pub(super) fn add<'a>(params: &mut Params<'a>, body: &'a [u8]) -> Result<(), Par
     }
     for (name, raw) in members(body, params.limit)? {
         let (value, shape) = print(raw.get()).ok_or(ParamError::Malformed)?;
-        params.push(Param { name: bytes(name), value: bytes(value), shape })?;
+        params.push(Param {
+            name: bytes(name),
+            value: bytes(value),
+            shape,
+        })?;
     }
     Ok(())
 }
@@ -92,7 +108,10 @@ fn print(raw: &str) -> Option<(Cow<'_, str>, Shape)> {
         b'f' | b'n' => ("".into(), Shape::Member),
         b'{' | b'[' => (raw.into(), Shape::Nested),
         _ if raw.contains(['.', 'e', 'E']) => {
-            let number = raw.parse::<f64>().ok().filter(|number| number.is_finite())?;
+            let number = raw
+                .parse::<f64>()
+                .ok()
+                .filter(|number| number.is_finite())?;
             (layout(&format!("{number:e}")).into(), Shape::Float(number))
         }
         _ => (raw.into(), Shape::Member),
@@ -114,7 +133,11 @@ pub(super) fn php_float(number: f64) -> String {
 /// Lays out Rust's scientific notation as PHP does: plain from 0.0001 to under 1.0E+14.
 fn layout(scientific: &str) -> String {
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((scientific, "0"));
-    let mantissa = if mantissa.contains('.') { mantissa.trim_end_matches('0').trim_end_matches('.') } else { mantissa };
+    let mantissa = if mantissa.contains('.') {
+        mantissa.trim_end_matches('0').trim_end_matches('.')
+    } else {
+        mantissa
+    };
     match exponent.parse::<i32>().unwrap_or(0) {
         -4..=13 => scientific.parse::<f64>().unwrap_or(0.0).to_string(),
         exponent if mantissa.contains('.') => format!("{mantissa}E{exponent:+}"),
@@ -142,25 +165,54 @@ mod tests {
             ("9007199254740993", "9007199254740993"),
         ] {
             let body = format!(r#"{{"n":{written}}}"#);
-            let params =
-                Params::parse(b"", Some(crate::http::params::leaked_body(BodyKind::Json, body.as_bytes())), 1).unwrap();
-            assert_eq!(params.iter().next().unwrap().php_value(), printed.as_bytes(), "{written}");
+            let params = Params::parse(
+                b"",
+                Some(crate::http::params::leaked_body(
+                    BodyKind::Json,
+                    body.as_bytes(),
+                )),
+                1,
+            )
+            .unwrap();
+            assert_eq!(
+                params.iter().next().unwrap().php_value(),
+                printed.as_bytes(),
+                "{written}"
+            );
         }
     }
 
     #[test]
     fn only_an_object_has_members() {
-        for bad in ["[1]", "1", r#"{"a":1} x"#, r#"{"a":1e999}"#, r#"{"a":"\ud800"}"#] {
+        for bad in [
+            "[1]",
+            "1",
+            r#"{"a":1} x"#,
+            r#"{"a":1e999}"#,
+            r#"{"a":"\ud800"}"#,
+        ] {
             assert!(
-                Params::parse(b"", Some(crate::http::params::leaked_body(BodyKind::Json, bad.as_bytes())), 9).is_err(),
+                Params::parse(
+                    b"",
+                    Some(crate::http::params::leaked_body(
+                        BodyKind::Json,
+                        bad.as_bytes()
+                    )),
+                    9
+                )
+                .is_err(),
                 "{bad}"
             );
         }
         assert_eq!(
-            Params::parse(b"", Some(crate::http::params::leaked_body(BodyKind::Json, b"[ ]")), 9)
-                .unwrap()
-                .iter()
-                .count(),
+            Params::parse(
+                b"",
+                Some(crate::http::params::leaked_body(BodyKind::Json, b"[ ]")),
+                9
+            )
+            .unwrap()
+            .iter()
+            .count(),
             0
         );
     }

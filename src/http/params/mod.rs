@@ -57,8 +57,14 @@ impl BodyKind {
         let content_type = headers::single(headers, CONTENT_TYPE)
             .map_err(|headers::Repeated| ParamError::Malformed)?
             .unwrap_or_default();
-        let starts = |start: &[u8]| content_type.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start));
-        let is_json = |window: &[u8]| matches!(window[0], b'/' | b'+') && window[1..].eq_ignore_ascii_case(b"json");
+        let starts = |start: &[u8]| {
+            content_type
+                .get(..start.len())
+                .is_some_and(|own| own.eq_ignore_ascii_case(start))
+        };
+        let is_json = |window: &[u8]| {
+            matches!(window[0], b'/' | b'+') && window[1..].eq_ignore_ascii_case(b"json")
+        };
         Ok(if content_type.windows(5).any(is_json) {
             Some(Self::Json)
         } else if starts(b"application/x-www-form-urlencoded") {
@@ -85,14 +91,23 @@ pub struct Params<'a> {
 
 impl<'a> Params<'a> {
     /// Reads `query` (without its `?`), then the body. More than `limit` parameters are an error.
-    pub fn parse(query: &'a [u8], body: Option<&'a ParameterBody>, limit: usize) -> Result<Self, ParamError> {
-        let mut params = Self { list: Vec::new(), limit };
+    pub fn parse(
+        query: &'a [u8],
+        body: Option<&'a ParameterBody>,
+        limit: usize,
+    ) -> Result<Self, ParamError> {
+        let mut params = Self {
+            list: Vec::new(),
+            limit,
+        };
         params.add_form(query)?;
         if let Some(body) = body.filter(|body| !body.bytes.is_empty()) {
             match &body.kind {
                 BodyKind::Form => params.add_form(&body.bytes)?,
                 BodyKind::Json => json::add(&mut params, &body.bytes)?,
-                BodyKind::Multipart(content_type) => multipart::add(&mut params, content_type, &body.bytes)?,
+                BodyKind::Multipart(content_type) => {
+                    multipart::add(&mut params, content_type, &body.bytes)?
+                }
             }
         }
         Ok(params)
@@ -104,13 +119,17 @@ impl<'a> Params<'a> {
 
     /// Every parameter that PHP would file under `name`.
     pub fn named(&self, name: &str) -> impl Iterator<Item = &Param<'a>> {
-        self.iter().filter(move |param| param.name.len() >= name.len() && param.php_name().as_ref() == name.as_bytes())
+        self.iter().filter(move |param| {
+            param.name.len() >= name.len() && param.php_name().as_ref() == name.as_bytes()
+        })
     }
 
     /// The one value of `name`, trimmed as Laravel trims it.
     pub fn value(&self, name: &str) -> Result<Option<&[u8]>, Conflicting> {
         let mut params = self.named(name);
-        let Some(first) = params.next() else { return Ok(None) };
+        let Some(first) = params.next() else {
+            return Ok(None);
+        };
         if params.any(|other| other.value != first.value) {
             return Err(Conflicting);
         }
@@ -131,9 +150,13 @@ impl<'a> Params<'a> {
             let pair = &form[start..end];
             start = end + 1;
             if !pair.is_empty() {
-                let (name, value) =
-                    memchr::memchr(b'=', pair).map_or((pair, &[][..]), |at| (&pair[..at], &pair[at + 1..]));
-                self.push(Param { name: form_decode(name), value: form_decode(value), shape: Shape::Field })?;
+                let (name, value) = memchr::memchr(b'=', pair)
+                    .map_or((pair, &[][..]), |at| (&pair[..at], &pair[at + 1..]));
+                self.push(Param {
+                    name: form_decode(name),
+                    value: form_decode(value),
+                    shape: Shape::Field,
+                })?;
             }
         }
         Ok(())
@@ -143,11 +166,20 @@ impl<'a> Params<'a> {
 impl Param<'_> {
     /// PHP drops a field name's leading spaces, and turns its other spaces and its dots into `_`.
     pub fn php_name(&self) -> Cow<'_, [u8]> {
-        if !matches!(self.shape, Shape::Field | Shape::File) || memchr::memchr2(b'.', b' ', &self.name).is_none() {
+        if !matches!(self.shape, Shape::Field | Shape::File)
+            || memchr::memchr2(b'.', b' ', &self.name).is_none()
+        {
             return Cow::Borrowed(&self.name);
         }
         let name = self.name.iter().skip_while(|&&byte| byte == b' ');
-        name.map(|&byte| if matches!(byte, b'.' | b' ') { b'_' } else { byte }).collect()
+        name.map(|&byte| {
+            if matches!(byte, b'.' | b' ') {
+                b'_'
+            } else {
+                byte
+            }
+        })
+        .collect()
     }
 
     /// The value after Laravel has trimmed it and PHP has printed it.
@@ -168,7 +200,11 @@ fn trim(value: &[u8]) -> &[u8] {
 
 /// Escapes all that RFC 3986 reserves, as curl does.
 pub fn form_encode(text: &[u8]) -> String {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'-')
+        .remove(b'_')
+        .remove(b'.')
+        .remove(b'~');
     percent_encode(text, RESERVED).to_string()
 }
 
@@ -188,7 +224,10 @@ fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
 /// Lets a test keep the parameters, which borrow from their body.
 #[cfg(test)]
 fn leaked_body(kind: BodyKind, bytes: &[u8]) -> &'static ParameterBody {
-    Box::leak(Box::new(ParameterBody { kind, bytes: bytes.to_vec().into() }))
+    Box::leak(Box::new(ParameterBody {
+        kind,
+        bytes: bytes.to_vec().into(),
+    }))
 }
 
 #[cfg(test)]
@@ -198,14 +237,25 @@ mod tests {
     #[test]
     fn forms_decode_to_bytes() {
         let params = Params::parse(b"a=x+y%2B%E9&&b&%zz==", None, 10).unwrap();
-        let pairs: Vec<_> = params.iter().map(|param| (&*param.name, &*param.value)).collect();
-        assert_eq!(pairs, [(&b"a"[..], &b"x y+\xe9"[..]), (b"b", b""), (b"%zz", b"=")]);
+        let pairs: Vec<_> = params
+            .iter()
+            .map(|param| (&*param.name, &*param.value))
+            .collect();
+        assert_eq!(
+            pairs,
+            [(&b"a"[..], &b"x y+\xe9"[..]), (b"b", b""), (b"%zz", b"=")]
+        );
     }
 
     #[test]
     fn the_limit_counts_query_and_body_together() {
         assert!(Params::parse(b"a&b", Some(leaked_body(BodyKind::Json, br#"{"c":1}"#)), 3).is_ok());
-        let error = Params::parse(b"a&b", Some(leaked_body(BodyKind::Json, br#"{"c":1,"d":2}"#)), 3).unwrap_err();
+        let error = Params::parse(
+            b"a&b",
+            Some(leaked_body(BodyKind::Json, br#"{"c":1,"d":2}"#)),
+            3,
+        )
+        .unwrap_err();
         assert_eq!(error, ParamError::TooMany);
     }
 

@@ -1,4 +1,5 @@
-//! The request that a curl command would send. The command may be a stranger's, so no file that it names is read.
+//! The request that a curl command would send. The command may be a stranger's, so no file that it
+//! names is read.
 
 use anyhow::{Context, bail, ensure};
 use base64::Engine;
@@ -18,18 +19,24 @@ const SHORT: [(u8, &str); 8] = [
     (b'G', "get"),
     (b'I', "head"),
 ];
-const RELEVANT: &str = "request header data data-ascii data-binary data-raw data-urlencode json form form-string cookie user url url-query oauth2-bearer";
+const RELEVANT: &str = "request header data data-ascii data-binary data-raw data-urlencode json \
+    form form-string cookie user url url-query oauth2-bearer";
 /// Options that change nothing that the gateway looks at.
-const IGNORED_WITH_VALUE: &str = "A e o m w D c x user-agent referer output max-time connect-timeout write-out dump-header cookie-jar proxy \
+const IGNORED_WITH_VALUE: &str = "A e o m w D c x user-agent referer output max-time \
+    connect-timeout write-out dump-header cookie-jar proxy \
                                noproxy resolve connect-to cacert cert key retry max-redirs";
-const IGNORED: &str = "s S v i k L f g N O 4 6 # silent show-error verbose include insecure location fail fail-with-body globoff no-buffer \
-                    compressed path-as-is http1.0 http1.1 http2 ipv4 ipv6 progress-bar no-progress-meter remote-name";
+const IGNORED: &str = "s S v i k L f g N O 4 6 # silent show-error verbose include insecure \
+    location fail fail-with-body globoff no-buffer \
+                    compressed path-as-is http1.0 http1.1 http2 ipv4 ipv6 progress-bar \
+                    no-progress-meter remote-name";
 const BOUNDARY: &str = "------------------------tcx-gateway-explain";
 
 pub fn parse(command: &[u8]) -> anyhow::Result<PastedRequest> {
     let mut draft = Draft::default();
     for (option, value) in options(shell::words(command)?.into_iter().skip(1))? {
-        draft.apply(&option, &value).with_context(|| format!("--{option}"))?;
+        draft
+            .apply(&option, &value)
+            .with_context(|| format!("--{option}"))?;
     }
     draft.finish()
 }
@@ -50,15 +57,19 @@ fn options(mut words: impl Iterator<Item = Vec<u8>>) -> anyhow::Result<Vec<(Stri
         };
         let names: Vec<(String, &[u8])> = match &word[..] {
             [b'-', b'-', name @ ..] => vec![(String::from_utf8_lossy(name).into(), &[])],
-            [b'-', letters @ ..] => {
-                letters.iter().enumerate().map(|(at, &letter)| (long_name(letter), &letters[at + 1..])).collect()
-            }
+            [b'-', letters @ ..] => letters
+                .iter()
+                .enumerate()
+                .map(|(at, &letter)| (long_name(letter), &letters[at + 1..]))
+                .collect(),
             url => vec![("url".into(), url)],
         };
         for (name, attached) in names {
             if is_in(RELEVANT, &name) || is_in(IGNORED_WITH_VALUE, &name) {
                 let value = if attached.is_empty() {
-                    words.next().with_context(|| format!("curl's option `{name}` needs a value"))?
+                    words
+                        .next()
+                        .with_context(|| format!("curl's option `{name}` needs a value"))?
                 } else {
                     attached.into()
                 };
@@ -93,12 +104,23 @@ struct Draft {
 
 impl Draft {
     fn apply(&mut self, option: &str, value: &[u8]) -> anyhow::Result<()> {
-        let reads_a_file =
-            value.starts_with(b"@") && is_in("header data data-ascii data-binary data-urlencode json", option);
-        ensure!(!reads_a_file, "explain reads no files: paste the content in place of `{}`", value.escape_ascii());
-        let split = |separator| memchr::memchr(separator, value).map(|at| (&value[..at], &value[at + 1..]));
+        let reads_a_file = value.starts_with(b"@")
+            && is_in(
+                "header data data-ascii data-binary data-urlencode json",
+                option,
+            );
+        ensure!(
+            !reads_a_file,
+            "explain reads no files: paste the content in place of `{}`",
+            value.escape_ascii()
+        );
+        let split =
+            |separator| memchr::memchr(separator, value).map(|at| (&value[..at], &value[at + 1..]));
         match option {
-            "url" => ensure!(self.url.replace(value.into()).is_none(), "the command has more than one URL"),
+            "url" => ensure!(
+                self.url.replace(value.into()).is_none(),
+                "the command has more than one URL"
+            ),
             "request" => self.method = Some(Method::from_bytes(value)?),
             "head" => self.method = Some(Method::HEAD),
             "get" => self.data_in_query = true,
@@ -112,9 +134,15 @@ impl Draft {
             "cookie" => self.request.add_header(b"cookie", value)?,
             "user" => self.request.add_header(
                 b"authorization",
-                format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(value)).as_bytes(),
+                format!(
+                    "Basic {}",
+                    base64::engine::general_purpose::STANDARD.encode(value)
+                )
+                .as_bytes(),
             )?,
-            "oauth2-bearer" => self.request.add_header(b"authorization", &[b"Bearer ", value].concat())?,
+            "oauth2-bearer" => self
+                .request
+                .add_header(b"authorization", &[b"Bearer ", value].concat())?,
             "url-query" => self.query.push(encoded(value)),
             "form" | "form-string" => {
                 let (name, content) = split(b'=').context("expected NAME=VALUE")?;
@@ -122,8 +150,11 @@ impl Draft {
                     option == "form-string" || !content.starts_with(b"<"),
                     "explain reads no files: paste the content"
                 );
-                let file: &[u8] =
-                    if option == "form" && content.starts_with(b"@") { b"; filename=\"upload\"" } else { b"" };
+                let file: &[u8] = if option == "form" && content.starts_with(b"@") {
+                    b"; filename=\"upload\""
+                } else {
+                    b""
+                };
                 let part = [
                     b"--",
                     BOUNDARY.as_bytes(),
@@ -139,9 +170,18 @@ impl Draft {
                 self.content_type = Some(format!("multipart/form-data; boundary={BOUNDARY}"));
             }
             _ => {
-                self.data.push(if option == "data-urlencode" { encoded(value) } else { value.into() });
+                self.data.push(if option == "data-urlencode" {
+                    encoded(value)
+                } else {
+                    value.into()
+                });
                 self.content_type = Some(
-                    if option == "json" { "application/json" } else { "application/x-www-form-urlencoded" }.into(),
+                    if option == "json" {
+                        "application/json"
+                    } else {
+                        "application/x-www-form-urlencoded"
+                    }
+                    .into(),
                 );
             }
         }
@@ -151,7 +191,8 @@ impl Draft {
     fn finish(mut self) -> anyhow::Result<PastedRequest> {
         let url = self.url.context("the command has no URL")?;
         let url = url.split(|&byte| byte == b'#').next().unwrap_or_default();
-        let scheme_end = memchr::memmem::find(url, b"://").filter(|&at| url[..at].iter().all(u8::is_ascii_alphabetic));
+        let scheme_end = memchr::memmem::find(url, b"://")
+            .filter(|&at| url[..at].iter().all(u8::is_ascii_alphabetic));
         let url = scheme_end.map_or(url, |at| &url[at + 3..]);
         let (host, target) = url.split_at(memchr::memchr2(b'/', b'?', url).unwrap_or(url.len()));
         if self.data_in_query {
@@ -160,19 +201,42 @@ impl Draft {
         }
 
         let mut request = self.request;
-        request.target = [if target.starts_with(b"/") { &b""[..] } else { b"/" }, target].concat();
+        request.target = [
+            if target.starts_with(b"/") {
+                &b""[..]
+            } else {
+                b"/"
+            },
+            target,
+        ]
+        .concat();
         for pair in self.query {
-            request.target.push(if request.target.contains(&b'?') { b'&' } else { b'?' });
+            request.target.push(if request.target.contains(&b'?') {
+                b'&'
+            } else {
+                b'?'
+            });
             request.target.extend(pair);
         }
-        request.method = self.method.unwrap_or(if self.content_type.is_some() { Method::POST } else { Method::GET });
+        request.method = self.method.unwrap_or(if self.content_type.is_some() {
+            Method::POST
+        } else {
+            Method::GET
+        });
         request.body = if self.parts.is_empty() {
             self.data.join(&b'&').into()
         } else {
-            [&self.parts, &b"--"[..], BOUNDARY.as_bytes(), b"--\r\n"].concat().into()
+            [&self.parts, &b"--"[..], BOUNDARY.as_bytes(), b"--\r\n"]
+                .concat()
+                .into()
         };
-        for (name, value) in [("host", Some(host)), ("content-type", self.content_type.as_ref().map(String::as_bytes))]
-        {
+        for (name, value) in [
+            ("host", Some(host)),
+            (
+                "content-type",
+                self.content_type.as_ref().map(String::as_bytes),
+            ),
+        ] {
             if let Some(value) = value.filter(|_| !request.headers.contains_key(name)) {
                 request.add_header(name.as_bytes(), value)?;
             }
@@ -184,7 +248,11 @@ impl Draft {
 /// `name=content` with its content encoded.
 fn encoded(value: &[u8]) -> Vec<u8> {
     let (name, content) = value.split_at(memchr::memchr(b'=', value).map_or(0, |at| at + 1));
-    [if name == b"=" { b"" } else { name }, form_encode(content).as_bytes()].concat()
+    [
+        if name == b"=" { b"" } else { name },
+        form_encode(content).as_bytes(),
+    ]
+    .concat()
 }
 
 #[cfg(test)]
@@ -193,21 +261,36 @@ mod tests {
 
     #[test]
     fn builds_what_curl_would_send() {
-        let request = parse(b"curl -sSXPUT -o out 'https://a.example:8443?x=1#top' -H 'A: b' -H 'Empty;' -d a=1 --data-urlencode 'b=x y'").unwrap();
+        let request = parse(
+            b"curl -sSXPUT -o out 'https://a.example:8443?x=1#top' -H 'A: b' -H \
+            'Empty;' -d a=1 --data-urlencode 'b=x y'",
+        )
+        .unwrap();
         assert_eq!(
             (request.method.as_str(), &request.target[..], request.host()),
             ("PUT", &b"/?x=1"[..], &b"a.example:8443"[..])
         );
-        assert_eq!((&request.body[..], request.headers["empty"].as_bytes()), (&b"a=1&b=x%20y"[..], &b""[..]));
+        assert_eq!(
+            (&request.body[..], request.headers["empty"].as_bytes()),
+            (&b"a=1&b=x%20y"[..], &b""[..])
+        );
 
         let request = parse(b"curl -G a.example/p?x=1 -d y=2").unwrap();
-        assert_eq!((request.method, &request.target[..], request.body.len()), (Method::GET, &b"/p?x=1&y=2"[..], 0));
+        assert_eq!(
+            (request.method, &request.target[..], request.body.len()),
+            (Method::GET, &b"/p?x=1&y=2"[..], 0)
+        );
     }
 
     #[test]
     fn reads_no_files_and_guesses_no_options() {
-        for bad in ["curl a -d @secrets", "curl a -H @-", "curl a -F 'x=<secrets'", "curl a --upload-file x", "curl -H"]
-        {
+        for bad in [
+            "curl a -d @secrets",
+            "curl a -H @-",
+            "curl a -F 'x=<secrets'",
+            "curl a --upload-file x",
+            "curl -H",
+        ] {
             assert!(parse(bad.as_bytes()).is_err(), "{bad}");
         }
     }

@@ -1,4 +1,5 @@
-//! Finds what a client did wrong, by trying the usual mistakes until one gives the pass that it sent.
+//! Finds what a client did wrong, by trying the usual mistakes until one gives the pass that it
+//! sent.
 
 use std::sync::Arc;
 
@@ -48,14 +49,23 @@ impl<'a> SignedAttempt<'a> {
     ) -> Self {
         let signature = authenticator.signature(&app, policy);
         let at_endpoint = policy.is_none();
-        let header = |name| request.headers.get(name).map(|value| value.as_bytes().to_vec());
+        let header = |name| {
+            request
+                .headers
+                .get(name)
+                .map(|value| value.as_bytes().to_vec())
+        };
         let sent_pass = header(TCX_APP_PASS);
         let sent_token = header(TCX_TOKEN);
         let body = BodyKind::of(&request.headers)
             .ok()
             .flatten()
-            .map(|kind| ParameterBody { kind, bytes: request.body.clone() });
-        let body_is_signed = at_endpoint || authenticator.signed_body(signature, request).await != Ok(None);
+            .map(|kind| ParameterBody {
+                kind,
+                bytes: request.body.clone(),
+            });
+        let body_is_signed =
+            at_endpoint || authenticator.signed_body(signature, request).await != Ok(None);
         let mut attempt = Self {
             authenticator,
             app,
@@ -68,8 +78,9 @@ impl<'a> SignedAttempt<'a> {
             sent_token,
         };
         if at_endpoint {
-            attempt.sent_pass =
-                attempt.params(true, true).and_then(|params| Some(params.value("app_pass").ok()??.to_vec()));
+            attempt.sent_pass = attempt
+                .params(true, true)
+                .and_then(|params| Some(params.value("app_pass").ok()??.to_vec()));
         }
         attempt
     }
@@ -88,18 +99,26 @@ impl<'a> SignedAttempt<'a> {
             | TcxFailure::DatetimeMissing
             | TcxFailure::ParameterUnsignable => return self.in_pass(),
             TcxFailure::ClockSkew { ahead_seconds, .. } => Some(
-                match zone_that_fits(*ahead_seconds, &self.authenticator.config.tcx.timezone, self.authenticator.now) {
+                match zone_that_fits(
+                    *ahead_seconds,
+                    &self.authenticator.config.tcx.timezone,
+                    self.authenticator.now,
+                ) {
                     Some(zone) => format!(
-                        "the clock is off by {:+.1} hours, so the client is in another zone: timezone = \"{zone}\" would fit",
+                        "the clock is off by {:+.1} hours, so the client is in another zone: \
+                         timezone = \"{zone}\" would fit",
                         *ahead_seconds as f64 / 3600.0
                     ),
                     None => {
-                        "the client's clock is wrong, or the request is old: --at judges it at the time it was sent"
+                        "the client's clock is wrong, or the request is old: --at judges it at \
+                         the time it was sent"
                             .into()
                     }
                 },
             ),
-            TcxFailure::AccessToken(problem) | TcxFailure::MasterToken(problem) => self.in_token(*problem).await,
+            TcxFailure::AccessToken(problem) | TcxFailure::MasterToken(problem) => {
+                self.in_token(*problem).await
+            }
             _ => None,
         };
         mistake.into_iter().collect()
@@ -109,10 +128,14 @@ impl<'a> SignedAttempt<'a> {
         let sent = self.sent_pass.clone().unwrap_or_default();
         let (pass, mut mistakes) = match (Pass::parse(&sent), Pass::from_decoded(sent)) {
             (Ok(pass), _) => (pass, Vec::new()),
-            (_, Ok(pass)) => (pass, vec!["the pass is not in base64: encode the whole of digest:nonce".to_owned()]),
+            (_, Ok(pass)) => (
+                pass,
+                vec!["the pass is not in base64: encode the whole of digest:nonce".to_owned()],
+            ),
             _ => {
                 return vec![
-                    "a pass is base64(hex(sha1(text + key + nonce)) + \":\" + nonce), with no colon in the nonce"
+                    "a pass is base64(hex(sha1(text + key + nonce)) + \":\" + nonce), with no \
+                     colon in the nonce"
                         .into(),
                 ];
             }
@@ -123,15 +146,25 @@ impl<'a> SignedAttempt<'a> {
             (self.app.old_key(self.authenticator.now), None),
             (
                 keys.private.as_ref(),
-                Some("it was signed with the private key, app_private: sign with the public one, app_public"),
+                Some(
+                    "it was signed with the private key, app_private: sign with the public one, \
+                     app_public",
+                ),
             ),
-            (keys.old.as_ref(), Some("it was signed with the old key, whose overlap has ended")),
+            (
+                keys.old.as_ref(),
+                Some("it was signed with the old key, whose overlap has ended"),
+            ),
         ];
         let texts = self.texts();
-        for (key, key_mistake) in
-            keys.into_iter().filter_map(|(key, mistake)| Some((key?.expose_secret().as_bytes(), mistake)))
+        for (key, key_mistake) in keys
+            .into_iter()
+            .filter_map(|(key, mistake)| Some((key?.expose_secret().as_bytes(), mistake)))
         {
-            if let Some(signed) = texts.iter().find(|candidate| candidate.text.is_signed_by(&pass, key)) {
+            if let Some(signed) = texts
+                .iter()
+                .find(|candidate| candidate.text.is_signed_by(&pass, key))
+            {
                 if let Some(mistake) = key_mistake {
                     mistakes.push(mistake.to_owned());
                 }
@@ -142,7 +175,8 @@ impl<'a> SignedAttempt<'a> {
             }
         }
         mistakes.push(
-            "no usual mistake gives this pass: the client has another key, or the request changed after it was signed"
+            "no usual mistake gives this pass: the client has another key, or the request \
+             changed after it was signed"
                 .into(),
         );
         mistakes
@@ -157,10 +191,14 @@ impl<'a> SignedAttempt<'a> {
             }
         };
         add(self.signed(self.signature, true, self.body_is_signed), None);
-        for mode in
-            [Signature::None, Signature::Time, Signature::Param].into_iter().filter(|&mode| mode != self.signature)
+        for mode in [Signature::None, Signature::Time, Signature::Param]
+            .into_iter()
+            .filter(|&mode| mode != self.signature)
         {
-            let remedy = format!("`app set {} --signature {mode}` would admit it", self.app.id);
+            let remedy = format!(
+                "`app set {} --signature {mode}` would admit it",
+                self.app.id
+            );
             add(
                 self.signed(mode, true, true),
                 Some(format!(
@@ -181,33 +219,60 @@ impl<'a> SignedAttempt<'a> {
             Some("only the body was signed: the query's parameters count too".into()),
         );
 
-        let form = self.body.as_ref().filter(|body| body.kind == BodyKind::Form).map_or(&[][..], |body| &body.bytes);
+        let form = self
+            .body
+            .as_ref()
+            .filter(|body| body.kind == BodyKind::Form)
+            .map_or(&[][..], |body| &body.bytes);
         let encoded: Vec<Vec<u8>> = [&self.query[..], form]
             .into_iter()
             .flat_map(|text| text.split(|&byte| byte == b'&'))
             .map(Vec::from)
             .collect();
-        let decoded = self
-            .params(true, true)
-            .map(|params| params.iter().map(|param| [&param.name, &b"="[..], &param.value].concat()).collect());
-        let name = |pair: &Vec<u8>| pair.split(|&byte| byte == b'=').next().unwrap_or_default().to_vec();
-        for (mut pairs, encoding) in [(decoded.unwrap_or_default(), None), (encoded, Some("still encoded"))] {
-            pairs.retain(|pair: &Vec<u8>| !(pair.is_empty() || (self.at_endpoint && pair.starts_with(b"app_pass="))));
+        let decoded = self.params(true, true).map(|params| {
+            params
+                .iter()
+                .map(|param| [&param.name, &b"="[..], &param.value].concat())
+                .collect()
+        });
+        let name = |pair: &Vec<u8>| {
+            pair.split(|&byte| byte == b'=')
+                .next()
+                .unwrap_or_default()
+                .to_vec()
+        };
+        for (mut pairs, encoding) in [
+            (decoded.unwrap_or_default(), None),
+            (encoded, Some("still encoded")),
+        ] {
+            pairs.retain(|pair: &Vec<u8>| {
+                !(pair.is_empty() || (self.at_endpoint && pair.starts_with(b"app_pass=")))
+            });
             let mut sorted = pairs.clone();
             let mut without_case = pairs.clone();
             sorted.sort_by_key(name);
             without_case.sort_by_key(|pair| name(pair).to_ascii_lowercase());
-            for (pairs, order) in
-                [(sorted, None), (pairs, Some("unsorted")), (without_case, Some("sorted without regard to case"))]
-            {
+            for (pairs, order) in [
+                (sorted, None),
+                (pairs, Some("unsorted")),
+                (without_case, Some("sorted without regard to case")),
+            ] {
                 let text = pairs.join(&b'&');
-                let faults = encoding.into_iter().chain(order).collect::<Vec<_>>().join(" and ");
+                let faults = encoding
+                    .into_iter()
+                    .chain(order)
+                    .collect::<Vec<_>>()
+                    .join(" and ");
                 let mistake = format!(
-                    "the text was {faults}: the client signed \"{}\". Decode the parameters, and sort them by their names' bytes",
+                    "the text was {faults}: the client signed \"{}\". Decode the parameters, and \
+                     sort them by their names' bytes",
                     shown(&text)
                 );
                 if !faults.is_empty() {
-                    texts.push(CandidateText { text: Signed::pairs(text), mistake: Some(mistake) });
+                    texts.push(CandidateText {
+                        text: Signed::pairs(text),
+                        mistake: Some(mistake),
+                    });
                 }
             }
         }
@@ -217,29 +282,51 @@ impl<'a> SignedAttempt<'a> {
     async fn in_token(&self, problem: TokenProblem) -> Option<String> {
         let sent = self.sent_token.as_deref()?;
         let stored = async |token: &[u8]| {
-            self.authenticator.services.store.stored_token(TokenHash::of_tcx(token)).await.ok().flatten()
+            self.authenticator
+                .services
+                .store
+                .stored_token(TokenHash::of_tcx(token))
+                .await
+                .ok()
+                .flatten()
         };
         match problem {
-            TokenProblem::Malformed | TokenProblem::Unknown => {
-                stored(sent).await.map(|_| "the token is not in base64: X-TCX-TOKEN carries base64(token)".into())
+            TokenProblem::Malformed | TokenProblem::Unknown => stored(sent)
+                .await
+                .map(|_| "the token is not in base64: X-TCX-TOKEN carries base64(token)".into()),
+            TokenProblem::Foreign => Some(format!(
+                "it is another app's token: it belongs to {}",
+                stored(&decode_base64(sent)?).await?.owner
+            )),
+            TokenProblem::WrongType => {
+                Some(match stored(&decode_base64(sent)?).await?.kind.as_str() {
+                    kind::MASTER => format!(
+                        "it is a master token, which goes with the type {}",
+                        TcxType::Ftc.name()
+                    ),
+                    kind::ACCESS => format!(
+                        "it is an access token, which goes with the type {}",
+                        TcxType::Twtc.name()
+                    ),
+                    _ => "it is the refresh token, which is only for /tcx/reauthorize".into(),
+                })
             }
-            TokenProblem::Foreign => {
-                Some(format!("it is another app's token: it belongs to {}", stored(&decode_base64(sent)?).await?.owner))
-            }
-            TokenProblem::WrongType => Some(match stored(&decode_base64(sent)?).await?.kind.as_str() {
-                kind::MASTER => format!("it is a master token, which goes with the type {}", TcxType::Ftc.name()),
-                kind::ACCESS => format!("it is an access token, which goes with the type {}", TcxType::Twtc.name()),
-                _ => "it is the refresh token, which is only for /tcx/reauthorize".into(),
-            }),
             _ => None,
         }
     }
 
     fn signed(&self, signature: Signature, query: bool, body: bool) -> Result<Signed, TcxFailure> {
         let params = self
-            .params(query && signature != Signature::None, body && signature != Signature::None)
+            .params(
+                query && signature != Signature::None,
+                body && signature != Signature::None,
+            )
             .ok_or(TcxFailure::BodyMalformed)?;
-        Signed::new(signature, &params, if self.at_endpoint { &["app_pass"] } else { &[] })
+        Signed::new(
+            signature,
+            &params,
+            if self.at_endpoint { &["app_pass"] } else { &[] },
+        )
     }
 
     fn params(&self, query: bool, body: bool) -> Option<Params<'_>> {
@@ -260,24 +347,42 @@ pub async fn of_request(
     policy: Option<&Policy>,
     request: &mut PastedRequest,
 ) -> Option<String> {
-    let lacks_scheme =
-        request.headers.get(AUTHORIZATION).is_some_and(|value| headers::bearer(value.as_bytes()).is_none());
+    let lacks_scheme = request
+        .headers
+        .get(AUTHORIZATION)
+        .is_some_and(|value| headers::bearer(value.as_bytes()).is_none());
     let route = &policy?.route;
     match rejection {
         Rejection::Tcx(TcxFailure::HeadersMissing)
-            if request.headers.keys().any(|name| name.as_str().starts_with("x_tcx")) =>
+            if request
+                .headers
+                .keys()
+                .any(|name| name.as_str().starts_with("x_tcx")) =>
         {
-            Some("the headers are spelt with underscores: they are X-TCX-TYPE and X-TCX-APP-ID".into())
+            Some(
+                "the headers are spelt with underscores: they are X-TCX-TYPE and \
+                X-TCX-APP-ID"
+                    .into(),
+            )
         }
         Rejection::Guard(GuardFailure::Credential(TokenProblem::Missing)) if lacks_scheme => {
             Some("Authorization must begin with \"Bearer \"".into())
         }
-        Rejection::Guard(GuardFailure::AbilityMissing) => route.abilities.as_ref().map(|required| {
-            format!("the route requires {required}; a TCX credential or an attribute has no abilities")
-        }),
-        Rejection::Guard(GuardFailure::Credential(TokenProblem::Foreign | TokenProblem::WrongType)) => {
+        Rejection::Guard(GuardFailure::AbilityMissing) => {
+            route.abilities.as_ref().map(|required| {
+                format!(
+                    "the route requires {required}; a TCX credential or an attribute has no \
+                abilities"
+                )
+            })
+        }
+        Rejection::Guard(GuardFailure::Credential(
+            TokenProblem::Foreign | TokenProblem::WrongType,
+        )) => {
             let Token { kind, guard, .. } = &*guard_token(authenticator, policy?, request).await?;
-            Some(format!("it is a token of the type {kind} and the guard {guard}"))
+            Some(format!(
+                "it is a token of the type {kind} and the guard {guard}"
+            ))
         }
         _ => None,
     }
@@ -289,8 +394,10 @@ async fn guard_token(
     request: &mut PastedRequest,
 ) -> Option<Arc<Token>> {
     for guard in policy.guards() {
-        if let Ok(Ok(hash)) =
-            authenticator.read_source(&guard.config.source, request).await.map(|credential| opaque_hash(&credential))
+        if let Ok(Ok(hash)) = authenticator
+            .read_source(&guard.config.source, request)
+            .await
+            .map(|credential| opaque_hash(&credential))
         {
             return authenticator.services.store.stored_token(hash).await.ok()?;
         }
@@ -304,5 +411,7 @@ fn shown(text: &[u8]) -> String {
     let chunks = text[..text.len().min(LIMIT)]
         .utf8_chunks()
         .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()));
-    chunks.chain((text.len() > LIMIT).then(|| format!("… ({} bytes in all)", text.len()))).collect()
+    chunks
+        .chain((text.len() > LIMIT).then(|| format!("… ({} bytes in all)", text.len())))
+        .collect()
 }

@@ -1,4 +1,5 @@
-//! Tells an operator how one request would be decided. The verdict is the gateway's own, from a dry run.
+//! Tells an operator how one request would be decided. The verdict is the gateway's own, from a dry
+//! run.
 
 mod curl;
 mod mistakes;
@@ -31,26 +32,51 @@ pub struct Step {
 
 impl Explanation {
     fn add(&mut self, step: &'static str, text: impl Into<String>) {
-        self.steps.push(Step { step, text: text.into() });
+        self.steps.push(Step {
+            step,
+            text: text.into(),
+        });
     }
 }
 
 /// `authenticator` must be set to a dry run.
-pub async fn explain(snapshot: &Snapshot, authenticator: Authenticator<'_>, mut request: PastedRequest) -> Explanation {
+pub async fn explain(
+    snapshot: &Snapshot,
+    authenticator: Authenticator<'_>,
+    mut request: PastedRequest,
+) -> Explanation {
     let mut facts = Facts::default();
     let verdict = run_admission(snapshot, authenticator, &mut request, &mut facts).await;
-    let mut explainer = Explainer { snapshot, authenticator, request, facts, explanation: Explanation::default() };
+    let mut explainer = Explainer {
+        snapshot,
+        authenticator,
+        request,
+        facts,
+        explanation: Explanation::default(),
+    };
     explainer.describe_request().await;
     match verdict {
-        Ok(Admission::Forward(Permit { overruled: Some(rejection), .. })) => {
+        Ok(Admission::Forward(Permit {
+            overruled: Some(rejection),
+            ..
+        })) => {
             let client_sees = "the upstream's answer, since the route is in shadow mode";
             explainer.describe_rejection(&rejection, client_sees).await;
         }
         Ok(Admission::Forward(permit)) => explainer.describe_permit(&permit),
         Ok(Admission::Respond(_)) => explainer.explanation.add("verdict", "admitted"),
         Err(rejection) => {
-            let reply = rejection_reply(&rejection, snapshot, explainer.facts.target, snapshot.config.tcx.dialect);
-            let client_sees = format!("{} {}", reply.status.as_u16(), String::from_utf8_lossy(&reply.body));
+            let reply = rejection_reply(
+                &rejection,
+                snapshot,
+                explainer.facts.target,
+                snapshot.config.tcx.dialect,
+            );
+            let client_sees = format!(
+                "{} {}",
+                reply.status.as_u16(),
+                String::from_utf8_lossy(&reply.body)
+            );
             explainer.describe_rejection(&rejection, &client_sees).await;
         }
     }
@@ -89,7 +115,8 @@ impl<'a> Explainer<'a> {
     /// The request as a signed one, if it names a stored app and should carry a pass.
     async fn attempt(&mut self) -> Option<SignedAttempt<'a>> {
         if let Some(Target::Endpoint(index)) = self.facts.target
-            && let EndpointKind::Tcx(tcx::Endpoint::Reauthorize) = self.snapshot.endpoints[index].kind
+            && let EndpointKind::Tcx(tcx::Endpoint::Reauthorize) =
+                self.snapshot.endpoints[index].kind
         {
             return None;
         }
@@ -99,27 +126,45 @@ impl<'a> Explainer<'a> {
 
     async fn describe_request(&mut self) {
         let request = &self.request;
-        let path = path::split_target(&request.target).map_or(&request.target[..], |(path, _query)| path);
-        let line = format!("{} {}{}", request.method, request.host().escape_ascii(), path.escape_ascii());
+        let path =
+            path::split_target(&request.target).map_or(&request.target[..], |(path, _query)| path);
+        let line = format!(
+            "{} {}{}",
+            request.method,
+            request.host().escape_ascii(),
+            path.escape_ascii()
+        );
         self.explanation.add("request", line);
 
         let name = self.snapshot.metrics(self.facts.target).name();
         if let Some(Policy { route, .. }) = self.policy() {
-            let text = format!("{name} admits {}, and leads to {}", admitted_by(&route.auth), route.upstream);
+            let text = format!(
+                "{name} admits {}, and leads to {}",
+                admitted_by(&route.auth),
+                route.upstream
+            );
             self.explanation.add("route", text);
         } else if self.facts.target.is_some() {
-            self.explanation.add("route", format!("{name}, the gateway's own endpoint"));
+            self.explanation
+                .add("route", format!("{name}, the gateway's own endpoint"));
         }
         if let Some(app) = &self.facts.details.app {
-            self.explanation.add("app", format!("{} ({}) is {}", app.id, app.name, app.state()));
+            self.explanation.add(
+                "app",
+                format!("{} ({}) is {}", app.id, app.name, app.state()),
+            );
         }
         if let Some(attempt) = self.attempt().await {
-            self.explanation.add("signature", attempt.signature.to_string());
+            self.explanation
+                .add("signature", attempt.signature.to_string());
             self.explanation.add("signed text", attempt.expected_text());
         }
         if let Some(policy) = self.policy() {
             for guard in policy.guards() {
-                self.explanation.add("guard", describe_credential(self.authenticator, guard, &mut self.request).await);
+                self.explanation.add(
+                    "guard",
+                    describe_credential(self.authenticator, guard, &mut self.request).await,
+                );
             }
         }
     }
@@ -128,18 +173,28 @@ impl<'a> Explainer<'a> {
         let explanation = &mut self.explanation;
         explanation.add("verdict", "admitted");
         for (name, value) in permit.identity.headers(&self.snapshot.app_id_header) {
-            let line = format!("{}: {}", name.escape_ascii(), String::from_utf8_lossy(value.as_bytes()));
+            let line = format!(
+                "{}: {}",
+                name.escape_ascii(),
+                String::from_utf8_lossy(value.as_bytes())
+            );
             explanation.add("upstream gets", line);
         }
         if self.facts.details.refreshed.is_some() {
             explanation.add("client gets", "a new JWT in X-Refreshed-Token");
         }
-        explanation.add("not judged", "replay and rate limits, which depend on earlier requests");
+        explanation.add(
+            "not judged",
+            "replay and rate limits, which depend on earlier requests",
+        );
     }
 
     async fn describe_rejection(&mut self, rejection: &Rejection, client_sees: &str) {
         self.explanation.reason = Some(rejection.label());
-        self.explanation.add("verdict", format!("rejected, {}: {rejection}", rejection.label()));
+        self.explanation.add(
+            "verdict",
+            format!("rejected, {}: {rejection}", rejection.label()),
+        );
         self.explanation.add("client sees", client_sees);
         if let Rejection::Tcx(failure) = rejection
             && let Some(attempt) = self.attempt().await
@@ -148,8 +203,13 @@ impl<'a> Explainer<'a> {
                 self.explanation.add("likely mistake", mistake);
             }
         }
-        if let Some(mistake) =
-            mistakes::of_request(self.authenticator, rejection, self.policy(), &mut self.request).await
+        if let Some(mistake) = mistakes::of_request(
+            self.authenticator,
+            rejection,
+            self.policy(),
+            &mut self.request,
+        )
+        .await
         {
             self.explanation.add("likely mistake", mistake);
         }
@@ -158,19 +218,46 @@ impl<'a> Explainer<'a> {
 
 fn admitted_by(auth: &Auth) -> String {
     let alternatives = auth.requirements().iter().map(|requirement| {
-        let types = requirement.app.map(|types| types.iter().map(|kind| kind.name()).collect::<Vec<_>>().join("/"));
-        types.into_iter().chain(requirement.guard.clone()).collect::<Vec<_>>().join(" with ")
+        let types = requirement.app.map(|types| {
+            types
+                .iter()
+                .map(|kind| kind.name())
+                .collect::<Vec<_>>()
+                .join("/")
+        });
+        types
+            .into_iter()
+            .chain(requirement.guard.clone())
+            .collect::<Vec<_>>()
+            .join(" with ")
     });
-    if *auth == Auth::Public { "anyone".into() } else { alternatives.collect::<Vec<_>>().join(" or ") }
+    if *auth == Auth::Public {
+        "anyone".into()
+    } else {
+        alternatives.collect::<Vec<_>>().join(" or ")
+    }
 }
 
-async fn describe_credential(authenticator: Authenticator<'_>, guard: &Guard, request: &mut PastedRequest) -> String {
-    let found = match authenticator.read_source(&guard.config.source, request).await {
+async fn describe_credential(
+    authenticator: Authenticator<'_>,
+    guard: &Guard,
+    request: &mut PastedRequest,
+) -> String {
+    let found = match authenticator
+        .read_source(&guard.config.source, request)
+        .await
+    {
         Ok(credential) => match UnverifiedJwt::decode(&credential) {
-            Some(UnverifiedJwt { header, claims }) => format!("a JWT with the header {header} and the claims {claims}"),
+            Some(UnverifiedJwt { header, claims }) => {
+                format!("a JWT with the header {header} and the claims {claims}")
+            }
             None => format!("a credential of {} bytes", credential.len()),
         },
         Err(rejection) => format!("that {rejection}"),
     };
-    format!("{} ({}) finds {found}", guard.name, guard.config.kind.name())
+    format!(
+        "{} ({}) finds {found}",
+        guard.name,
+        guard.config.kind.name()
+    )
 }

@@ -31,9 +31,16 @@ impl PastedRequest {
     /// From a curl command or raw HTTP.
     pub fn parse(input: &[u8]) -> anyhow::Result<Self> {
         let decoded = text::marked_encoding(input).and_then(|_| text::decode(input).ok());
-        let input = decoded.as_ref().map_or(input, String::as_bytes).trim_ascii_start();
+        let input = decoded
+            .as_ref()
+            .map_or(input, String::as_bytes)
+            .trim_ascii_start();
         let command = input.strip_prefix(b"$ ").unwrap_or(input);
-        if command.starts_with(b"curl") { curl::parse(command) } else { Self::from_http(input) }
+        if command.starts_with(b"curl") {
+            curl::parse(command)
+        } else {
+            Self::from_http(input)
+        }
     }
 
     pub fn host(&self) -> &[u8] {
@@ -49,7 +56,8 @@ impl PastedRequest {
         parts.method = self.method.clone();
         parts.headers = self.headers.clone();
         let mut request = RequestHeader::from(parts);
-        let has_valid_target = self.target.starts_with(b"/") || request.set_raw_path(&self.target).is_ok();
+        let has_valid_target =
+            self.target.starts_with(b"/") || request.set_raw_path(&self.target).is_ok();
         if !has_valid_target || validate_request_authority(&request).is_err() {
             return Err(Refusal::MalformedRequest);
         }
@@ -65,10 +73,15 @@ impl PastedRequest {
     }
 
     pub(super) fn add_header(&mut self, name: &[u8], value: &[u8]) -> anyhow::Result<()> {
-        let header =
-            HeaderName::from_bytes(name.trim_ascii()).ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok());
-        let (name, value) = header.with_context(|| format!("`{}` is not a valid header", name.escape_ascii()))?;
-        self.headers.try_append(name, value).map(drop).context("there are too many headers")
+        let header = HeaderName::from_bytes(name.trim_ascii())
+            .ok()
+            .zip(HeaderValue::from_bytes(value.trim_ascii()).ok());
+        let (name, value) =
+            header.with_context(|| format!("`{}` is not a valid header", name.escape_ascii()))?;
+        self.headers
+            .try_append(name, value)
+            .map(drop)
+            .context("there are too many headers")
     }
 
     /// Forgiving, as pasting changes line ends and adds or drops the last one.
@@ -104,11 +117,14 @@ impl PastedRequest {
         if self.headers.contains_key(TRANSFER_ENCODING) {
             let mut body = Vec::new();
             loop {
-                let Ok(httparse::Status::Complete((start, size))) = httparse::parse_chunk_size(rest) else {
+                let Ok(httparse::Status::Complete((start, size))) =
+                    httparse::parse_chunk_size(rest)
+                else {
                     bail!("the body is not chunked as its header says")
                 };
-                let (chunk, after) =
-                    rest[start..].split_at_checked(usize::try_from(size)?).context("a chunk is cut short")?;
+                let (chunk, after) = rest[start..]
+                    .split_at_checked(usize::try_from(size)?)
+                    .context("a chunk is cut short")?;
                 if chunk.is_empty() {
                     return Ok(body);
                 }
@@ -116,11 +132,17 @@ impl PastedRequest {
                 rest = after.strip_prefix(b"\r\n").unwrap_or(after);
             }
         }
-        let Some(length) = self.headers.get(CONTENT_LENGTH) else { return Ok(rest.trim_ascii_end().into()) };
-        let length: usize = length.to_str()?.parse().context("Content-Length is not a number")?;
+        let Some(length) = self.headers.get(CONTENT_LENGTH) else {
+            return Ok(rest.trim_ascii_end().into());
+        };
+        let length: usize = length
+            .to_str()?
+            .parse()
+            .context("Content-Length is not a number")?;
         ensure!(
             length <= rest.len(),
-            "the body has {} bytes, and Content-Length says {length}: remove the header to take it as it is",
+            "the body has {} bytes, and Content-Length says {length}: remove the header to take \
+             it as it is",
             rest.len()
         );
         Ok(rest[..length].into())
@@ -143,7 +165,11 @@ impl Candidate for PastedRequest {
 
     fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
         self.max_body = Some(max_length);
-        if self.headers.contains_key(TRANSFER_ENCODING) { Ok(()) } else { self.check_body_length() }
+        if self.headers.contains_key(TRANSFER_ENCODING) {
+            Ok(())
+        } else {
+            self.check_body_length()
+        }
     }
 }
 
@@ -158,6 +184,10 @@ impl Request for PastedRequest {
 
     async fn body(&mut self, limit: usize) -> Result<Bytes, Rejection> {
         self.check_body_length()?;
-        if self.body.len() > limit { Err(Refusal::BodyTooLarge.into()) } else { Ok(self.body.clone()) }
+        if self.body.len() > limit {
+            Err(Refusal::BodyTooLarge.into())
+        } else {
+            Ok(self.body.clone())
+        }
     }
 }

@@ -15,41 +15,69 @@ const MAX_ROW: usize = 1 << 20;
 
 pub fn read(reader: impl Read, file_name: &str, visit: Visit<'_>) -> anyhow::Result<()> {
     let (start, reader) = peek(reader)?;
-    let named = [("applications", Table::Applications), ("access", Table::Accesses), ("mka", Table::MasterTokens)];
-    let named = named.into_iter().find(|(word, _)| file_name.contains(word)).map(|(_, table)| table);
+    let named = [
+        ("applications", Table::Applications),
+        ("access", Table::Accesses),
+        ("mka", Table::MasterTokens),
+    ];
+    let named = named
+        .into_iter()
+        .find(|(word, _)| file_name.contains(word))
+        .map(|(_, table)| table);
     let layout = Layout::find(&start, named)
         .context("expected an SQL dump, or CSV whose header names the columns of a TCX table")?;
     let mut table = layout.table;
     let mut columns = layout.table.usual_columns();
 
     let allowance = Cell::new(MAX_ROW);
-    let mut records = dialect(layout.delimiter, &start).from_reader(Bounded { reader, allowance: &allowance });
+    let mut records = dialect(layout.delimiter, &start).from_reader(Bounded {
+        reader,
+        allowance: &allowance,
+    });
     let mut record = ByteRecord::new();
     for index in 0.. {
         allowance.set(MAX_ROW);
         let line = records.position().line();
-        if !records.read_byte_record(&mut record).with_context(|| format!("line {line}"))? {
+        if !records
+            .read_byte_record(&mut record)
+            .with_context(|| format!("line {line}"))?
+        {
             break;
         }
-        // Counted back from the row's end, as empty lines may precede it. The line feed of a CRLF is not yet read.
-        let feeds = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64 + u64::from(!layout.crlf);
+        // Counted back from the row's end, as empty lines may precede it. The line feed of a CRLF
+        // is not yet read.
+        let feeds =
+            memchr::memchr_iter(b'\n', record.as_slice()).count() as u64 + u64::from(!layout.crlf);
         let line = line.max(records.position().line().saturating_sub(feeds));
         if index < layout.preamble || record.iter().all(|field| field.trim_ascii().is_empty()) {
             continue;
         }
         if let Some((own, header)) = header(&record) {
-            // The two token tables differ by one column, and an access token must not become a master token.
+            // The two token tables differ by one column, and an access token must not become a
+            // master token.
             let is_misread = own == Table::MasterTokens && named == Some(Table::Accesses);
-            ensure!(!is_misread, "line {line}: tcx_accesses has no column refresh");
+            ensure!(
+                !is_misread,
+                "line {line}: tcx_accesses has no column refresh"
+            );
             table = own;
             columns = header;
             continue;
         }
-        let mut cells: Vec<_> = record.iter().map(|field| cell(field, layout.delimiter)).collect();
+        let mut cells: Vec<_> = record
+            .iter()
+            .map(|field| cell(field, layout.delimiter))
+            .collect();
         while cells.len() > columns.count() && cells.last() == Some(&None) {
             cells.pop();
         }
-        Row { table, columns: &columns, cells: &cells, line }.visit_with(visit)?;
+        Row {
+            table,
+            columns: &columns,
+            cells: &cells,
+            line,
+        }
+        .visit_with(visit)?;
     }
     Ok(())
 }
@@ -71,17 +99,27 @@ impl Layout {
                     .into_byte_records()
                     .take(MAX_PREAMBLE)
                     .map_while(Result::ok);
-                let (preamble, table) =
-                    records.enumerate().find_map(|(index, record)| Some((index, identify(&record)?)))?;
-                Some(Self { delimiter, preamble, table, crlf: start.windows(2).any(|pair| pair == b"\r\n") })
+                let (preamble, table) = records
+                    .enumerate()
+                    .find_map(|(index, record)| Some((index, identify(&record)?)))?;
+                Some(Self {
+                    delimiter,
+                    preamble,
+                    table,
+                    crlf: start.windows(2).any(|pair| pair == b"\r\n"),
+                })
             })
         };
         let is_data = |record: &ByteRecord, table: Table| {
-            record.len() == table.usual_columns().count() && record[0].iter().all(u8::is_ascii_digit)
+            record.len() == table.usual_columns().count()
+                && record[0].iter().all(u8::is_ascii_digit)
         };
         search(&|record| header(record).map(|(table, _)| table)).or_else(|| {
             let table = named?;
-            search(&|record| is_data(record, table).then_some(table)).map(|layout| Self { preamble: 0, ..layout })
+            search(&|record| is_data(record, table).then_some(table)).map(|layout| Self {
+                preamble: 0,
+                ..layout
+            })
         })
     }
 }
@@ -97,12 +135,18 @@ fn header(record: &ByteRecord) -> Option<(Table, Columns)> {
 }
 
 fn dialect(delimiter: u8, start: &[u8]) -> ReaderBuilder {
-    // MySQL's INTO OUTFILE writes \" for a quote. In standard CSV those two bytes can only end a field or double a quote.
-    let escapes = start
-        .windows(3)
-        .any(|bytes| matches!(bytes, [b'\\', b'"', next] if ![delimiter, b'"', b'\r', b'\n'].contains(next)));
+    // MySQL's INTO OUTFILE writes \" for a quote. In standard CSV those two bytes can only end a
+    // field or double a quote.
+    let escapes = start.windows(3).any(|bytes| match bytes {
+        [b'\\', b'"', next] => ![delimiter, b'"', b'\r', b'\n'].contains(next),
+        _ => false,
+    });
     let mut builder = ReaderBuilder::new();
-    builder.has_headers(false).flexible(true).delimiter(delimiter).escape(escapes.then_some(b'\\'));
+    builder
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .escape(escapes.then_some(b'\\'));
     builder
 }
 
@@ -121,7 +165,11 @@ fn cell(field: &[u8], delimiter: u8) -> Option<Vec<u8>> {
 fn unescape(text: &[u8]) -> Vec<u8> {
     let mut bytes = text.iter().copied().peekable();
     let next = || match bytes.next()? {
-        b'\\' => Some(bytes.next_if(|next| b"tn0\\".contains(next)).map_or(b'\\', super::lexer::unescaped)),
+        b'\\' => Some(
+            bytes
+                .next_if(|next| b"tn0\\".contains(next))
+                .map_or(b'\\', super::lexer::unescaped),
+        ),
         byte => Some(byte),
     };
     std::iter::from_fn(next).collect()

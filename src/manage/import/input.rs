@@ -32,7 +32,12 @@ const SQL_STARTS: [&str; 14] = [
     "truncate ",
 ];
 
-pub fn read(path: &Path, options: &Options, bar: &ProgressBar, visit: Visit<'_>) -> anyhow::Result<()> {
+pub fn read(
+    path: &Path,
+    options: &Options,
+    bar: &ProgressBar,
+    visit: Visit<'_>,
+) -> anyhow::Result<()> {
     let (mut start, mut reader) = peek(bar.wrap_read(File::open(path)?))?;
     let is_packed = start.starts_with(b"\x1f\x8b");
     if is_packed {
@@ -42,25 +47,46 @@ pub fn read(path: &Path, options: &Options, bar: &ProgressBar, visit: Visit<'_>)
         ensure!(!is_packed, "unpack a SQLite file first");
         return sqlite::read(path, &options.prefix, visit);
     }
-    ensure!(!start.starts_with(b"PK\x03\x04"), "this is a zip file or a workbook: unpack it, or save it as CSV");
+    ensure!(
+        !start.starts_with(b"PK\x03\x04"),
+        "this is a zip file or a workbook: unpack it, or save it as CSV"
+    );
     match text::marked_encoding(&start) {
         // Not decoded, since other tables may hold binary data.
         Some(encoding) if encoding == UTF_8 => reader.read_exact(&mut [0; 3])?,
         Some(utf16) => {
-            reader = Box::new(DecodeReaderBytesBuilder::new().encoding(Some(utf16)).strip_bom(true).build(reader))
+            reader = Box::new(
+                DecodeReaderBytesBuilder::new()
+                    .encoding(Some(utf16))
+                    .strip_bom(true)
+                    .build(reader),
+            )
         }
         None => {}
     }
     let (start, reader) = peek(reader)?;
 
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let name = path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
     let is_sql = match name.trim_end_matches(".gz").rsplit('.').next() {
         Some("sql") => true,
         Some("csv" | "tsv") => false,
-        _ => SQL_STARTS.iter().any(|word| start.trim_ascii_start().to_ascii_lowercase().starts_with(word.as_bytes())),
+        _ => SQL_STARTS.iter().any(|word| {
+            start
+                .trim_ascii_start()
+                .to_ascii_lowercase()
+                .starts_with(word.as_bytes())
+        }),
     };
     if is_sql {
-        sql::read(BufReader::with_capacity(256 << 10, reader), &options.prefix, visit)
+        sql::read(
+            BufReader::with_capacity(256 << 10, reader),
+            &options.prefix,
+            visit,
+        )
     } else {
         csv::read(reader, &name, visit)
     }

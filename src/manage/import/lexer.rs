@@ -1,4 +1,5 @@
-//! The tokens of an SQL dump, read as a stream. General SQL parsers hold a whole statement, and one may be a gigabyte.
+//! The tokens of an SQL dump, read as a stream. General SQL parsers hold a whole statement, and one
+//! may be a gigabyte.
 
 use std::io::BufRead;
 
@@ -33,7 +34,14 @@ pub struct Lexer<R> {
 
 impl<R: BufRead> Lexer<R> {
     pub fn new(reader: R) -> Self {
-        Self { reader, returned: None, line: 1, text: Vec::new(), delimiter: b";".into(), backslash_escapes: true }
+        Self {
+            reader,
+            returned: None,
+            line: 1,
+            text: Vec::new(),
+            delimiter: b";".into(),
+            backslash_escapes: true,
+        }
     }
 
     pub fn is(&self, keyword: &str) -> bool {
@@ -43,10 +51,14 @@ impl<R: BufRead> Lexer<R> {
     pub fn next(&mut self) -> anyhow::Result<Token> {
         self.text.clear();
         loop {
-            let Some(byte) = self.byte()? else { return Ok(Token::EndOfFile) };
+            let Some(byte) = self.byte()? else {
+                return Ok(Token::EndOfFile);
+            };
             match byte {
                 _ if byte.is_ascii_whitespace() => {}
-                _ if byte == self.delimiter[0] && self.rest_of_delimiter()? => return Ok(Token::EndOfStatement),
+                _ if byte == self.delimiter[0] && self.rest_of_delimiter()? => {
+                    return Ok(Token::EndOfStatement);
+                }
                 b'#' => self.rest_of_line().map(drop)?,
                 b'-' if self.take(b'-')? => self.rest_of_line().map(drop)?,
                 b'/' if self.take(b'*')? => self.comment()?,
@@ -94,7 +106,8 @@ impl<R: BufRead> Lexer<R> {
         }
     }
 
-    /// Delimiters other than `;` surround only triggers and routines, which are skipped, so a false start loses nothing.
+    /// Delimiters other than `;` surround only triggers and routines, which are skipped, so a false
+    /// start loses nothing.
     fn rest_of_delimiter(&mut self) -> anyhow::Result<bool> {
         for index in 1..self.delimiter.len() {
             if !self.take(self.delimiter[index])? {
@@ -106,10 +119,9 @@ impl<R: BufRead> Lexer<R> {
 
     fn word(&mut self, first: u8) -> anyhow::Result<()> {
         self.keep(first);
-        while let Some(byte) = self
-            .peek()?
-            .filter(|&byte| (is_word(byte) || (byte == b'.' && first.is_ascii_digit())) && byte != self.delimiter[0])
-        {
+        while let Some(byte) = self.peek()?.filter(|&byte| {
+            (is_word(byte) || (byte == b'.' && first.is_ascii_digit())) && byte != self.delimiter[0]
+        }) {
             self.byte()?;
             self.keep(byte);
         }
@@ -125,9 +137,9 @@ impl<R: BufRead> Lexer<R> {
             return Ok(());
         }
         loop {
-            let byte = self
-                .byte()?
-                .with_context(|| format!("line {opened}: a comment is not closed; is the file cut short?"))?;
+            let byte = self.byte()?.with_context(|| {
+                format!("line {opened}: a comment is not closed; is the file cut short?")
+            })?;
             if byte == b'*' && self.take(b'/')? {
                 return Ok(());
             }
@@ -142,7 +154,8 @@ impl<R: BufRead> Lexer<R> {
             if self.returned.is_none() {
                 let buffer = self.reader.fill_buf()?;
                 let plain = memchr::memchr3(quote, b'\\', b'\n', buffer).unwrap_or(buffer.len());
-                self.text.extend_from_slice(&buffer[..plain.min(MAX_TOKEN - self.text.len())]);
+                self.text
+                    .extend_from_slice(&buffer[..plain.min(MAX_TOKEN - self.text.len())]);
                 self.reader.consume(plain);
             }
             match self.byte()?.with_context(unclosed)? {
@@ -162,7 +175,10 @@ impl<R: BufRead> Lexer<R> {
     pub fn set_delimiter(&mut self) -> anyhow::Result<()> {
         let line = self.line;
         self.delimiter = self.rest_of_line()?.trim_ascii().into();
-        ensure!((1..=16).contains(&self.delimiter.len()), "line {line}: DELIMITER names no delimiter");
+        ensure!(
+            (1..=16).contains(&self.delimiter.len()),
+            "line {line}: DELIMITER names no delimiter"
+        );
         Ok(())
     }
 }

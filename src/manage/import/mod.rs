@@ -1,7 +1,7 @@
 //! Loads the Laravel package's tables.
 //!
-//! Files are read row by row into a scratch database, so their size and the order of their tables do not matter.
-//! Nothing reaches the store until all of them have been understood.
+//! Files are read row by row into a scratch database, so their size and the order of their tables
+//! do not matter. Nothing reaches the store until all of them have been understood.
 
 mod cells;
 mod csv;
@@ -51,10 +51,16 @@ pub async fn run(
     begin: impl Future<Output = store::Result<Import>>,
 ) -> anyhow::Result<Summary> {
     let mut staging = Staging::new(files)?;
-    let size = files.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
+    let size = files
+        .iter()
+        .filter_map(|path| path.metadata().ok())
+        .map(|file| file.len())
+        .sum();
     let bar = progress(size, "reading {wide_bar} {bytes}/{total_bytes}, {eta} left");
     for (index, path) in files.iter().enumerate() {
-        let read = input::read(path, options, &bar, &mut |row| staging.add(index, &row, options));
+        let read = input::read(path, options, &bar, &mut |row| {
+            staging.add(index, &row, options)
+        });
         read.with_context(|| path.display().to_string())?;
     }
     bar.finish_and_clear();
@@ -77,13 +83,24 @@ async fn apply(
     mut summary: Summary,
     files: &[PathBuf],
 ) -> anyhow::Result<Summary> {
-    let bar = progress(staging.grant_count, "storing {wide_bar} {human_pos}/{human_len} tokens, {eta} left");
+    let bar = progress(
+        staging.grant_count,
+        "storing {wide_bar} {human_pos}/{human_len} tokens, {eta} left",
+    );
     while let Some(batch) = staging.next_grants(&mut summary)? {
-        let effects = store.import_grants(import, batch.iter().map(|staged| staged.grant.clone()).collect()).await?;
+        let effects = store
+            .import_grants(
+                import,
+                batch.iter().map(|staged| staged.grant.clone()).collect(),
+            )
+            .await?;
         for (staged, effect) in batch.iter().zip(effects) {
             match effect {
                 Effect::Clash => {
-                    bail!("{}: the store has this token's value for another app or use", staging.place(staged.origin))
+                    bail!(
+                        "{}: the store has this token's value for another app or use",
+                        staging.place(staged.origin)
+                    )
                 }
                 Effect::Updated => staging.mark_updated(staged)?,
                 _ => {}
@@ -92,31 +109,49 @@ async fn apply(
         }
         bar.inc(batch.len() as u64);
     }
-    let names =
-        files.iter().map(|path| path.file_name().unwrap_or_default().to_string_lossy()).collect::<Vec<_>>().join(", ");
+    let names = files
+        .iter()
+        .map(|path| path.file_name().unwrap_or_default().to_string_lossy())
+        .collect::<Vec<_>>()
+        .join(", ");
     let (apps, updated) = staging.into_rest();
-    summary.apps =
-        ImportCounts { skipped: summary.apps.skipped, ..store.finish_import(import, apps, updated, names).await? };
+    summary.apps = ImportCounts {
+        skipped: summary.apps.skipped,
+        ..store.finish_import(import, apps, updated, names).await?
+    };
     bar.finish_and_clear();
     Ok(summary)
 }
 
 impl Summary {
     fn tokens(&mut self, kind: &str) -> &mut ImportCounts {
-        if kind == kind::MASTER { &mut self.master_tokens } else { &mut self.access_tokens }
+        if kind == kind::MASTER {
+            &mut self.master_tokens
+        } else {
+            &mut self.access_tokens
+        }
     }
 }
 
 /// Shown only on a terminal.
 fn progress(length: u64, template: &str) -> ProgressBar {
-    ProgressBar::new(length).with_style(ProgressStyle::with_template(template).expect("a valid template"))
+    ProgressBar::new(length)
+        .with_style(ProgressStyle::with_template(template).expect("a valid template"))
 }
 
 /// Reads a dump or an export, and keeps nothing.
 #[cfg(feature = "internals")]
 pub fn read_bytes(bytes: &[u8], as_sql: bool) -> anyhow::Result<()> {
-    let options =
-        Options { zone: TimeZone::UTC, date_order: None, encoding: encoding_rs::WINDOWS_1252, prefix: String::new() };
+    let options = Options {
+        zone: TimeZone::UTC,
+        date_order: None,
+        encoding: encoding_rs::WINDOWS_1252,
+        prefix: String::new(),
+    };
     let convert = &mut |row: rows::Row<'_>| cells::Cells::new(&row, &options).record().map(drop);
-    if as_sql { sql::read(bytes, "", convert) } else { csv::read(bytes, "", convert) }
+    if as_sql {
+        sql::read(bytes, "", convert)
+    } else {
+        csv::read(bytes, "", convert)
+    }
 }

@@ -8,8 +8,17 @@ use super::lexer::{Lexer, MAX_TOKEN, Token};
 use super::rows::{Columns, NO_TABLE, Row, Table, Visit};
 
 const MAX_COLUMNS: usize = 200;
-const NOT_COLUMNS: [&str; 9] =
-    ["primary", "key", "unique", "constraint", "index", "foreign", "fulltext", "check", "spatial"];
+const NOT_COLUMNS: [&str; 9] = [
+    "primary",
+    "key",
+    "unique",
+    "constraint",
+    "index",
+    "foreign",
+    "fulltext",
+    "check",
+    "spatial",
+];
 
 pub fn read(reader: impl BufRead, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
     let mut dump = Dump {
@@ -48,7 +57,8 @@ impl<R: BufRead> Dump<'_, R> {
             return self.insert(visit);
         } else if self.at("copy") || self.at("load") {
             bail!(
-                "line {}: COPY and LOAD DATA are not read: dump with INSERT statements, or export CSV",
+                "line {}: COPY and LOAD DATA are not read: dump with INSERT statements, or \
+                 export CSV",
                 self.lexer.line
             );
         }
@@ -65,16 +75,23 @@ impl<R: BufRead> Dump<'_, R> {
             return Ok(());
         }
         self.skip_words(&["table", "if", "not", "exists"])?;
-        let Some(table) = self.table()?.filter(|_| self.token == Token::Sign(b'(')) else { return Ok(()) };
+        let Some(table) = self.table()?.filter(|_| self.token == Token::Sign(b'(')) else {
+            return Ok(());
+        };
         let mut names = Vec::new();
         let mut depth = 0_usize;
         loop {
-            let starts_definition = matches!((self.token, depth), (Token::Sign(b'('), 0) | (Token::Sign(b','), 1));
+            let starts_definition = matches!(
+                (self.token, depth),
+                (Token::Sign(b'('), 0) | (Token::Sign(b','), 1)
+            );
             match self.token {
                 Token::Sign(b'(') => depth += 1,
                 Token::Sign(b')') if depth == 1 => break,
                 Token::Sign(b')') => depth -= 1,
-                Token::EndOfStatement | Token::EndOfFile => return Err(self.expected("the end of CREATE TABLE")),
+                Token::EndOfStatement | Token::EndOfFile => {
+                    return Err(self.expected("the end of CREATE TABLE"));
+                }
                 _ => {}
             }
             self.advance()?;
@@ -88,15 +105,37 @@ impl<R: BufRead> Dump<'_, R> {
     }
 
     fn insert(&mut self, visit: Visit<'_>) -> anyhow::Result<()> {
-        self.skip_words(&["insert", "replace", "low_priority", "high_priority", "delayed", "or", "ignore", "into"])?;
-        let Some(table) = self.table()? else { return self.skip_statement() };
-        let listed = (self.token == Token::Sign(b'(')).then(|| self.list(Self::name)).transpose()?;
+        self.skip_words(&[
+            "insert",
+            "replace",
+            "low_priority",
+            "high_priority",
+            "delayed",
+            "or",
+            "ignore",
+            "into",
+        ])?;
+        let Some(table) = self.table()? else {
+            return self.skip_statement();
+        };
+        let listed = (self.token == Token::Sign(b'('))
+            .then(|| self.list(Self::name))
+            .transpose()?;
         let columns = listed.map_or_else(|| self.columns[table as usize].clone(), Columns::new);
-        ensure!(self.at("values") || self.at("value"), self.expected("VALUES"));
+        ensure!(
+            self.at("values") || self.at("value"),
+            self.expected("VALUES")
+        );
         loop {
             self.advance()?;
             let line = self.lexer.line;
-            Row { table, columns: &columns, cells: &self.list(Self::value)?, line }.visit_with(visit)?;
+            Row {
+                table,
+                columns: &columns,
+                cells: &self.list(Self::value)?,
+                line,
+            }
+            .visit_with(visit)?;
             match self.token {
                 Token::Sign(b',') => {}
                 Token::EndOfStatement | Token::EndOfFile => return Ok(()),
@@ -118,7 +157,10 @@ impl<R: BufRead> Dump<'_, R> {
     }
 
     fn list<T>(&mut self, item: fn(&mut Self) -> anyhow::Result<T>) -> anyhow::Result<Vec<T>> {
-        ensure!(self.token == Token::Sign(b'('), self.expected("an opening bracket"));
+        ensure!(
+            self.token == Token::Sign(b'('),
+            self.expected("an opening bracket")
+        );
         let mut items = Vec::new();
         loop {
             self.advance()?;
@@ -132,8 +174,14 @@ impl<R: BufRead> Dump<'_, R> {
     }
 
     fn name(&mut self) -> anyhow::Result<Vec<u8>> {
-        ensure!(matches!(self.token, Token::Word | Token::Quoted), self.expected("a name or a plain value"));
-        ensure!(self.lexer.text.len() < MAX_TOKEN, self.expected("a value under 64 KiB"));
+        ensure!(
+            matches!(self.token, Token::Word | Token::Quoted),
+            self.expected("a name or a plain value")
+        );
+        ensure!(
+            self.lexer.text.len() < MAX_TOKEN,
+            self.expected("a value under 64 KiB")
+        );
         let text = self.lexer.text.clone();
         self.advance().map(|_| text)
     }
@@ -146,17 +194,22 @@ impl<R: BufRead> Dump<'_, R> {
         }
         let is_word = self.token == Token::Word;
         let text = self.name()?;
-        let from_hex =
-            |digits: &[u8]| hex::decode(digits).with_context(|| format!("line {line}: a hex value is malformed"));
+        let from_hex = |digits: &[u8]| {
+            hex::decode(digits).with_context(|| format!("line {line}: a hex value is malformed"))
+        };
         Ok(Some(match (&text.to_ascii_lowercase()[..], self.token) {
             _ if !is_word => text,
             (b"null", _) => return Ok(None),
             (b"x", Token::Quoted) => from_hex(&self.name()?)?,
             // b'1', N'text' and _utf8mb4'text'.
             (b"b" | b"n" | [b'_', ..], Token::Quoted) => self.name()?,
-            ([b'_', ..], Token::Word) if self.lexer.text.starts_with(b"0x") => from_hex(&self.name()?[2..])?,
+            ([b'_', ..], Token::Word) if self.lexer.text.starts_with(b"0x") => {
+                from_hex(&self.name()?[2..])?
+            }
             ([b'0', b'x', digits @ ..], _) => from_hex(digits)?,
-            (b"true" | b"false" | [b'0'..=b'9', ..], _) => [if is_negative { &b"-"[..] } else { b"" }, &text].concat(),
+            (b"true" | b"false" | [b'0'..=b'9', ..], _) => {
+                [if is_negative { &b"-"[..] } else { b"" }, &text].concat()
+            }
             _ => bail!("line {line}: expected a plain value, not an expression"),
         }))
     }
@@ -179,7 +232,8 @@ impl<R: BufRead> Dump<'_, R> {
         let began = self.lexer.line;
         let mut depth = 0_i64;
         while !self.at_end() {
-            depth += i64::from(self.token == Token::Sign(b'(')) - i64::from(self.token == Token::Sign(b')'));
+            depth += i64::from(self.token == Token::Sign(b'('))
+                - i64::from(self.token == Token::Sign(b')'));
             let ends_in_comma = self.token == Token::Sign(b',');
             if self.advance()? == Token::EndOfFile && (depth > 0 || ends_in_comma) {
                 bail!("line {began}: a statement does not end; is the file cut short?");
@@ -212,7 +266,11 @@ impl<R: BufRead> Dump<'_, R> {
         anyhow!(
             "line {}: expected {what}{}",
             self.lexer.line,
-            if self.token == Token::EndOfFile { "; is the file cut short?" } else { "" }
+            if self.token == Token::EndOfFile {
+                "; is the file cut short?"
+            } else {
+                ""
+            }
         )
     }
 }
@@ -226,7 +284,10 @@ mod tests {
         let mut found = Vec::new();
         read(dump.as_bytes(), "", &mut |row| {
             let cell = row.cells[row.columns.position("token").unwrap()].clone();
-            found.push((row.line, String::from_utf8(cell.unwrap_or_else(|| b"NULL".into()))?));
+            found.push((
+                row.line,
+                String::from_utf8(cell.unwrap_or_else(|| b"NULL".into()))?,
+            ));
             Ok(())
         })?;
         Ok(found)
@@ -235,14 +296,23 @@ mod tests {
     #[test]
     fn reads_every_quoting() {
         let dump = r#"INSERT IGNORE INTO shop.`tcx_mkas` ("token") VALUES ('a''b\'c\\'), ("d;e"),
-            (0x6869), (X'6869'), (_utf8mb4 'é'), (_binary 0x21), (NULL), (-7) ON DUPLICATE KEY UPDATE id = id"#;
-        let found: Vec<_> = tokens(dump).unwrap().into_iter().map(|(_, token)| token).collect();
-        assert_eq!(found, ["a'b'c\\", "d;e", "hi", "hi", "é", "!", "NULL", "-7"]);
+            (0x6869), (X'6869'), (_utf8mb4 'é'), (_binary 0x21), (NULL), (-7)
+            ON DUPLICATE KEY UPDATE id = id"#;
+        let found: Vec<_> = tokens(dump)
+            .unwrap()
+            .into_iter()
+            .map(|(_, token)| token)
+            .collect();
+        assert_eq!(
+            found,
+            ["a'b'c\\", "d;e", "hi", "hi", "é", "!", "NULL", "-7"]
+        );
     }
 
     #[test]
     fn takes_columns_from_create_table() {
-        let dump = "CREATE TABLE IF NOT EXISTS tcx_mkas (`key` decimal(5,2), token text, PRIMARY KEY (`key`, token));
+        let dump = "CREATE TABLE IF NOT EXISTS tcx_mkas (`key` decimal(5,2), token text, PRIMARY \
+            KEY (`key`, token));
                     INSERT INTO tcx_mkas VALUES\n(1.5,'a');";
         assert_eq!(tokens(dump).unwrap(), [(3, "a".into())]);
     }
@@ -252,7 +322,8 @@ mod tests {
         let trap = "INSERT INTO tcx_mkas (token) VALUES ('trap');";
         let dump = format!(
             "-- it's {trap}\n# {trap}\n/* {trap} */ INSERT INTO notes VALUES (\"{trap}\");
-             DELIMITER ;;\n/*!50003 CREATE*/ /*!50003 TRIGGER t AFTER INSERT ON a BEGIN SET @a = '*/;;'; {trap} END */;;\nDELIMITER $$
+             DELIMITER ;;\n/*!50003 CREATE*/ /*!50003 TRIGGER t AFTER INSERT ON a BEGIN SET @a = \
+             '*/;;'; {trap} END */;;\nDELIMITER $$
              CREATE PROCEDURE p() BEGIN SELECT 1; {trap} END$$\nDELIMITER ;
              CREATE TRIGGER u AFTER INSERT ON a BEGIN SELECT CASE 1 WHEN 1 THEN 2 END; {trap} END;
              INSERT INTO tcx_mkas (token) VALUES ('real');"
@@ -268,8 +339,15 @@ mod tests {
             "INSERT INTO other VALUES (1, 2",
             "/* a",
         ] {
-            let error = tokens(&format!("INSERT INTO tcx_mkas (token) VALUES ('a');\n{end}")).unwrap_err().to_string();
-            assert!(error.starts_with("line 2") && error.contains("cut short"), "{end}: {error}");
+            let error = tokens(&format!(
+                "INSERT INTO tcx_mkas (token) VALUES ('a');\n{end}"
+            ))
+            .unwrap_err()
+            .to_string();
+            assert!(
+                error.starts_with("line 2") && error.contains("cut short"),
+                "{end}: {error}"
+            );
         }
     }
 }

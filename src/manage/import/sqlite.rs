@@ -16,11 +16,15 @@ pub fn read(path: &Path, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
         .prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?
         .query_map([], |row| row.get(0))?
         .collect::<Result<_, _>>()?;
-    let tables: Vec<_> = names.iter().filter_map(|name| Some((name, Table::named(name.as_bytes(), prefix)?))).collect();
+    let tables: Vec<_> = names
+        .iter()
+        .filter_map(|name| Some((name, Table::named(name.as_bytes(), prefix)?)))
+        .collect();
     anyhow::ensure!(!tables.is_empty(), NO_TABLE);
 
     for (name, table) in tables {
-        let mut select = file.prepare(&format!("SELECT * FROM \"{}\"", name.replace('"', "\"\"")))?;
+        let mut select =
+            file.prepare(&format!("SELECT * FROM \"{}\"", name.replace('"', "\"\"")))?;
         let columns = Columns::new(select.column_names());
         let mut rows = select.query([])?;
         let mut line = 0;
@@ -33,11 +37,18 @@ pub fn read(path: &Path, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
                     ValueRef::Text(bytes) | ValueRef::Blob(bytes) => Some(bytes.to_vec()),
                 })
             };
-            let cells = (0..columns.count()).map(cell).collect::<Result<Vec<_>, _>>()?;
+            let cells = (0..columns.count())
+                .map(cell)
+                .collect::<Result<Vec<_>, _>>()?;
             line += 1;
-            Row { table, columns: &columns, cells: &cells, line }
-                .visit_with(visit)
-                .map_err(|error| error.context(table.name()))?;
+            Row {
+                table,
+                columns: &columns,
+                cells: &cells,
+                line,
+            }
+            .visit_with(visit)
+            .map_err(|error| error.context(table.name()))?;
         }
     }
     Ok(())

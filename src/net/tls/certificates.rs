@@ -22,15 +22,23 @@ pub fn server_config(config: &Config) -> anyhow::Result<Option<Arc<ServerConfig>
     for (index, files) in config.tls.certificates.iter().enumerate() {
         let key = |name: &str| format!("tls.certificates[{index}].{name}");
         let chain = trust::certificates(source, &key("cert_file"), &files.cert_file)?;
-        let private = PrivateKeyDer::from_pem_slice(&source.read_file(&key("key_file"), &files.key_file)?);
-        let private = private.map_err(|error| source.problem(&key("key_file"), trust::why_no_private_key(&error)))?;
+        let private =
+            PrivateKeyDer::from_pem_slice(&source.read_file(&key("key_file"), &files.key_file)?);
+        let private = private
+            .map_err(|error| source.problem(&key("key_file"), trust::why_no_private_key(&error)))?;
         let pair = CertifiedKey::from_der(chain, private, &cryptography);
-        pairs.push(Arc::new(
-            pair.map_err(|error| source.problem(&key("key_file"), format!("expected the key of cert_file ({error})")))?,
-        ));
+        pairs.push(Arc::new(pair.map_err(|error| {
+            source.problem(
+                &key("key_file"),
+                format!("expected the key of cert_file ({error})"),
+            )
+        })?));
     }
-    let builder = ServerConfig::builder_with_provider(cryptography).with_safe_default_protocol_versions()?;
-    let mut tls = builder.with_no_client_auth().with_cert_resolver(Arc::new(ByName(pairs)));
+    let builder =
+        ServerConfig::builder_with_provider(cryptography).with_safe_default_protocol_versions()?;
+    let mut tls = builder
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(ByName(pairs)));
     tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Some(Arc::new(tls)))
 }
@@ -41,11 +49,16 @@ struct ByName(Vec<Arc<CertifiedKey>>);
 
 impl ResolvesServerCert for ByName {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let name = hello
+            .server_name()
+            .and_then(|name| ServerName::try_from(name).ok());
         let is_for = |pair: &CertifiedKey, name| {
             let leaf = pair.end_entity_cert().and_then(ParsedCertificate::try_from);
             leaf.is_ok_and(|leaf| rustls::client::verify_server_name(&leaf, name).is_ok())
         };
-        name.as_ref().and_then(|name| self.0.iter().find(|pair| is_for(pair, name))).or(self.0.first()).cloned()
+        name.as_ref()
+            .and_then(|name| self.0.iter().find(|pair| is_for(pair, name)))
+            .or(self.0.first())
+            .cloned()
     }
 }

@@ -11,19 +11,26 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
-    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, SignatureScheme,
-    SupportedProtocolVersion,
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore,
+    SignatureScheme, SupportedProtocolVersion,
 };
 
 use crate::config::Source;
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but it builds with only a C compiler"
+)]
 pub fn cryptography() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// The certificates in the PEM file that `key` names. There is at least one.
-pub fn certificates(source: &Source, key: &str, path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub fn certificates(
+    source: &Source,
+    key: &str,
+    path: &Path,
+) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let pem = source.read_file(key, path)?;
     let cause = match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
         Ok(list) if list.is_empty() => "the file has none",
@@ -31,7 +38,10 @@ pub fn certificates(source: &Source, key: &str, path: &Path) -> anyhow::Result<V
         Ok(_) => "one is not valid X.509",
         Err(_) => "the file is damaged",
     };
-    Err(source.problem(key, format!("expected PEM certificates in {} ({cause})", path.display())))
+    Err(source.problem(
+        key,
+        format!("expected PEM certificates in {} ({cause})", path.display()),
+    ))
 }
 
 /// The library's own message is not used, since it may quote a line of the key.
@@ -45,10 +55,18 @@ pub fn why_no_private_key(error: &pem::Error) -> String {
 }
 
 /// The authorities in `ca_file` alone, or else the system's.
-fn authorities(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+fn authorities(
+    source: &Source,
+    key: &str,
+    ca_file: Option<&Path>,
+) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     match ca_file {
         Some(path) => certificates(source, key, path),
-        None => Ok(rustls_native_certs::load_native_certs().certs.into_iter().filter(is_well_formed).collect()),
+        None => Ok(rustls_native_certs::load_native_certs()
+            .certs
+            .into_iter()
+            .filter(is_well_formed)
+            .collect()),
     }
 }
 
@@ -56,10 +74,11 @@ fn is_well_formed(certificate: &CertificateDer<'_>) -> bool {
     RootCertStore::empty().add(certificate.clone()).is_ok()
 }
 
-/// Verifies a server's certificate: either an authority signed it for the server's name, or it is itself in `ca_file`.
+/// Verifies a server's certificate: either an authority signed it for the server's name, or it is
+/// itself in `ca_file`.
 ///
-/// The second case is for `openssl req -x509`, which marks a self-signed certificate as an authority. The rules for
-/// public certificates forbid a server to present one of those.
+/// The second case is for `openssl req -x509`, which marks a self-signed certificate as an
+/// authority. The rules for public certificates forbid a server to present one of those.
 #[derive(Debug)]
 pub struct Trust {
     roots: RootCertStore,
@@ -75,15 +94,26 @@ impl Trust {
     pub fn load(source: &Source, key: &str, ca_file: Option<&Path>) -> anyhow::Result<Arc<Self>> {
         let authorities = authorities(source, key, ca_file)?;
         let fingerprint = foldhash::fast::FixedState::default().hash_one(&authorities);
-        let listed = if ca_file.is_some() { authorities.clone() } else { Vec::new() };
+        let listed = if ca_file.is_some() {
+            authorities.clone()
+        } else {
+            Vec::new()
+        };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities);
         let algorithms = cryptography().signature_verification_algorithms;
-        Ok(Arc::new(Self { roots, listed, algorithms, fingerprint }))
+        Ok(Arc::new(Self {
+            roots,
+            listed,
+            algorithms,
+            fingerprint,
+        }))
     }
 
     pub fn connector(self: Arc<Self>) -> anyhow::Result<tokio_rustls::TlsConnector> {
-        let config = self.client_config(rustls::DEFAULT_VERSIONS)?.with_no_client_auth();
+        let config = self
+            .client_config(rustls::DEFAULT_VERSIONS)?
+            .with_no_client_auth();
         Ok(Arc::new(config).into())
     }
 
@@ -91,13 +121,19 @@ impl Trust {
         self: Arc<Self>,
         versions: &[&'static SupportedProtocolVersion],
     ) -> anyhow::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-        let builder = ClientConfig::builder_with_provider(cryptography()).with_protocol_versions(versions)?;
+        let builder =
+            ClientConfig::builder_with_provider(cryptography()).with_protocol_versions(versions)?;
         Ok(builder.dangerous().with_custom_certificate_verifier(self))
     }
 }
 
-/// A listed certificate must be in date, and have the server's name if it has any alternative names at all.
-fn verify_listed(der: &CertificateDer<'_>, name: &ServerName<'_>, now: UnixTime) -> Result<(), rustls::Error> {
+/// A listed certificate must be in date, and have the server's name if it has any alternative names
+/// at all.
+fn verify_listed(
+    der: &CertificateDer<'_>,
+    name: &ServerName<'_>,
+    now: UnixTime,
+) -> Result<(), rustls::Error> {
     let Ok((_, certificate)) = x509_parser::parse_x509_certificate(der) else {
         return Err(CertificateError::BadEncoding.into());
     };

@@ -12,7 +12,8 @@ use crate::session::{Connection, LINGER, ResponseHead};
 
 /// The most bytes of pipelined requests that are read while the upstream works.
 const MAX_READ_AHEAD: usize = 64 << 10;
-/// How long a started response may pause after the client has closed its side, before the client counts as gone.
+/// How long a started response may pause after the client has closed its side, before the client
+/// counts as gone.
 const HALF_CLOSED_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Http1 {
@@ -28,7 +29,12 @@ pub struct Http1 {
 }
 
 impl Http1 {
-    pub fn new(connection: Arc<Connection>, version: Version, keeps_alive: bool, timeout: Duration) -> Self {
+    pub fn new(
+        connection: Arc<Connection>,
+        version: Version,
+        keeps_alive: bool,
+        timeout: Duration,
+    ) -> Self {
         Self {
             writer: Writer::new(connection.socket.clone(), timeout),
             connection,
@@ -68,7 +74,14 @@ impl Http1 {
             self.keeps_alive = false;
         }
         self.writer.put_header("Date", get_cached_date());
-        self.writer.put_header("Connection", if self.keeps_alive { "keep-alive" } else { "close" });
+        self.writer.put_header(
+            "Connection",
+            if self.keeps_alive {
+                "keep-alive"
+            } else {
+                "close"
+            },
+        );
         self.writer.end_head();
     }
 
@@ -93,8 +106,9 @@ impl Http1 {
         }
     }
 
-    /// A client that has left and one that has only closed its sending side, as `nc` does, look alike until something
-    /// is written to them. So the response's first byte is sent early: a client that has left answers with a reset.
+    /// A client that has left and one that has only closed its sending side, as `nc` does, look
+    /// alike until something is written to them. So the response's first byte is sent early: a
+    /// client that has left answers with a reset.
     pub async fn client_gone(&mut self, has_started: bool) {
         if !self.is_half_closed {
             if self.end_of_input().await.is_err() {
@@ -121,7 +135,8 @@ impl Http1 {
         std::future::pending().await
     }
 
-    /// A socket at the end of its input is always readable, so a reset wakes nobody and must be polled for.
+    /// A socket at the end of its input is always readable, so a reset wakes nobody and must be
+    /// polled for.
     async fn reset_by_client(&mut self) {
         let mut pause = Duration::from_millis(5);
         while self.writer.flush().await.is_ok() && !self.connection.socket.was_reset() {

@@ -21,20 +21,34 @@ pub struct Http2 {
     stream: Arc<Mutex<v2::server::HttpSession>>,
     /// Set once the response has started.
     output: Option<SendStream<Bytes>>,
-    /// Bytes of the body that are still to come, if that is known. The last of them ends the stream.
+    /// Bytes of the body that are still to come, if that is known. The last of them ends the
+    /// stream.
     remaining: Option<usize>,
     timeout: Duration,
 }
 
 impl Http2 {
     pub fn new(stream: Arc<Mutex<v2::server::HttpSession>>, timeout: Duration) -> Self {
-        Self { stream, output: None, remaining: None, timeout }
+        Self {
+            stream,
+            output: None,
+            remaining: None,
+            timeout,
+        }
     }
 
-    pub fn start(&mut self, head: &ResponseHead<'_>, length: Option<usize>, has_body: bool) -> io::Result<()> {
+    pub fn start(
+        &mut self,
+        head: &ResponseHead<'_>,
+        length: Option<usize>,
+        has_body: bool,
+    ) -> io::Result<()> {
         let (mut parts, ()) = http::Response::new(()).into_parts();
         parts.status = head.status;
-        parts.headers.try_reserve(head.fields.len() + 2).map_err(io::Error::other)?;
+        parts
+            .headers
+            .try_reserve(head.fields.len() + 2)
+            .map_err(io::Error::other)?;
         for field in &head.fields {
             let name = HeaderName::from_bytes(&field.name).map_err(io::Error::other)?;
             let value = HeaderValue::from_bytes(&field.value).map_err(io::Error::other)?;
@@ -45,7 +59,9 @@ impl Http2 {
         }
         self.remaining = if has_body { length } else { Some(0) };
         let mut stream = self.stream.lock();
-        stream.write_response_header(Box::new(parts.into()), self.remaining == Some(0)).map_err(io::Error::other)?;
+        stream
+            .write_response_header(Box::new(parts.into()), self.remaining == Some(0))
+            .map_err(io::Error::other)?;
         self.output = stream.take_response_body_writer();
         Ok(())
     }
@@ -55,12 +71,22 @@ impl Http2 {
         while !data.is_empty() {
             output.reserve_capacity(data.len());
             while output.capacity() == 0 {
-                let granted = within(self.timeout, poll_fn(|context| output.poll_capacity(context))).await?;
-                granted.ok_or(io::ErrorKind::ConnectionReset)?.map_err(io::Error::other)?;
+                let granted = within(
+                    self.timeout,
+                    poll_fn(|context| output.poll_capacity(context)),
+                )
+                .await?;
+                granted
+                    .ok_or(io::ErrorKind::ConnectionReset)?
+                    .map_err(io::Error::other)?;
             }
             let (piece, rest) = data.split_at(output.capacity().min(data.len()));
-            self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(piece.len()));
-            output.send_data(Bytes::copy_from_slice(piece), self.remaining == Some(0)).map_err(io::Error::other)?;
+            self.remaining = self
+                .remaining
+                .map(|remaining| remaining.saturating_sub(piece.len()));
+            output
+                .send_data(Bytes::copy_from_slice(piece), self.remaining == Some(0))
+                .map_err(io::Error::other)?;
             data = rest;
         }
         Ok(())
@@ -68,7 +94,9 @@ impl Http2 {
 
     pub fn finish(&mut self) -> io::Result<()> {
         match &mut self.output {
-            Some(output) if self.remaining != Some(0) => output.send_data(Bytes::new(), true).map_err(io::Error::other),
+            Some(output) if self.remaining != Some(0) => output
+                .send_data(Bytes::new(), true)
+                .map_err(io::Error::other),
             _ => Ok(()),
         }
     }

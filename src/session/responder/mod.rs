@@ -17,8 +17,9 @@ use self::http2::Http2;
 use super::{Connection, ResponseHead};
 use crate::net::Writer;
 
-/// A response is [`start`](Self::start), any number of [`write`](Self::write), and then [`finish`](Self::finish) or
-/// [`abort`](Self::abort). A response to HEAD, a 204 and a 304 get no body, whatever is written.
+/// A response is [`start`](Self::start), any number of [`write`](Self::write), and then
+/// [`finish`](Self::finish) or [`abort`](Self::abort). A response to HEAD, a 204 and a 304 get no
+/// body, whatever is written.
 pub struct Responder {
     output: Output,
     is_head_request: bool,
@@ -40,21 +41,45 @@ impl Responder {
         connection: &Arc<Connection>,
         timeout: Duration,
     ) -> Self {
-        let output = Http1::new(connection.clone(), request.version, wants_keep_alive, timeout);
+        let output = Http1::new(
+            connection.clone(),
+            request.version,
+            wants_keep_alive,
+            timeout,
+        );
         Self::new(Output::Http1(output), request.method == Method::HEAD)
     }
 
-    pub(super) fn http2(stream: Arc<Mutex<v2::server::HttpSession>>, is_head_request: bool, timeout: Duration) -> Self {
+    pub(super) fn http2(
+        stream: Arc<Mutex<v2::server::HttpSession>>,
+        is_head_request: bool,
+        timeout: Duration,
+    ) -> Self {
         Self::new(Output::Http2(Http2::new(stream, timeout)), is_head_request)
     }
 
     /// For an HTTP/1 connection whose request could not be read.
     pub fn without_request(connection: &Arc<Connection>) -> Self {
-        Self::new(Output::Http1(Http1::new(connection.clone(), http::Version::HTTP_11, false, super::LINGER)), false)
+        Self::new(
+            Output::Http1(Http1::new(
+                connection.clone(),
+                http::Version::HTTP_11,
+                false,
+                super::LINGER,
+            )),
+            false,
+        )
     }
 
     fn new(output: Output, is_head_request: bool) -> Self {
-        Self { output, is_head_request, status: None, has_body: false, body_bytes_sent: 0, is_complete: false }
+        Self {
+            output,
+            is_head_request,
+            status: None,
+            has_body: false,
+            body_bytes_sent: 0,
+            is_complete: false,
+        }
     }
 
     /// `None` until the response has started.
@@ -89,9 +114,12 @@ impl Responder {
         }
     }
 
-    /// Starts a 101 response, and returns the writer for the new protocol. HTTP/2 has no such thing.
+    /// Starts a 101 response, and returns the writer for the new protocol. HTTP/2 has no such
+    /// thing.
     pub fn switch_protocols(&mut self, head: &ResponseHead<'_>) -> Option<&mut Writer> {
-        let Output::Http1(output) = &mut self.output else { return None };
+        let Output::Http1(output) = &mut self.output else {
+            return None;
+        };
         self.status = Some(head.status);
         self.has_body = true;
         Some(output.switch_protocols(head))
@@ -100,8 +128,11 @@ impl Responder {
     /// `length` is that of the body, or for HEAD and 304, of the body that is not sent.
     pub fn start(&mut self, head: &ResponseHead<'_>, length: Option<usize>) -> io::Result<()> {
         let length = length.filter(|_| head.status != StatusCode::NO_CONTENT);
-        self.has_body =
-            !self.is_head_request && !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        self.has_body = !self.is_head_request
+            && !matches!(
+                head.status,
+                StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
+            );
         match &mut self.output {
             Output::Http1(output) => output.start(head, length, self.has_body),
             Output::Http2(output) => output.start(head, length, self.has_body)?,

@@ -16,7 +16,8 @@ use super::{Page, Result, Scope, Store, StoreError, TCX};
 use crate::util::secret::Seal;
 use crate::util::text;
 
-const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, \
+const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, \
+    stopped_here, rotated_at, \
                        old_key_until, old_key_used_at, policy, created_at";
 
 impl Store {
@@ -30,15 +31,22 @@ impl Store {
             }
             let vault = self.shared.vault.clone();
             let id = id.to_string();
-            self.read(move |db| Ok(find(db, &vault, &id)?.map(Arc::new))).await
+            self.read(move |db| Ok(find(db, &vault, &id)?.map(Arc::new)))
+                .await
         };
         cache.get(&cache.apps, &*id, load, |_| true).await
     }
 
     pub async fn apps(&self, page: Page<String>) -> Result<Vec<App>> {
         let vault = self.shared.vault.clone();
-        let sql = format!("SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 ORDER BY folded_id LIMIT ?2");
-        self.read(move |db| db.all(&sql, &values![&*fold(&page.after), page.limit], |row| from_row(row, &vault))).await
+        let sql =
+            format!("SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 ORDER BY folded_id LIMIT ?2");
+        self.read(move |db| {
+            db.all(&sql, &values![&*fold(&page.after), page.limit], |row| {
+                from_row(row, &vault)
+            })
+        })
+        .await
     }
 
     /// A deleted app's id is free again, but none of its tokens comes back with it.
@@ -48,14 +56,21 @@ impl Store {
             let seal = vault.seal_for_writing(tx)?;
             if let Some(earlier) = find_for_update(tx, &vault, &app.id)? {
                 if earlier.state() != AppState::Deleted {
-                    return Err(StoreError::Conflict(format!("the app {} exists already", earlier.id)));
+                    return Err(StoreError::Conflict(format!(
+                        "the app {} exists already",
+                        earlier.id
+                    )));
                 }
                 revoke_tokens(tx, &app.id, app.created_at)?;
                 // The deleted app's key must not return with an import.
                 app.rotated_at = Some(app.created_at);
             }
             if let Some(parent) = &app.parent {
-                app.parent = Some(existing(find(&mut **tx, &vault, &fold(parent))?, parent)?.id.into());
+                app.parent = Some(
+                    existing(find(&mut **tx, &vault, &fold(parent))?, parent)?
+                        .id
+                        .into(),
+                );
             }
             save(tx, &app, seal)?;
             tx.changed(Change::App(fold(&app.id).into()));
@@ -97,7 +112,14 @@ fn existing(found: Option<App>, id: &str) -> Result<App> {
 }
 
 pub fn revoke_tokens(tx: &mut Tx<'_>, id: &str, now: Timestamp) -> Result<u64> {
-    revocation::revoke(tx, &Scope::Owner { guard: Some(TCX.into()), owner: fold(id).into() }, now)
+    revocation::revoke(
+        tx,
+        &Scope::Owner {
+            guard: Some(TCX.into()),
+            owner: fold(id).into(),
+        },
+        now,
+    )
 }
 
 fn find_for_update(tx: &mut Tx<'_>, vault: &Vault, id: &str) -> Result<Option<App>> {
@@ -106,7 +128,11 @@ fn find_for_update(tx: &mut Tx<'_>, vault: &Vault, id: &str) -> Result<Option<Ap
 }
 
 pub fn find(db: &mut dyn Connection, vault: &Vault, folded_id: &str) -> Result<Option<App>> {
-    db.one(&format!("SELECT {COLUMNS} FROM apps WHERE folded_id = ?1"), &values![folded_id], |row| from_row(row, vault))
+    db.one(
+        &format!("SELECT {COLUMNS} FROM apps WHERE folded_id = ?1"),
+        &values![folded_id],
+        |row| from_row(row, vault),
+    )
 }
 
 fn from_row(row: &mut Row, vault: &Vault) -> Result<App> {
@@ -130,14 +156,47 @@ fn from_row(row: &mut Row, vault: &Vault) -> Result<App> {
 
 pub fn save(tx: &mut Tx<'_>, app: &App, seal: Option<&Seal>) -> Result<()> {
     let folded_id = fold(&app.id);
-    let App { id, name, parent, active, suspended, deleted_at, stopped_here, policy, created_at, .. } = app;
-    let App { rotated_at, old_key_until, old_key_used_at, .. } = app;
+    let App {
+        id,
+        name,
+        parent,
+        active,
+        suspended,
+        deleted_at,
+        stopped_here,
+        policy,
+        created_at,
+        ..
+    } = app;
+    let App {
+        rotated_at,
+        old_key_until,
+        old_key_used_at,
+        ..
+    } = app;
     let keys = vault::close(&app.keys, &folded_id, seal);
     #[rustfmt::skip]
     let row = values![
-        &*folded_id, id, name, parent, keys, active, suspended, deleted_at, stopped_here, rotated_at, old_key_until,
-        old_key_used_at, policy, created_at,
-    ];
+&*folded_id,
+id,
+name,
+parent,
+keys,
+active,
+suspended,
+deleted_at,
+stopped_here,
+rotated_at,
+old_key_until,
+old_key_used_at,
+policy,
+created_at,
+];
     tx.execute("DELETE FROM apps WHERE folded_id = ?1", &row[..1])?;
-    tx.insert_rows(&format!("INSERT INTO apps ({COLUMNS})"), &[row.to_vec()], "").map(drop)
+    tx.insert_rows(
+        &format!("INSERT INTO apps ({COLUMNS})"),
+        &[row.to_vec()],
+        "",
+    )
+    .map(drop)
 }

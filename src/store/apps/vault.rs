@@ -1,4 +1,5 @@
-//! App keys at rest. A store is in clear or under exactly one secret, and a sealed marker says which.
+//! App keys at rest. A store is in clear or under exactly one secret, and a sealed marker says
+//! which.
 
 use crate::config::Config;
 use crate::store::db::settings;
@@ -19,10 +20,16 @@ type StoredKeys = (String, Option<String>, Option<String>);
 impl Vault {
     pub fn new(config: &Config) -> anyhow::Result<Self> {
         let mut seals = Vec::new();
-        for (key, secret) in [("store.secret", &config.store.secret), ("store.old_secret", &config.store.old_secret)] {
+        for (key, secret) in [
+            ("store.secret", &config.store.secret),
+            ("store.old_secret", &config.store.old_secret),
+        ] {
             if let Some(secret) = secret {
                 seals.push(Seal::new(
-                    secret.resolve_strong(&config.source, key)?.expose_secret().as_bytes(),
+                    secret
+                        .resolve_strong(&config.source, key)?
+                        .expose_secret()
+                        .as_bytes(),
                     "app keys",
                 ));
             }
@@ -43,17 +50,31 @@ impl Vault {
             _ => None,
         };
         let keys: Option<StoredKeys> = json.and_then(|json| serde_json::from_slice(&json).ok());
-        let (key, private, old) =
-            keys.ok_or_else(|| StoreError::unavailable("store.secret does not open an app's keys"))?;
-        Ok(AppKeys { key: key.into(), private: private.map(Secret::from), old: old.map(Secret::from) })
+        let (key, private, old) = keys
+            .ok_or_else(|| StoreError::unavailable("store.secret does not open an app's keys"))?;
+        Ok(AppKeys {
+            key: key.into(),
+            private: private.map(Secret::from),
+            old: old.map(Secret::from),
+        })
     }
 
     fn seal_in_use(&self, db: &mut dyn Connection) -> Result<Option<&Seal>> {
-        let Some(marker) = settings::get(db, MARKER)? else { return Ok(None) };
-        let problem =
-            if self.0.is_empty() { "store.secret is not set" } else { "store.secret is not the one they are under" };
-        let seal = self.0.iter().find(|seal| seal.open(&marker, MARKER).is_some());
-        seal.map(Some).ok_or_else(|| StoreError::Unusable(format!("its app keys are encrypted, and {problem}")))
+        let Some(marker) = settings::get(db, MARKER)? else {
+            return Ok(None);
+        };
+        let problem = if self.0.is_empty() {
+            "store.secret is not set"
+        } else {
+            "store.secret is not the one they are under"
+        };
+        let seal = self
+            .0
+            .iter()
+            .find(|seal| seal.open(&marker, MARKER).is_some());
+        seal.map(Some).ok_or_else(|| {
+            StoreError::Unusable(format!("its app keys are encrypted, and {problem}"))
+        })
     }
 }
 
@@ -71,7 +92,8 @@ impl Store {
     /// Refuses a missing or wrong secret, and puts a store without apps under the configured one.
     pub async fn unlock(&self) -> Result<()> {
         let is_empty = |db: &mut dyn Connection| {
-            db.one("SELECT app_id FROM apps LIMIT 1", &[], Row::take::<String>).map(|app| app.is_none())
+            db.one("SELECT app_id FROM apps LIMIT 1", &[], Row::take::<String>)
+                .map(|app| app.is_none())
         };
         if self.needs_encrypting().await? && self.read(is_empty).await? {
             self.reseal().await?;
@@ -83,12 +105,14 @@ impl Store {
     pub async fn needs_encrypting(&self) -> Result<bool> {
         let vault = self.shared.vault.clone();
         self.read(move |db| {
-            Ok(vault.seal_in_use(db)?.map(std::ptr::from_ref) != vault.0.first().map(std::ptr::from_ref))
+            Ok(vault.seal_in_use(db)?.map(std::ptr::from_ref)
+                != vault.0.first().map(std::ptr::from_ref))
         })
         .await
     }
 
-    /// Puts every app's keys under `store.secret`, and leaves no earlier form of them in the database.
+    /// Puts every app's keys under `store.secret`, and leaves no earlier form of them in the
+    /// database.
     pub async fn encrypt(&self) -> Result<usize> {
         let count = self.reseal().await?;
         self.read(|db| db.scrub()).await?;
@@ -98,14 +122,22 @@ impl Store {
     async fn reseal(&self) -> Result<usize> {
         let vault = self.shared.vault.clone();
         self.write(move |tx| {
-            let seal = vault.0.first().ok_or_else(|| StoreError::Unusable("store.secret is not set".into()))?;
+            let seal = vault
+                .0
+                .first()
+                .ok_or_else(|| StoreError::Unusable("store.secret is not set".into()))?;
             tx.lock("keys", Lock::Exclusive)?;
             vault.seal_in_use(&mut **tx)?;
             let apps: Vec<(String, Vec<u8>)> =
-                tx.all("SELECT folded_id, keys FROM apps", &[], |row| Ok((row.take()?, row.take()?)))?;
+                tx.all("SELECT folded_id, keys FROM apps", &[], |row| {
+                    Ok((row.take()?, row.take()?))
+                })?;
             for (id, stored) in &apps {
                 let sealed = close(&vault.open(stored, id)?, id, Some(seal));
-                tx.execute("UPDATE apps SET keys = ?1 WHERE folded_id = ?2", &values![sealed, id])?;
+                tx.execute(
+                    "UPDATE apps SET keys = ?1 WHERE folded_id = ?2",
+                    &values![sealed, id],
+                )?;
             }
             settings::set(&mut **tx, MARKER, seal.seal(b"", MARKER))?;
             tx.audit("store.encrypt", format_args!("{} apps", apps.len()))?;

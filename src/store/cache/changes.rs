@@ -58,22 +58,25 @@ impl Changes {
     }
 }
 
-/// A transaction's last step. The lock lasts until the commit, so numbers are handed out in the order of commits,
-/// and a follower can never read past an entry that has yet to appear.
+/// A transaction's last step. The lock lasts until the commit, so numbers are handed out in the
+/// order of commits, and a follower can never read past an entry that has yet to appear.
 pub fn append(db: &mut dyn Connection, changes: &Changes) -> Result<()> {
     if changes.0.is_empty() {
         return Ok(());
     }
     db.lock("changes", Lock::Exclusive)?;
     let numbered = changes.iter().map(Change::columns).zip(latest(db)? + 1..);
-    let rows: Vec<_> = numbered.map(|((kind, key), seq)| values![seq, kind, key.to_vec()].to_vec()).collect();
+    let rows: Vec<_> = numbered
+        .map(|((kind, key), seq)| values![seq, kind, key.to_vec()].to_vec())
+        .collect();
     db.insert_rows("INSERT INTO changes (seq, kind, key)", &rows, "")?;
     db.announce_change()
 }
 
 pub fn prune(db: &mut dyn Connection) -> Result<()> {
     let oldest_kept = latest(db)? - KEPT;
-    db.execute("DELETE FROM changes WHERE seq < ?1", &values![oldest_kept]).map(drop)
+    db.execute("DELETE FROM changes WHERE seq < ?1", &values![oldest_kept])
+        .map(drop)
 }
 
 pub fn latest(db: &mut dyn Connection) -> Result<i64> {

@@ -18,12 +18,13 @@ use crate::telemetry::METRICS;
 
 const STRIPES: usize = 256;
 
-/// Recent look-ups. An entry is dropped when the change log names it, and none is used once the log has gone unread
-/// for `max_stale`.
+/// Recent look-ups. An entry is dropped when the change log names it, and none is used once the log
+/// has gone unread for `max_stale`.
 pub struct Cache {
     pub apps: CacheMap<CompactString, Arc<App>>,
     pub tokens: CacheMap<TokenHash, Arc<Token>>,
-    /// What is recorded of a JWT, if anything. Only a verified JWT is asked about, so absence can be kept too.
+    /// What is recorded of a JWT, if anything. Only a verified JWT is asked about, so absence can
+    /// be kept too.
     pub jwts: CacheMap<TokenHash, Option<Arc<Token>>>,
     /// Absence is kept for the same reason.
     pub subjects: CacheMap<CompactString, Option<Arc<Subject>>>,
@@ -54,7 +55,8 @@ impl Cache {
     /// Every change committed before `asked` has been applied.
     pub fn mark_current(&self, asked: Instant) {
         let until = asked.duration_since(self.started) + self.max_stale;
-        self.valid_until.store(until.as_millis() as u64, Ordering::Release);
+        self.valid_until
+            .store(until.as_millis() as u64, Ordering::Release);
     }
 
     pub fn is_current(&self) -> bool {
@@ -103,8 +105,9 @@ impl Cache {
         }
     }
 
-    /// The cached entry for `key`, or else what `load` finds. Only what is `is_cacheable` is put in the cache or taken
-    /// from it: an entry that has expired may have been renewed elsewhere a moment ago.
+    /// The cached entry for `key`, or else what `load` finds. Only what is `is_cacheable` is put in
+    /// the cache or taken from it: an entry that has expired may have been renewed elsewhere a
+    /// moment ago.
     pub async fn get<K, Q, V, F>(
         &self,
         map: &CacheMap<K, V>,
@@ -195,7 +198,11 @@ mod tests {
             }
             Ok(Some(stored.into()))
         };
-        cache.get(&cache.handles, "key", load, |_| true).await.unwrap().unwrap()
+        cache
+            .get(&cache.handles, "key", load, |_| true)
+            .await
+            .unwrap()
+            .unwrap()
     }
 
     #[tokio::test]

@@ -1,4 +1,5 @@
-//! The one trait that SQLite and PostgreSQL stand behind. Every operation is written once, against it.
+//! The one trait that SQLite and PostgreSQL stand behind. Every operation is written once, against
+//! it.
 
 use compact_str::CompactString;
 use jiff::Timestamp;
@@ -14,12 +15,19 @@ pub trait Database: Send + Sync {
     fn migrations(&self) -> &'static [&'static str];
 }
 
-/// A blocking connection, used only on the store's own threads. Parameters are `?1`, `?2` and so on.
+/// A blocking connection, used only on the store's own threads. Parameters are `?1`, `?2` and so
+/// on.
 pub trait Connection {
-    /// Called before each job. Fails unless the connection still leads to the store that others write to.
+    /// Called before each job. Fails unless the connection still leads to the store that others
+    /// write to.
     fn start_job(&mut self) -> Result<()>;
 
-    fn for_each(&mut self, sql: &str, params: &[Value], visit: &mut dyn FnMut(Row) -> Result<()>) -> Result<()>;
+    fn for_each(
+        &mut self,
+        sql: &str,
+        params: &[Value],
+        visit: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()>;
 
     /// Returns the number of rows changed.
     fn execute(&mut self, sql: &str, params: &[Value]) -> Result<u64>;
@@ -46,7 +54,8 @@ pub trait Connection {
     /// Changes when the database may have lost commits, as in a restart or a failover.
     fn generation(&self) -> u64;
 
-    /// An expression, of type text, whose value for a row of `changes` differs once the store is restored in place.
+    /// An expression, of type text, whose value for a row of `changes` differs once the store is
+    /// restored in place.
     fn row_version_sql(&self) -> &'static str;
 
     fn schema_version(&mut self) -> Result<usize>;
@@ -71,7 +80,9 @@ impl dyn Connection + '_ {
         mut read: impl FnMut(&mut Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut found = Vec::new();
-        self.for_each(sql, params, &mut |mut row| read(&mut row).map(|record| found.push(record)))?;
+        self.for_each(sql, params, &mut |mut row| {
+            read(&mut row).map(|record| found.push(record))
+        })?;
         Ok(found)
     }
 
@@ -84,15 +95,24 @@ impl dyn Connection + '_ {
         Ok(self.all(sql, params, read)?.pop())
     }
 
-    /// Runs `head VALUES (…), (…) tail` in few statements, and in only three sizes, so that they stay prepared.
+    /// Runs `head VALUES (…), (…) tail` in few statements, and in only three sizes, so that they
+    /// stay prepared.
     pub fn insert_rows(&mut self, head: &str, mut rows: &[Vec<Value>], tail: &str) -> Result<u64> {
         let mut changed = 0;
         for size in [100, 10, 1] {
-            let Some(width) = rows.first().filter(|_| rows.len() >= size).map(Vec::len) else { continue };
-            let tuple = |row: usize| {
-                (1..=width).map(|column| format!("?{}", row * width + column)).collect::<Vec<_>>().join(",")
+            let Some(width) = rows.first().filter(|_| rows.len() >= size).map(Vec::len) else {
+                continue;
             };
-            let sql = format!("{head} VALUES ({}) {tail}", (0..size).map(tuple).collect::<Vec<_>>().join("),("));
+            let tuple = |row: usize| {
+                (1..=width)
+                    .map(|column| format!("?{}", row * width + column))
+                    .collect::<Vec<_>>()
+                    .join(",")
+            };
+            let sql = format!(
+                "{head} VALUES ({}) {tail}",
+                (0..size).map(tuple).collect::<Vec<_>>().join("),(")
+            );
             while let Some((chunk, rest)) = rows.split_at_checked(size) {
                 changed += self.execute(&sql, &chunk.concat())?;
                 rows = rest;
@@ -126,7 +146,10 @@ impl Row {
     }
 
     pub fn take<T: FromValue>(&mut self) -> Result<T> {
-        self.0.next().and_then(T::from_value).ok_or_else(|| StoreError::unavailable("a stored record is damaged"))
+        self.0
+            .next()
+            .and_then(T::from_value)
+            .ok_or_else(|| StoreError::unavailable("a stored record is damaged"))
     }
 
     pub fn into_values(self) -> Vec<Value> {
@@ -152,7 +175,10 @@ macro_rules! column_types {
 
         impl $crate::store::db::sql::FromValue for $type {
             fn from_value(value: $crate::store::db::sql::Value) -> Option<Self> {
-                if let $crate::store::db::sql::Value::$variant(inner) = value { $read(inner) } else { None }
+                match value {
+                    $crate::store::db::sql::Value::$variant(inner) => $read(inner),
+                    _ => None,
+                }
             }
         }
     )+};
@@ -162,7 +188,9 @@ pub(crate) use column_types;
 column_types! {
     i64: Integer, i64::clone, Some;
     bool: Integer, |&flag: &bool| i64::from(flag), |number| Some(number != 0);
-    Timestamp: Integer, |instant: &Timestamp| instant.as_millisecond(), |millis| Some(clock::from_millis(millis));
+    Timestamp: Integer,
+        |instant: &Timestamp| instant.as_millisecond(),
+        |millis| Some(clock::from_millis(millis));
     String: Text, String::clone, Some;
     CompactString: Text, CompactString::to_string, |text: String| Some(text.into());
     Vec<u8>: Blob, Vec::clone, Some;
@@ -188,6 +216,10 @@ impl<T: ToValue> ToValue for Option<T> {
 
 impl<T: FromValue> FromValue for Option<T> {
     fn from_value(value: Value) -> Option<Self> {
-        if value == Value::Null { Some(None) } else { T::from_value(value).map(Some) }
+        if value == Value::Null {
+            Some(None)
+        } else {
+            T::from_value(value).map(Some)
+        }
     }
 }

@@ -12,7 +12,8 @@ use crate::store::workers::writes::Tx;
 use crate::store::{Result, Store, StoreError};
 use crate::util::files;
 
-/// Every table but the change log, which describes caches and not records. Both schemas order columns alike.
+/// Every table but the change log, which describes caches and not records. Both schemas order
+/// columns alike.
 const TABLES: [&str; 10] = [
     "settings",
     "apps",
@@ -41,7 +42,11 @@ impl Store {
             .map_err(|error| anyhow::anyhow!("cannot create {}: {error}", target.display()))?;
         let path = std::path::absolute(target)?;
         let written = self
-            .read(move |_| sqlite.backup(&path).and_then(|()| file.sync_all().map_err(StoreError::unavailable)))
+            .read(move |_| {
+                sqlite
+                    .backup(&path)
+                    .and_then(|()| file.sync_all().map_err(StoreError::unavailable))
+            })
             .await;
         if written.is_err() {
             std::fs::remove_file(target)?;
@@ -49,7 +54,8 @@ impl Store {
         Ok(written?)
     }
 
-    /// Fills this empty store from one moment of a SQLite file. It commits only if every table reads back the same.
+    /// Fills this empty store from one moment of a SQLite file. It commits only if every table
+    /// reads back the same.
     pub async fn copy_from(&self, path: PathBuf) -> Result<Vec<CopiedTable>> {
         let vault = self.shared.vault.clone();
         let is_postgres = self.shared.sqlite.is_none();
@@ -61,9 +67,13 @@ impl Store {
                     "the source is not a store of this version: run `prune` on it first".into(),
                 ));
             }
-            // Opening this store may have marked it with the secret. The source's marker replaces that.
+            // Opening this store may have marked it with the secret. The source's marker replaces
+            // that.
             tx.script("DELETE FROM settings")?;
-            let copied = TABLES.into_iter().map(|table| copy_table(source, tx, table)).collect::<Result<Vec<_>>>()?;
+            let copied = TABLES
+                .into_iter()
+                .map(|table| copy_table(source, tx, table))
+                .collect::<Result<Vec<_>>>()?;
             vault.seal_for_writing(tx)?;
             for table in ["tokens", "audit"].into_iter().filter(|_| is_postgres) {
                 let last = source.one(
@@ -71,7 +81,10 @@ impl Store {
                     &[],
                     Row::take::<i64>,
                 )?;
-                tx.script(&format!("ALTER TABLE {table} ALTER id RESTART WITH {}", last.unwrap_or(0) + 1))?;
+                tx.script(&format!(
+                    "ALTER TABLE {table} ALTER id RESTART WITH {}",
+                    last.unwrap_or(0) + 1
+                ))?;
             }
             tx.changed(Change::Everything);
             tx.audit("store.copy", "from SQLite")?;
@@ -81,9 +94,18 @@ impl Store {
     }
 }
 
-fn copy_table(source: &mut dyn Connection, tx: &mut Tx<'_>, table: &'static str) -> Result<CopiedTable> {
-    if tx.one(&format!("SELECT * FROM {table} LIMIT 1"), &[], |_| Ok(()))?.is_some() {
-        return Err(StoreError::Conflict(format!("the destination is not empty: it has rows in {table}")));
+fn copy_table(
+    source: &mut dyn Connection,
+    tx: &mut Tx<'_>,
+    table: &'static str,
+) -> Result<CopiedTable> {
+    if tx
+        .one(&format!("SELECT * FROM {table} LIMIT 1"), &[], |_| Ok(()))?
+        .is_some()
+    {
+        return Err(StoreError::Conflict(format!(
+            "the destination is not empty: it has rows in {table}"
+        )));
     }
     let select = format!("SELECT * FROM {table}");
     let insert = format!("INSERT INTO {table}");
@@ -103,9 +125,14 @@ fn copy_table(source: &mut dyn Connection, tx: &mut Tx<'_>, table: &'static str)
         Ok(())
     })?;
     if stored != sent {
-        return Err(StoreError::Conflict(format!("{table} does not read back as it was written; nothing was copied")));
+        return Err(StoreError::Conflict(format!(
+            "{table} does not read back as it was written; nothing was copied"
+        )));
     }
-    Ok(CopiedTable { table, rows: sent.rows })
+    Ok(CopiedTable {
+        table,
+        rows: sent.rows,
+    })
 }
 
 /// A sum of row hashes, which the order of rows does not change.
@@ -126,9 +153,16 @@ impl Fingerprint {
                 Value::Text(text) => (2, text.as_bytes()),
                 Value::Blob(bytes) => (3, bytes),
             };
-            hash = hash.chain_update([tag]).chain_update(bytes.len().to_le_bytes()).chain_update(bytes);
+            hash = hash
+                .chain_update([tag])
+                .chain_update(bytes.len().to_le_bytes())
+                .chain_update(bytes);
         }
-        let hash = hash.finalize().iter().take(16).fold(0, |number, &byte| number << 8 | u128::from(byte));
+        let hash = hash
+            .finalize()
+            .iter()
+            .take(16)
+            .fold(0, |number, &byte| number << 8 | u128::from(byte));
         self.rows += 1;
         self.sum = self.sum.wrapping_add(hash);
         values

@@ -1,7 +1,8 @@
 //! The store's side of an import: all or nothing, without holding the write lock for long.
 //!
-//! New tokens, which may be millions, go in by small transactions and stay invisible. One last transaction writes
-//! the apps, changes the tokens that were there before, and makes the new ones visible.
+//! New tokens, which may be millions, go in by small transactions and stay invisible. One last
+//! transaction writes the apps, changes the tokens that were there before, and makes the new ones
+//! visible.
 
 use std::time::Duration;
 
@@ -15,7 +16,9 @@ use crate::store::db::sql::{Connection, Lock, Row, Value, values};
 use crate::store::records::token::columns;
 use crate::store::tokens::revocation;
 use crate::store::workers::writes::Tx;
-use crate::store::{App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind, tokens};
+use crate::store::{
+    App, Result, Store, StoreError, TCX, Token, TokenHash, apps, fold, kind, tokens,
+};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret, Secret};
 
@@ -77,13 +80,28 @@ enum Plan {
     Nothing(Effect),
     Add,
     Revoke(Token),
-    Update { token: Token, expires_at: Timestamp, new_refresh: Option<TokenHash> },
+    Update {
+        token: Token,
+        expires_at: Timestamp,
+        new_refresh: Option<TokenHash>,
+    },
 }
 
 impl Store {
     /// Takes over from any import that is running or was killed, and clears away what that left.
-    pub async fn begin_import(&self, now: Timestamp, refresh_ttl: Duration, dry_run: bool) -> Result<Import> {
-        let import = Import { id: 0, ticket: secret::random_bytes(), now, refresh_ttl, dry_run };
+    pub async fn begin_import(
+        &self,
+        now: Timestamp,
+        refresh_ttl: Duration,
+        dry_run: bool,
+    ) -> Result<Import> {
+        let import = Import {
+            id: 0,
+            ticket: secret::random_bytes(),
+            now,
+            refresh_ttl,
+            dry_run,
+        };
         if dry_run {
             return Ok(import);
         }
@@ -95,8 +113,12 @@ impl Store {
         self.undo_import(import).await?;
         self.write(move |tx| {
             import.check_running(tx)?;
-            let sql = "INSERT INTO pending_imports SELECT coalesce(max(id), 0) + 1 FROM tokens RETURNING id";
-            Ok(Import { id: tx.one(sql, &[], Row::take)?.unwrap_or(1), ..import })
+            let sql = "INSERT INTO pending_imports SELECT coalesce(max(id), 0) + 1 FROM tokens \
+                RETURNING id";
+            Ok(Import {
+                id: tx.one(sql, &[], Row::take)?.unwrap_or(1),
+                ..import
+            })
         })
         .await
     }
@@ -106,13 +128,20 @@ impl Store {
         if import.dry_run {
             return Ok(());
         }
-        for pending in self.read(|db| db.all("SELECT id FROM pending_imports", &[], Row::take::<i64>)).await? {
+        for pending in self
+            .read(|db| db.all("SELECT id FROM pending_imports", &[], Row::take::<i64>))
+            .await?
+        {
             let batch = move |tx: &mut Tx<'_>| {
                 import.check_running(tx)?;
-                let sql = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens WHERE id >= ?1 AND import_id = ?1 LIMIT 2000)";
+                let sql = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens WHERE id >= ?1 \
+                    AND import_id = ?1 LIMIT 2000)";
                 let deleted = tx.execute(sql, &values![pending])?;
                 if deleted == 0 {
-                    tx.execute("DELETE FROM pending_imports WHERE id = ?1", &values![pending])?;
+                    tx.execute(
+                        "DELETE FROM pending_imports WHERE id = ?1",
+                        &values![pending],
+                    )?;
                 }
                 Ok(deleted)
             };
@@ -124,20 +153,30 @@ impl Store {
     }
 
     /// Adds those grants that are new. Those reported as updated wait for [`Self::finish_import`].
-    pub async fn import_grants(&self, import: Import, grants: Vec<ImportedGrant>) -> Result<Vec<Effect>> {
+    pub async fn import_grants(
+        &self,
+        import: Import,
+        grants: Vec<ImportedGrant>,
+    ) -> Result<Vec<Effect>> {
         let planned = move |db: &mut dyn Connection| {
             // Otherwise SQLite takes and drops its file locks for each look-up.
             db.script("BEGIN")?;
-            let plans = grants.into_iter().map(|grant| Ok((import.plan(db, &grant)?, grant))).collect::<Result<_>>()?;
+            let plans = grants
+                .into_iter()
+                .map(|grant| Ok((import.plan(db, &grant)?, grant)))
+                .collect::<Result<_>>()?;
             db.script("COMMIT").map(|()| plans)
         };
         let plans: Vec<(Plan, ImportedGrant)> = self.read(planned).await?;
         let effects = plans.iter().map(|(plan, _)| plan.effect()).collect();
         let added = plans.iter().filter(|(plan, _)| matches!(plan, Plan::Add));
-        let rows: Vec<_> =
-            added.flat_map(|(_, grant)| import.tokens_of(grant)).map(|token| import.row(&token)).collect();
+        let rows: Vec<_> = added
+            .flat_map(|(_, grant)| import.tokens_of(grant))
+            .map(|token| import.row(&token))
+            .collect();
         if !import.dry_run && !rows.is_empty() {
-            self.write(move |tx| import.check_running(tx).and_then(|()| insert(tx, &rows))).await?;
+            self.write(move |tx| import.check_running(tx).and_then(|()| insert(tx, &rows)))
+                .await?;
             self.yield_to_other_writers().await;
         }
         Ok(effects)
@@ -180,7 +219,10 @@ impl Store {
             for grant in updated {
                 import.update(tx, &grant?)?;
             }
-            tx.execute("DELETE FROM pending_imports WHERE id = ?1", &values![import.id])?;
+            tx.execute(
+                "DELETE FROM pending_imports WHERE id = ?1",
+                &values![import.id],
+            )?;
             settings::remove(&mut **tx, RUNNING)?;
             tx.audit("import", &source_names)?;
             Ok(counts)
@@ -203,7 +245,9 @@ impl Import {
     fn check_running(&self, tx: &mut Tx<'_>) -> Result<()> {
         tx.lock(RUNNING, Lock::Exclusive)?;
         if settings::get(&mut **tx, RUNNING)?.as_deref() != Some(&self.ticket) {
-            return Err(StoreError::Conflict("another import has started, and this one gave way".into()));
+            return Err(StoreError::Conflict(
+                "another import has started, and this one gave way".into(),
+            ));
         }
         Ok(())
     }
@@ -212,10 +256,18 @@ impl Import {
         let Some(token) = tokens::find(db, grant.hash)? else {
             let is_live = grant.valid && (grant.refresh.is_some() || grant.expires_at > self.now);
             let is_new = is_live && !is_retired(db, grant.hash)? && is_unseen(db, grant.refresh)?;
-            return Ok(if is_new { Plan::Add } else { Plan::Nothing(Effect::Skipped) });
+            return Ok(if is_new {
+                Plan::Add
+            } else {
+                Plan::Nothing(Effect::Skipped)
+            });
         };
         if token.check_is(TCX, Some(&grant.owner), grant.kind).is_err() {
-            return Ok(Plan::Nothing(if grant.valid { Effect::Clash } else { Effect::Skipped }));
+            return Ok(Plan::Nothing(if grant.valid {
+                Effect::Clash
+            } else {
+                Effect::Skipped
+            }));
         }
         if token.revoked_at.is_some() {
             return Ok(Plan::Nothing(Effect::Skipped));
@@ -223,20 +275,32 @@ impl Import {
         if !grant.valid {
             return Ok(Plan::Revoke(token));
         }
-        let renewed_here = "SELECT id FROM tokens WHERE family = ?1 AND kind = 'refresh' AND import_id IS NULL LIMIT 1";
+        let renewed_here = "SELECT id FROM tokens WHERE family = ?1 AND kind = 'refresh' AND \
+            import_id IS NULL LIMIT 1";
         let expires_at = match token.expires_at {
             Some(own)
-                if own > grant.expires_at && db.one(renewed_here, &values![token.family], |_| Ok(()))?.is_some() =>
+                if own > grant.expires_at
+                    && db
+                        .one(renewed_here, &values![token.family], |_| Ok(()))?
+                        .is_some() =>
             {
                 own
             }
             _ => grant.expires_at,
         };
-        let new_refresh = if is_unseen(db, grant.refresh)? { grant.refresh } else { None };
+        let new_refresh = if is_unseen(db, grant.refresh)? {
+            grant.refresh
+        } else {
+            None
+        };
         if new_refresh.is_none() && token.expires_at == Some(expires_at) {
             return Ok(Plan::Nothing(Effect::Unchanged));
         }
-        Ok(Plan::Update { token, expires_at, new_refresh })
+        Ok(Plan::Update {
+            token,
+            expires_at,
+            new_refresh,
+        })
     }
 
     fn update(&self, tx: &mut Tx<'_>, grant: &ImportedGrant) -> Result<()> {
@@ -245,15 +309,21 @@ impl Import {
             Plan::Revoke(token) => {
                 revocation::revoke_family(tx, token.family, self.now)?;
             }
-            Plan::Update { token, expires_at, new_refresh } => {
+            Plan::Update {
+                token,
+                expires_at,
+                new_refresh,
+            } => {
                 let mut prune_at = token.prune_at.unwrap_or(expires_at).max(expires_at);
                 if let Some(hash) = new_refresh {
-                    let replaced = "family = ?1 AND kind = 'refresh' AND import_id IS NOT NULL AND spent_at IS NULL";
+                    let replaced = "family = ?1 AND kind = 'refresh' AND import_id IS NOT NULL \
+                        AND spent_at IS NULL";
                     revocation::revoke_where(tx, replaced, values![token.family].into(), self.now)?;
                     insert(tx, &[self.row(&self.refresh_for(&token, hash))])?;
                     prune_at = prune_at.max(self.refresh_expiry());
                 }
-                let sql = "UPDATE tokens SET expires_at = ?1, prune_at = ?2 WHERE id = ?3 RETURNING hash";
+                let sql =
+                    "UPDATE tokens SET expires_at = ?1, prune_at = ?2 WHERE id = ?3 RETURNING hash";
                 tx.change_tokens(sql, &values![expires_at, prune_at, token.id])?;
             }
         }
@@ -261,8 +331,17 @@ impl Import {
     }
 
     fn tokens_of(&self, grant: &ImportedGrant) -> Vec<Token> {
-        let mut token = Token::new(grant.hash, TCX, &grant.owner, grant.kind, self.now, Some(grant.expires_at));
-        let Some(hash) = grant.refresh else { return vec![token] };
+        let mut token = Token::new(
+            grant.hash,
+            TCX,
+            &grant.owner,
+            grant.kind,
+            self.now,
+            Some(grant.expires_at),
+        );
+        let Some(hash) = grant.refresh else {
+            return vec![token];
+        };
         token.prune_at = Some(grant.expires_at.max(self.refresh_expiry()));
         let refresh = self.refresh_for(&token, hash);
         vec![token, refresh]
@@ -283,16 +362,27 @@ impl Import {
 }
 
 fn insert(tx: &mut Tx<'_>, rows: &[Vec<Value>]) -> Result<()> {
-    let inserted =
-        tx.insert_rows(concat!("INSERT INTO tokens (", columns!(), ", import_id)"), rows, "ON CONFLICT DO NOTHING")?;
+    let inserted = tx.insert_rows(
+        concat!("INSERT INTO tokens (", columns!(), ", import_id)"),
+        rows,
+        "ON CONFLICT DO NOTHING",
+    )?;
     if inserted < rows.len() as u64 {
-        return Err(StoreError::Conflict("two different tokens in the source have one value".into()));
+        return Err(StoreError::Conflict(
+            "two different tokens in the source have one value".into(),
+        ));
     }
     Ok(())
 }
 
 fn is_retired(db: &mut dyn Connection, hash: TokenHash) -> Result<bool> {
-    Ok(db.one("SELECT hash FROM retired_tokens WHERE hash = ?1", &values![hash], |_| Ok(()))?.is_some())
+    Ok(db
+        .one(
+            "SELECT hash FROM retired_tokens WHERE hash = ?1",
+            &values![hash],
+            |_| Ok(()),
+        )?
+        .is_some())
 }
 
 fn is_unseen(db: &mut dyn Connection, hash: Option<TokenHash>) -> Result<bool> {
@@ -308,21 +398,47 @@ struct Merged {
 /// The source's app, except for what an operator has changed here: a rotated key, or a stop.
 fn merge(db: &mut dyn Connection, vault: &Vault, theirs: App) -> Result<Merged> {
     let Some(ours) = apps::find(db, vault, &fold(&theirs.id))? else {
-        return Ok(Merged { app: theirs, effect: Effect::Added });
+        return Ok(Merged {
+            app: theirs,
+            effect: Effect::Added,
+        });
     };
-    let mut merged = App { id: theirs.id, name: theirs.name, parent: theirs.parent, ..ours.clone() };
+    let mut merged = App {
+        id: theirs.id,
+        name: theirs.name,
+        parent: theirs.parent,
+        ..ours.clone()
+    };
     if ours.rotated_at.is_none() {
         merged.keys = theirs.keys;
     }
     merged.active = theirs.active && (ours.active || !ours.stopped_here);
     merged.suspended = theirs.suspended || (ours.suspended && ours.stopped_here);
-    merged.deleted_at = ours.deleted_at.filter(|_| ours.stopped_here).or(theirs.deleted_at);
+    merged.deleted_at = ours
+        .deleted_at
+        .filter(|_| ours.stopped_here)
+        .or(theirs.deleted_at);
 
     let facts = |app: &App| {
         let keys = [Some(&app.keys.key), app.keys.private.as_ref()]
             .map(|key| key.map(|key: &Secret| TokenHash::of(key.expose_secret().as_bytes())));
-        (app.id.clone(), app.name.clone(), app.parent.clone(), keys, app.active, app.suspended, app.deleted_at)
+        (
+            app.id.clone(),
+            app.name.clone(),
+            app.parent.clone(),
+            keys,
+            app.active,
+            app.suspended,
+            app.deleted_at,
+        )
     };
-    let effect = if facts(&merged) == facts(&ours) { Effect::Unchanged } else { Effect::Updated };
-    Ok(Merged { app: merged, effect })
+    let effect = if facts(&merged) == facts(&ours) {
+        Effect::Unchanged
+    } else {
+        Effect::Updated
+    };
+    Ok(Merged {
+        app: merged,
+        effect,
+    })
 }

@@ -15,7 +15,8 @@ impl Store {
     pub async fn start(&self, role: Role, timeout: Duration) -> Result<()> {
         match self.prepare(role).await {
             Ok(()) if role == Role::Gateway => self.await_first_read(timeout).await,
-            // In a failover, the standby is about to become the primary. The gateway waits, and is not ready.
+            // In a failover, the standby is about to become the primary. The gateway waits, and is
+            // not ready.
             Err(error @ StoreError::NoPrimary(_)) if role == Role::Gateway => {
                 tokio::spawn(self.clone().prepare_when_primary(error));
             }
@@ -25,7 +26,10 @@ impl Store {
     }
 
     async fn prepare(&self, role: Role) -> Result<()> {
-        let store = Self { is_for_startup: true, ..self.clone() };
+        let store = Self {
+            is_for_startup: true,
+            ..self.clone()
+        };
         store.migrate().await?;
         store.unlock().await?;
         self.shared.is_prepared.store(true, Ordering::Release);
@@ -60,8 +64,10 @@ impl Store {
         let pending = move |db: &mut dyn Connection| {
             let found = db.schema_version()?;
             let known = migrations.len();
-            let newer =
-                format!("its schema is version {found}, newer than this program's {known}: upgrade tcx-gateway");
+            let newer = format!(
+                "its schema is version {found}, newer than this program's {known}: upgrade \
+                 tcx-gateway"
+            );
             migrations.get(found..).ok_or(StoreError::Unusable(newer))
         };
         if self.read(pending).await?.is_empty() {

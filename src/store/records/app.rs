@@ -53,7 +53,9 @@ pub struct AppPolicy {
 }
 
 column_types! {
-    AppPolicy: Text, |policy| serde_json::json!(policy).to_string(), |json: String| serde_json::from_str(&json).ok();
+    AppPolicy: Text,
+        |policy| serde_json::json!(policy).to_string(),
+        |json: String| serde_json::from_str(&json).ok();
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, strum::Display)]
@@ -72,7 +74,11 @@ impl App {
             id: id.into(),
             name: name.into(),
             parent: None,
-            keys: AppKeys { key, private: None, old: None },
+            keys: AppKeys {
+                key,
+                private: None,
+                old: None,
+            },
             active: true,
             suspended: false,
             deleted_at: None,
@@ -87,21 +93,32 @@ impl App {
 
     pub fn state(&self) -> AppState {
         match self {
-            Self { deleted_at: Some(_), .. } => AppState::Deleted,
-            Self { suspended: true, .. } => AppState::Suspended,
+            Self {
+                deleted_at: Some(_),
+                ..
+            } => AppState::Deleted,
+            Self {
+                suspended: true, ..
+            } => AppState::Suspended,
             Self { active: false, .. } => AppState::Inactive,
             Self { .. } => AppState::Active,
         }
     }
 
     pub fn old_key(&self, now: Timestamp) -> Option<&Secret> {
-        self.keys.old.as_ref().filter(|_| self.old_key_until.is_some_and(|until| now < until))
+        self.keys
+            .old
+            .as_ref()
+            .filter(|_| self.old_key_until.is_some_and(|until| now < until))
     }
 }
 
 /// An app id as it is compared.
 pub fn fold(id: &str) -> Cow<'_, str> {
-    if id.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
+    if id
+        .bytes()
+        .any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii())
+    {
         id.to_lowercase().into()
     } else {
         id.into()

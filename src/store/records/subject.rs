@@ -13,7 +13,8 @@ pub struct Subject {
     pub created_at: Timestamp,
 }
 
-/// A unique value by which a subject can be found: one of its attributes, or its `sub` at an identity provider.
+/// A unique value by which a subject can be found: one of its attributes, or its `sub` at an
+/// identity provider.
 #[derive(Clone, PartialEq)]
 pub struct Handle {
     pub kind: HandleKind,

@@ -59,7 +59,8 @@ pub struct Family(i64);
 impl Family {
     /// Each process counts from a random start, so that new families share a page of their index.
     fn next() -> Self {
-        static NEXT: LazyLock<AtomicI64> = LazyLock::new(|| i64::from_le_bytes(secret::random_bytes()).into());
+        static NEXT: LazyLock<AtomicI64> =
+            LazyLock::new(|| i64::from_le_bytes(secret::random_bytes()).into());
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 
@@ -86,11 +87,14 @@ impl FromStr for Family {
 }
 
 column_types! {
-    TokenHash: Blob, |hash: &TokenHash| hash.0.to_vec(), |bytes: Vec<u8>| bytes.try_into().ok().map(TokenHash);
+    TokenHash: Blob,
+        |hash: &TokenHash| hash.0.to_vec(),
+        |bytes: Vec<u8>| bytes.try_into().ok().map(TokenHash);
     Family: Integer, |family: &Family| family.0, |number| Some(Family(number));
 }
 
-/// What a request compares is held inline: each pointer to follow would be a miss in the CPU's caches.
+/// What a request compares is held inline: each pointer to follow would be a miss in the CPU's
+/// caches.
 #[derive(Debug)]
 pub struct Token {
     /// Zero until it is stored.
@@ -109,7 +113,8 @@ pub struct Token {
     pub expires_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub spent_at: Option<Timestamp>,
-    /// The response to its refresh, encrypted under the token itself. Without `spent_at`, it has not been sent yet.
+    /// The response to its refresh, encrypted under the token itself. Without `spent_at`, it has
+    /// not been sent yet.
     pub successor: Option<Vec<u8>>,
     /// When no decision will need the record any more.
     pub prune_at: Option<Timestamp>,
@@ -148,7 +153,13 @@ impl Token {
     }
 
     /// Another token of the same family, with the same name and abilities.
-    pub fn relative(&self, hash: TokenHash, kind: &str, now: Timestamp, expires_at: Option<Timestamp>) -> Self {
+    pub fn relative(
+        &self,
+        hash: TokenHash,
+        kind: &str,
+        now: Timestamp,
+        expires_at: Option<Timestamp>,
+    ) -> Self {
         Self {
             family: self.family,
             name: self.name.clone(),
@@ -160,28 +171,59 @@ impl Token {
 
     pub fn check_live(&self, now: Timestamp) -> std::result::Result<(), TokenProblem> {
         match self {
-            Self { revoked_at: Some(_), .. } => Err(TokenProblem::Revoked),
-            Self { spent_at: Some(_), .. } | Self { successor: Some(_), .. } => Err(TokenProblem::Spent),
-            Self { expires_at: Some(at), .. } if *at <= now => Err(TokenProblem::Expired(*at)),
+            Self {
+                revoked_at: Some(_),
+                ..
+            } => Err(TokenProblem::Revoked),
+            Self {
+                spent_at: Some(_), ..
+            }
+            | Self {
+                successor: Some(_), ..
+            } => Err(TokenProblem::Spent),
+            Self {
+                expires_at: Some(at),
+                ..
+            } if *at <= now => Err(TokenProblem::Expired(*at)),
             Self { .. } => Ok(()),
         }
     }
 
     /// Whether it is of this guard and kind, and, if one is given, of this owner.
-    pub fn check_is(&self, guard: &str, owner: Option<&str>, kind: &str) -> std::result::Result<(), TokenProblem> {
+    pub fn check_is(
+        &self,
+        guard: &str,
+        owner: Option<&str>,
+        kind: &str,
+    ) -> std::result::Result<(), TokenProblem> {
         if self.guard != guard || owner.is_some_and(|owner| self.owner != owner) {
             return Err(TokenProblem::Foreign);
         }
-        if self.kind == kind { Ok(()) } else { Err(TokenProblem::WrongType) }
+        if self.kind == kind {
+            Ok(())
+        } else {
+            Err(TokenProblem::WrongType)
+        }
     }
 
     #[rustfmt::skip]
     pub fn columns(&self) -> Vec<Value> {
         values![
-            self.hash, self.family, self.guard, self.owner, self.kind, self.name, self.abilities.join(","),
-            self.started_at, self.created_at, self.expires_at, self.revoked_at, self.spent_at, self.successor,
-            self.prune_at,
-        ].into()
+self.hash,
+self.family,
+self.guard,
+self.owner,
+self.kind,
+self.name,
+self.abilities.join(","),
+self.started_at,
+self.created_at,
+self.expires_at,
+self.revoked_at,
+self.spent_at,
+self.successor,
+self.prune_at,
+].into()
     }
 
     pub fn from_row(row: &mut Row) -> Result<Self> {
@@ -193,7 +235,11 @@ impl Token {
             owner: row.take()?,
             kind: row.take()?,
             name: row.take()?,
-            abilities: row.take::<String>()?.split_terminator(',').map(str::to_owned).collect(),
+            abilities: row
+                .take::<String>()?
+                .split_terminator(',')
+                .map(str::to_owned)
+                .collect(),
             started_at: row.take()?,
             created_at: row.take()?,
             expires_at: row.take()?,
@@ -208,7 +254,8 @@ impl Token {
 
 macro_rules! columns {
     () => {
-        "hash, family, guard, owner, kind, name, abilities, started_at, created_at, expires_at, revoked_at, spent_at, \
+        "hash, family, guard, owner, kind, name, abilities, started_at, created_at, expires_at, \
+         revoked_at, spent_at, \
          successor, prune_at"
     };
 }

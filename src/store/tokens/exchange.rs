@@ -1,8 +1,10 @@
-//! Exchanging one token for others: the one lifecycle behind TCX's reauthorize, a guard's refresh and a JWT's renewal.
+//! Exchanging one token for others: the one lifecycle behind TCX's reauthorize, a guard's refresh
+//! and a JWT's renewal.
 //!
-//! Spending a token takes two commits. The first stores its successor. The second confirms that the successor is being
-//! handed out, and only from then on can the token be reused. So a caller who was told of a fault can present the
-//! token again at any time, and gets the successor if the first commit went through.
+//! Spending a token takes two commits. The first stores its successor. The second confirms that the
+//! successor is being handed out, and only from then on can the token be reused. So a caller who
+//! was told of a fault can present the token again at any time, and gets the successor if the first
+//! commit went through.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +20,8 @@ use crate::store::{Family, Result, Store, StoreError, Token, TokenHash, kind, to
 use crate::util::clock;
 
 pub struct Exchange {
-    /// Its state is read again under the family's lock. A JWT that was made elsewhere is recorded first.
+    /// Its state is read again under the family's lock. A JWT that was made elsewhere is recorded
+    /// first.
     pub presented: Arc<Token>,
     /// Random, so that none can be in the store already.
     pub fresh: Vec<Token>,
@@ -42,7 +45,10 @@ pub struct Spending {
 pub enum OldAccessTokens {
     Keep,
     Revoke,
-    Extend { expires_at: Timestamp, prune_at: Timestamp },
+    Extend {
+        expires_at: Timestamp,
+        prune_at: Timestamp,
+    },
 }
 
 #[derive(Debug, PartialEq)]
@@ -78,14 +84,21 @@ impl Store {
     pub async fn exchange(&self, exchange: Exchange) -> Result<Exchanged> {
         let confirmation = exchange.confirmation();
         let reuse = exchange.reuse_rule();
-        let exchanged = self.write_without_savepoint(move |tx| exchange.apply(tx)).await?;
-        let (Some(confirmation), Exchanged::Done | Exchanged::Resumed(_)) = (confirmation, &exchanged) else {
+        let exchanged = self
+            .write_without_savepoint(move |tx| exchange.apply(tx))
+            .await?;
+        let (Some(confirmation), Exchanged::Done | Exchanged::Resumed(_)) =
+            (confirmation, &exchanged)
+        else {
             return Ok(exchanged);
         };
         match self.confirm(confirmation).await {
             Ok(true) => Ok(exchanged),
             // A call that raced this one has spent or revoked the token.
-            Ok(false) => self.write_without_savepoint(move |tx| reuse.apply_to_hash(tx, confirmation.hash)).await,
+            Ok(false) => {
+                self.write_without_savepoint(move |tx| reuse.apply_to_hash(tx, confirmation.hash))
+                    .await
+            }
             // The token may be spent now, so the caller must get the successor.
             Err(StoreError::OutcomeUnknown(_)) => {
                 self.confirm_later(confirmation);
@@ -97,7 +110,12 @@ impl Store {
 
     /// Returns whether this call was the one to spend the token.
     pub async fn confirm(&self, confirmation: Confirmation) -> Result<bool> {
-        let Confirmation { hash, at, is_jwt, revokes } = confirmation;
+        let Confirmation {
+            hash,
+            at,
+            is_jwt,
+            revokes,
+        } = confirmation;
         self.write_without_savepoint(move |tx| {
             let spend = "UPDATE tokens SET spent_at = ?1, revoked_at = ?2
                          WHERE hash = ?3 AND spent_at IS NULL AND revoked_at IS NULL";
@@ -115,12 +133,23 @@ impl Store {
 impl Exchange {
     fn confirmation(&self) -> Option<Confirmation> {
         let is_jwt = self.presented.kind == kind::JWT;
-        let revokes = is_jwt && self.spending.as_ref()?.old_access_tokens == OldAccessTokens::Revoke;
-        self.spending.is_some().then_some(Confirmation { hash: self.presented.hash, at: self.now, is_jwt, revokes })
+        let revokes =
+            is_jwt && self.spending.as_ref()?.old_access_tokens == OldAccessTokens::Revoke;
+        self.spending.is_some().then_some(Confirmation {
+            hash: self.presented.hash,
+            at: self.now,
+            is_jwt,
+            revokes,
+        })
     }
 
     fn reuse_rule(&self) -> ReuseRule {
-        ReuseRule { family: self.presented.family, leeway: self.leeway, revokes: self.reuse_revokes, now: self.now }
+        ReuseRule {
+            family: self.presented.family,
+            leeway: self.leeway,
+            revokes: self.reuse_revokes,
+            now: self.now,
+        }
     }
 
     fn apply(mut self, tx: &mut Tx<'_>) -> Result<Exchanged> {
@@ -135,7 +164,10 @@ impl Exchange {
             return self.reuse_rule().apply(tx, stored);
         }
         // A JWT's own claims say how long it lives, grace included.
-        if let Some(at) = stored.expires_at.filter(|&at| at <= self.now && stored.kind != kind::JWT) {
+        if let Some(at) = stored
+            .expires_at
+            .filter(|&at| at <= self.now && stored.kind != kind::JWT)
+        {
             return Ok(Exchanged::Refused(TokenProblem::Expired(at)));
         }
         match (stored.successor, self.spending.take()) {
@@ -150,7 +182,10 @@ impl Exchange {
 
     fn store_successor(&self, tx: &mut Tx<'_>, id: i64, spending: Spending) -> Result<()> {
         let family = self.presented.family;
-        tx.execute("UPDATE tokens SET successor = ?1 WHERE id = ?2", &values![spending.successor, id])?;
+        tx.execute(
+            "UPDATE tokens SET successor = ?1 WHERE id = ?2",
+            &values![spending.successor, id],
+        )?;
         if self.presented.kind != kind::JWT {
             tx.changed(Change::Token(self.presented.hash));
         }
@@ -160,9 +195,13 @@ impl Exchange {
                 let others = "family = ?1 AND kind IN ('access', 'jwt') AND id <> ?2";
                 revocation::revoke_where(tx, others, values![family, id].into(), self.now)?;
             }
-            OldAccessTokens::Extend { expires_at, prune_at } => {
+            OldAccessTokens::Extend {
+                expires_at,
+                prune_at,
+            } => {
                 let extend = "UPDATE tokens SET expires_at = ?1, prune_at = ?2
-                              WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL RETURNING hash";
+                              WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL \
+                              RETURNING hash";
                 tx.change_tokens(extend, &values![expires_at, prune_at, family])?;
             }
         }
@@ -185,7 +224,9 @@ impl ReuseRule {
             return Ok(Exchanged::Refused(TokenProblem::Revoked));
         };
         if self.now.max(spent_at) < clock::after(spent_at, self.leeway) {
-            return Ok(stored.successor.map_or(Exchanged::Refused(TokenProblem::Spent), Exchanged::Repeated));
+            return Ok(stored
+                .successor
+                .map_or(Exchanged::Refused(TokenProblem::Spent), Exchanged::Repeated));
         }
         if !self.revokes {
             return Ok(Exchanged::Refused(TokenProblem::Spent));

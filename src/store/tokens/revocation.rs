@@ -23,8 +23,14 @@ pub enum Scope {
 }
 
 impl Store {
-    /// Returns how many tokens were not revoked before. `adopted` is recorded first, unless it is known already.
-    pub async fn revoke(&self, scope: Scope, adopted: Option<Token>, now: Timestamp) -> Result<u64> {
+    /// Returns how many tokens were not revoked before. `adopted` is recorded first, unless it is
+    /// known already.
+    pub async fn revoke(
+        &self,
+        scope: Scope,
+        adopted: Option<Token>,
+        now: Timestamp,
+    ) -> Result<u64> {
         self.write(move |tx| {
             if let Some(token) = adopted {
                 lock_family(tx, token.family)?;
@@ -45,7 +51,8 @@ impl Store {
     }
 }
 
-/// Whoever changes a family's tokens holds this, so that a rotation cannot slip a new token past a revocation.
+/// Whoever changes a family's tokens holds this, so that a rotation cannot slip a new token past a
+/// revocation.
 pub fn lock_family(tx: &mut Tx<'_>, family: Family) -> Result<()> {
     tx.lock("families", Lock::Shared)?;
     tx.lock(&format!("family {family}"), Lock::Exclusive)
@@ -54,12 +61,23 @@ pub fn lock_family(tx: &mut Tx<'_>, family: Family) -> Result<()> {
 pub fn revoke(tx: &mut Tx<'_>, scope: &Scope, now: Timestamp) -> Result<u64> {
     match scope {
         Scope::One(id) => {
-            let family = tx.one("SELECT family FROM tokens WHERE id = ?1", &values![id], Row::take)?;
-            lock_family(tx, family.ok_or_else(|| StoreError::NotFound(format!("there is no token {id}")))?)?;
+            let family = tx.one(
+                "SELECT family FROM tokens WHERE id = ?1",
+                &values![id],
+                Row::take,
+            )?;
+            lock_family(
+                tx,
+                family.ok_or_else(|| StoreError::NotFound(format!("there is no token {id}")))?,
+            )?;
             revoke_where(tx, "id = ?1", values![id].into(), now)
         }
         Scope::Hash(hash) => {
-            let family = tx.one("SELECT family FROM tokens WHERE hash = ?1", &values![hash], Row::take)?;
+            let family = tx.one(
+                "SELECT family FROM tokens WHERE hash = ?1",
+                &values![hash],
+                Row::take,
+            )?;
             if let Some(family) = family {
                 lock_family(tx, family)?;
             }
@@ -67,7 +85,12 @@ pub fn revoke(tx: &mut Tx<'_>, scope: &Scope, now: Timestamp) -> Result<u64> {
         }
         Scope::Grants(app) => {
             tx.lock("families", Lock::Exclusive)?;
-            revoke_where(tx, "guard = ?1 AND owner = ?2 AND kind <> 'master'", values![TCX, app].into(), now)
+            revoke_where(
+                tx,
+                "guard = ?1 AND owner = ?2 AND kind <> 'master'",
+                values![TCX, app].into(),
+                now,
+            )
         }
         Scope::Family(family) => {
             lock_family(tx, *family)?;
@@ -88,11 +111,17 @@ pub fn revoke_family(tx: &mut Tx<'_>, family: Family, now: Timestamp) -> Result<
 }
 
 /// An opaque token is useless once its record is gone, but a JWT's record must outlive the JWT.
-pub fn revoke_where(tx: &mut Tx<'_>, condition: &str, mut params: Vec<Value>, now: Timestamp) -> Result<u64> {
+pub fn revoke_where(
+    tx: &mut Tx<'_>,
+    condition: &str,
+    mut params: Vec<Value>,
+    now: Timestamp,
+) -> Result<u64> {
     params.extend(values![now]);
     let at = params.len();
     let sql = format!(
-        "UPDATE tokens SET revoked_at = ?{at}, successor = NULL, prune_at = CASE kind WHEN 'jwt' THEN prune_at ELSE ?{at} END
+        "UPDATE tokens SET revoked_at = ?{at}, successor = NULL, prune_at = CASE kind WHEN 'jwt' \
+         THEN prune_at ELSE ?{at} END
          WHERE revoked_at IS NULL AND {condition} RETURNING hash"
     );
     tx.change_tokens(&sql, &params)

@@ -15,7 +15,8 @@ const RETRY: Duration = Duration::from_millis(100);
 /// The most causes that are logged for one outage.
 const MAX_CAUSES: usize = 8;
 
-/// An entry of the log, with enough to tell it from one that takes its number after a restore or a failover.
+/// An entry of the log, with enough to tell it from one that takes its number after a restore or a
+/// failover.
 #[derive(PartialEq)]
 struct Entry {
     seq: i64,
@@ -26,35 +27,44 @@ struct Entry {
 
 /// Follows the log on a thread of its own, for as long as the cache lives.
 pub fn start(database: &Arc<dyn Database>, cache: Weak<Cache>) -> Result<()> {
-    workers::spawn("store-follow", database, move |link: &mut LazyConnection| {
-        let mut last_applied = None;
-        let mut outage = Outage::default();
-        while let Some(cache) = cache.upgrade() {
-            let round = link.with(|db| {
-                let asked = Instant::now();
-                catch_up(db, &cache, &mut last_applied)?;
-                cache.mark_current(asked);
-                cache.set_failing(false);
-                outage.end();
-                db.wait_for_change()
-            });
-            if let Err(error) = round {
-                // `max_stale` is for a store that may be as it was. This one is known not to be.
-                if matches!(error, StoreError::Replaced(_)) {
-                    cache.expire();
+    workers::spawn(
+        "store-follow",
+        database,
+        move |link: &mut LazyConnection| {
+            let mut last_applied = None;
+            let mut outage = Outage::default();
+            while let Some(cache) = cache.upgrade() {
+                let round = link.with(|db| {
+                    let asked = Instant::now();
+                    catch_up(db, &cache, &mut last_applied)?;
+                    cache.mark_current(asked);
+                    cache.set_failing(false);
+                    outage.end();
+                    db.wait_for_change()
+                });
+                if let Err(error) = round {
+                    // `max_stale` is for a store that may be as it was. This one is known not to
+                    // be.
+                    if matches!(error, StoreError::Replaced(_)) {
+                        cache.expire();
+                    }
+                    cache.set_failing(true);
+                    outage.report(&error);
+                    std::thread::sleep(RETRY);
                 }
-                cache.set_failing(true);
-                outage.report(&error);
-                std::thread::sleep(RETRY);
             }
-        }
-    })
+        },
+    )
     .map(drop)
 }
 
-/// The last entry applied is read again each time. If it is gone or different, the log was pruned past it or went
-/// backwards, and what was missed is unknown.
-fn catch_up(db: &mut dyn Connection, cache: &Cache, last_applied: &mut Option<Entry>) -> Result<()> {
+/// The last entry applied is read again each time. If it is gone or different, the log was pruned
+/// past it or went backwards, and what was missed is unknown.
+fn catch_up(
+    db: &mut dyn Connection,
+    cache: &Cache,
+    last_applied: &mut Option<Entry>,
+) -> Result<()> {
     loop {
         let from = match last_applied {
             Some(entry) => entry.seq,
@@ -63,7 +73,10 @@ fn catch_up(db: &mut dyn Connection, cache: &Cache, last_applied: &mut Option<En
         let mut page = read_page(db, from)?;
         match last_applied {
             Some(last) if page.first() != Some(last) => {
-                tracing::warn!("the store was restarted, restored or long out of reach, so the cache starts afresh");
+                tracing::warn!(
+                    "the store was restarted, restored or long out of reach, so the cache \
+                     starts afresh"
+                );
                 *last_applied = None;
                 continue;
             }
@@ -83,12 +96,19 @@ fn catch_up(db: &mut dyn Connection, cache: &Cache, last_applied: &mut Option<En
 }
 
 fn read_page(db: &mut dyn Connection, from: i64) -> Result<Vec<Entry>> {
-    let sql =
-        format!("SELECT seq, kind, key, {} FROM changes WHERE seq >= ?1 ORDER BY seq LIMIT ?2", db.row_version_sql());
+    let sql = format!(
+        "SELECT seq, kind, key, {} FROM changes WHERE seq >= ?1 ORDER BY seq LIMIT ?2",
+        db.row_version_sql()
+    );
     let mut page = db.all(&sql, &values![from, PAGE], |row: &mut Row| {
         let seq = row.take()?;
         let change = Change::from_columns(&row.take::<String>()?, row.take()?);
-        Ok(Entry { seq, change, row_version: row.take()?, generation: 0 })
+        Ok(Entry {
+            seq,
+            change,
+            row_version: row.take()?,
+            generation: 0,
+        })
     })?;
     // Asked afterwards, since the query may have reconnected.
     for entry in &mut page {

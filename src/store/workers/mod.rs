@@ -15,7 +15,8 @@ use super::cache::Cache;
 use super::db::sql::{Connection, Database};
 use super::{Result, StoreError};
 
-/// Jobs that may wait for each kind of worker. Past that the store is, for the caller, not answering.
+/// Jobs that may wait for each kind of worker. Past that the store is, for the caller, not
+/// answering.
 const QUEUE: usize = 16_384;
 
 pub struct Sizes {
@@ -35,7 +36,12 @@ pub struct Workers {
 type ReadJob = Box<dyn FnOnce(&mut LazyConnection) + Send>;
 
 impl Workers {
-    pub fn start(database: &Arc<dyn Database>, cache: &Arc<Cache>, sizes: &Sizes, timeout: Duration) -> Result<Self> {
+    pub fn start(
+        database: &Arc<dyn Database>,
+        cache: &Arc<Cache>,
+        sizes: &Sizes,
+        timeout: Duration,
+    ) -> Result<Self> {
         let (reads, read_queue) = crossbeam_channel::bounded::<ReadJob>(QUEUE);
         let (writes, write_queue) = crossbeam_channel::bounded(QUEUE);
         let mut threads = Vec::new();
@@ -51,9 +57,16 @@ impl Workers {
             let queue = write_queue.clone();
             let cache = cache.clone();
             let batch = sizes.commit_batch;
-            threads.push(spawn("store-write", database, move |link| write_batches(link, &queue, &cache, batch))?);
+            threads.push(spawn("store-write", database, move |link| {
+                write_batches(link, &queue, &cache, batch)
+            })?);
         }
-        Ok(Self { reads, writes, timeout, _threads: JoinOnDrop(threads) })
+        Ok(Self {
+            reads,
+            writes,
+            timeout,
+            _threads: JoinOnDrop(threads),
+        })
     }
 
     pub async fn read<T: Send + 'static>(
@@ -73,7 +86,8 @@ impl Workers {
         }
     }
 
-    /// Runs `job` atomically, and returns once it is durable and this process's cache has dropped what it changed.
+    /// Runs `job` atomically, and returns once it is durable and this process's cache has dropped
+    /// what it changed.
     ///
     /// After any error but [`StoreError::OutcomeUnknown`], the job has not happened and never will.
     pub async fn write<T: Send + 'static>(
@@ -90,26 +104,41 @@ impl Workers {
         if handle.cancel() {
             return Err(timed_out());
         }
-        // The commit has begun. The worker needs this long to send it, and to ask about it if the response is lost.
+        // The commit has begun. The worker needs this long to send it, and to ask about it if the
+        // response is lost.
         match tokio::time::timeout(self.timeout * 3 / 2, handle.result).await {
             Ok(Ok(result)) => result,
-            _ => Err(StoreError::OutcomeUnknown("the commit did not end in time".into())),
+            _ => Err(StoreError::OutcomeUnknown(
+                "the commit did not end in time".into(),
+            )),
         }
     }
 }
 
 fn not_queued<T>(error: crossbeam_channel::TrySendError<T>) -> StoreError {
-    StoreError::unavailable(if error.is_full() { "too many calls are waiting" } else { "its threads have ended" })
+    StoreError::unavailable(if error.is_full() {
+        "too many calls are waiting"
+    } else {
+        "its threads have ended"
+    })
 }
 
 fn timed_out() -> StoreError {
     StoreError::unavailable("no answer in time: the database is locked, busy or away")
 }
 
-fn write_batches(link: &mut LazyConnection, queue: &Receiver<Box<dyn writes::Job>>, cache: &Cache, batch_size: usize) {
+fn write_batches(
+    link: &mut LazyConnection,
+    queue: &Receiver<Box<dyn writes::Job>>,
+    cache: &Cache,
+    batch_size: usize,
+) {
     for first in queue {
         let waiting = std::iter::once(first).chain(queue.try_iter());
-        let mut batch: Vec<_> = waiting.filter(|job| !job.is_cancelled()).take(batch_size).collect();
+        let mut batch: Vec<_> = waiting
+            .filter(|job| !job.is_cancelled())
+            .take(batch_size)
+            .collect();
         if batch.is_empty() {
             continue;
         }
@@ -133,7 +162,14 @@ pub fn spawn(
 ) -> Result<JoinHandle<()>> {
     let database = database.clone();
     let thread = std::thread::Builder::new().name(name.into());
-    thread.spawn(move || work(&mut LazyConnection { database, connection: None })).map_err(StoreError::unavailable)
+    thread
+        .spawn(move || {
+            work(&mut LazyConnection {
+                database,
+                connection: None,
+            })
+        })
+        .map_err(StoreError::unavailable)
 }
 
 /// Lets a command's connections close before it exits, which folds SQLite's log into its file.
@@ -147,7 +183,8 @@ impl Drop for JoinOnDrop {
     }
 }
 
-/// A connection that is opened when needed, and dropped after any fault, so that the next job starts clean.
+/// A connection that is opened when needed, and dropped after any fault, so that the next job
+/// starts clean.
 pub struct LazyConnection {
     database: Arc<dyn Database>,
     connection: Option<Box<dyn Connection>>,

@@ -29,16 +29,25 @@ impl Tx<'_> {
         let mut count = 0;
         self.db.for_each(sql, params, &mut |mut row| {
             count += 1;
-            row.take().map(|hash| self.changes.push(Change::Token(hash)))
+            row.take()
+                .map(|hash| self.changes.push(Change::Token(hash)))
         })?;
         Ok(count)
     }
 
-    /// Records an operator's action with the change itself. The gateway's own work has no actor, and no entry.
+    /// Records an operator's action with the change itself. The gateway's own work has no actor,
+    /// and no entry.
     pub fn audit(&mut self, action: &str, target: impl Display) -> Result<()> {
-        let Some(actor) = self.actor.as_deref() else { return Ok(()) };
+        let Some(actor) = self.actor.as_deref() else {
+            return Ok(());
+        };
         let entry = values![Timestamp::now(), actor, action, target.to_string()];
-        self.db.execute("INSERT INTO audit (at, actor, action, target) VALUES (?1, ?2, ?3, ?4)", &entry).map(drop)
+        self.db
+            .execute(
+                "INSERT INTO audit (at, actor, action, target) VALUES (?1, ?2, ?3, ?4)",
+                &entry,
+            )
+            .map(drop)
     }
 }
 
@@ -103,7 +112,14 @@ pub fn job<T: Send + 'static>(
 ) -> (Box<dyn Job>, JobHandle<T>) {
     let (reply, result) = oneshot::channel();
     let state = Arc::new(OnceLock::new());
-    let job = Pending { actor, rollback, work: Some(work), output: None, reply, state: state.clone() };
+    let job = Pending {
+        actor,
+        rollback,
+        work: Some(work),
+        output: None,
+        reply,
+        state: state.clone(),
+    };
     (Box::new(job), JobHandle { result, state })
 }
 
@@ -122,7 +138,8 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
     }
 
     fn claim(&self) -> bool {
-        !self.reply.is_closed() && *self.state.get_or_init(|| JobState::Claimed) == JobState::Claimed
+        !self.reply.is_closed()
+            && *self.state.get_or_init(|| JobState::Claimed) == JobState::Claimed
     }
 
     fn rollback(&self) -> Rollback {
@@ -130,12 +147,20 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
     }
 
     fn run(&mut self, db: &mut dyn Connection) -> Result<Option<Changes>> {
-        let Some(work) = self.work.take() else { return Ok(None) };
-        let mut tx = Tx { db, changes: Changes::default(), actor: self.actor.take() };
+        let Some(work) = self.work.take() else {
+            return Ok(None);
+        };
+        let mut tx = Tx {
+            db,
+            changes: Changes::default(),
+            actor: self.actor.take(),
+        };
         match self.output.insert(work(&mut tx)) {
             Ok(_) => Ok(Some(tx.changes)),
             Err(error) if error.is_fault() => Err(error.clone()),
-            Err(error) if self.rollback == Rollback::WholeCommit => Err(StoreError::unavailable(error)),
+            Err(error) if self.rollback == Rollback::WholeCommit => {
+                Err(StoreError::unavailable(error))
+            }
             Err(_) => Ok(None),
         }
     }
@@ -151,7 +176,8 @@ impl<F: FnOnce(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Pending<F, T> 
     }
 }
 
-/// Returns what the batch changed. After an error the transaction is still open, and the connection must be dropped.
+/// Returns what the batch changed. After an error the transaction is still open, and the connection
+/// must be dropped.
 pub fn commit(db: &mut dyn Connection, batch: &mut [Box<dyn Job>]) -> Result<Changes> {
     db.begin_write()?;
     match batch {
@@ -173,12 +199,16 @@ fn commit_alone(db: &mut dyn Connection, job: &mut dyn Job) -> Result<Changes> {
     Ok(Changes::default())
 }
 
-/// Each job is claimed first, since it cannot be taken out later. Only SQLite shares commits, and has no lock to wait for.
+/// Each job is claimed first, since it cannot be taken out later. Only SQLite shares commits, and
+/// has no lock to wait for.
 fn commit_together(db: &mut dyn Connection, batch: &mut [Box<dyn Job>]) -> Result<Changes> {
     let mut changes = Changes::default();
     for job in batch.iter_mut().filter(|job| job.claim()) {
-        let own =
-            if job.rollback() == Rollback::WholeCommit { job.run(db)? } else { run_with_savepoint(db, &mut **job)? };
+        let own = if job.rollback() == Rollback::WholeCommit {
+            job.run(db)?
+        } else {
+            run_with_savepoint(db, &mut **job)?
+        };
         for change in own.iter().flat_map(Changes::iter) {
             changes.push(change.clone());
         }
@@ -204,49 +234,82 @@ mod tests {
     use crate::store::db::sql::{Database, Row};
     use crate::store::db::sqlite::Sqlite;
 
-    /// Commits jobs that each store their number and then perhaps decline. Returns who succeeded, and what is stored.
+    /// Commits jobs that each store their number and then perhaps decline. Returns who succeeded,
+    /// and what is stored.
     fn outcome(jobs: &[(Rollback, bool)]) -> (Vec<bool>, Vec<i64>) {
         outcome_after(jobs, |_| {})
     }
 
-    fn outcome_after(jobs: &[(Rollback, bool)], meanwhile: fn(&[JobHandle<()>])) -> (Vec<bool>, Vec<i64>) {
+    fn outcome_after(
+        jobs: &[(Rollback, bool)],
+        meanwhile: fn(&[JobHandle<()>]),
+    ) -> (Vec<bool>, Vec<i64>) {
         let folder = tempfile::tempdir().unwrap();
-        let database = Sqlite::create(folder.path().join("db"), std::time::Duration::from_secs(1)).unwrap();
+        let database =
+            Sqlite::create(folder.path().join("db"), std::time::Duration::from_secs(1)).unwrap();
         let open = || database.connect().unwrap();
-        open().script("CREATE TABLE numbers (number); PRAGMA user_version = 1").unwrap();
-        let numbered = jobs.iter().zip(0_i64..).map(|(&(rollback, declines), number)| {
-            job(None, rollback, move |tx: &mut Tx<'_>| {
-                tx.execute("INSERT INTO numbers VALUES (?1)", &values![number])?;
-                if declines { Err(StoreError::Conflict("declined".into())) } else { Ok(()) }
-            })
-        });
+        open()
+            .script("CREATE TABLE numbers (number); PRAGMA user_version = 1")
+            .unwrap();
+        let numbered = jobs
+            .iter()
+            .zip(0_i64..)
+            .map(|(&(rollback, declines), number)| {
+                job(None, rollback, move |tx: &mut Tx<'_>| {
+                    tx.execute("INSERT INTO numbers VALUES (?1)", &values![number])?;
+                    if declines {
+                        Err(StoreError::Conflict("declined".into()))
+                    } else {
+                        Ok(())
+                    }
+                })
+            });
         let (mut batch, handles): (Vec<_>, Vec<_>) = numbered.unzip();
         meanwhile(&handles);
         let committed = commit(&mut *open(), &mut batch).map(drop);
         for job in batch {
             job.finish(committed.clone());
         }
-        let succeeded =
-            handles.into_iter().map(|mut handle| !handle.cancel() && handle.result.try_recv() == Ok(Ok(())));
-        (succeeded.collect(), open().all("SELECT number FROM numbers", &[], Row::take).unwrap())
+        let succeeded = handles
+            .into_iter()
+            .map(|mut handle| !handle.cancel() && handle.result.try_recv() == Ok(Ok(())));
+        (
+            succeeded.collect(),
+            open()
+                .all("SELECT number FROM numbers", &[], Row::take)
+                .unwrap(),
+        )
     }
 
     #[test]
     fn a_cancelled_job_is_never_committed() {
         let cancel_first = |handles: &[JobHandle<()>]| assert!(handles[0].cancel());
-        assert_eq!(outcome_after(&[(Rollback::WholeCommit, false)], cancel_first), (vec![false], vec![]));
-        assert_eq!(outcome_after(&[(Rollback::WholeCommit, false); 2], cancel_first), (vec![false, true], vec![1]));
+        assert_eq!(
+            outcome_after(&[(Rollback::WholeCommit, false)], cancel_first),
+            (vec![false], vec![])
+        );
+        assert_eq!(
+            outcome_after(&[(Rollback::WholeCommit, false); 2], cancel_first),
+            (vec![false, true], vec![1])
+        );
     }
 
     #[test]
     fn a_job_that_declines_is_undone_alone() {
-        let jobs = [(Rollback::WholeCommit, false), (Rollback::OwnJob, true), (Rollback::OwnJob, false)];
+        let jobs = [
+            (Rollback::WholeCommit, false),
+            (Rollback::OwnJob, true),
+            (Rollback::OwnJob, false),
+        ];
         assert_eq!(outcome(&jobs), (vec![true, false, true], vec![0, 2]));
         assert_eq!(outcome(&[(Rollback::OwnJob, true)]), (vec![false], vec![]));
     }
 
     #[test]
     fn a_certain_job_that_declines_leaves_nothing_half_done() {
-        assert_eq!(outcome(&[(Rollback::OwnJob, false), (Rollback::WholeCommit, true)]), (vec![false, false], vec![]));
+        assert_eq!(
+            outcome(&[(Rollback::OwnJob, false), (Rollback::WholeCommit, true)]),
+            (vec![false, false], vec![])
+        );
     }
 }

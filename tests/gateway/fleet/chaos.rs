@@ -1,6 +1,7 @@
 //! Random operations on two nodes whose connections to PostgreSQL are cut and delayed.
 //!
-//! The seed fixes what each client and the saboteur choose. How their steps interleave is up to the machine.
+//! The seed fixes what each client and the saboteur choose. How their steps interleave is up to the
+//! machine.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
@@ -27,11 +28,16 @@ struct Session {
 
 impl Session {
     fn request(&self) -> Request {
-        if self.guard.is_some() { get("/").bearer(&self.access) } else { get("/").twtc(&self.access) }
+        if self.guard.is_some() {
+            get("/").bearer(&self.access)
+        } else {
+            get("/").twtc(&self.access)
+        }
     }
 }
 
-/// What one client has been told, and so what must hold. Clients share no token and no app that they change.
+/// What one client has been told, and so what must hold. Clients share no token and no app that
+/// they change.
 struct Client<'a> {
     nodes: &'a [Gateway; 2],
     random: Rng,
@@ -54,7 +60,11 @@ impl Client<'_> {
         let mut response = Response::default();
         eventually("a node answers", || {
             let node = self.node();
-            response = request.to(if request.target.starts_with("/api/") { node.admin } else { node.address });
+            response = request.to(if request.target.starts_with("/api/") {
+                node.admin
+            } else {
+                node.address
+            });
             self.faults_seen += usize::from(response.status() == 503);
             response.status() != 503
         });
@@ -77,11 +87,21 @@ impl Client<'_> {
         let guard = [None, Some("users"), Some("jwts")][self.random.usize(..3)];
         let session = if guard.is_some() {
             let order = json!({ "guard": guard, "subject": self.app, "pair": true });
-            let issued = self.insist(&post("/api/v1/tokens").bearer(ADMIN).json(order)).json();
-            Session { guard, access: text(&issued, "access_token"), refresh: text(&issued, "refresh_token") }
+            let issued = self
+                .insist(&post("/api/v1/tokens").bearer(ADMIN).json(order))
+                .json();
+            Session {
+                guard,
+                access: text(&issued, "access_token"),
+                refresh: text(&issued, "refresh_token"),
+            }
         } else {
             let issued = &self.insist(&authorize("shop", "")).json()["data"];
-            Session { guard, access: text(issued, "token"), refresh: text(issued, "refresh") }
+            Session {
+                guard,
+                access: text(issued, "token"),
+                refresh: text(issued, "refresh"),
+            }
         };
         self.live.push(session);
     }
@@ -89,34 +109,57 @@ impl Client<'_> {
     fn refresh(&mut self, index: usize) {
         let mut session = self.live.swap_remove(index);
         if let Some(guard) = session.guard {
-            let request = Request { target: format!("/auth/{guard}/refresh"), ..refresh(&session.refresh) };
+            let request = Request {
+                target: format!("/auth/{guard}/refresh"),
+                ..refresh(&session.refresh)
+            };
             let issued = self.insist(&request).json();
             self.ended.push((session.request(), Instant::now()));
             session.access = text(&issued, "access_token");
             session.refresh = text(&issued, "refresh_token");
         } else {
-            session.refresh = text(&self.insist(&reauthorize("shop", &session.refresh)).json()["data"], "refresh");
+            session.refresh = text(
+                &self.insist(&reauthorize("shop", &session.refresh)).json()["data"],
+                "refresh",
+            );
         }
         self.live.push(session);
     }
 
     fn log_out(&mut self, index: usize) {
-        let Some(guard) = self.live[index].guard else { return };
+        let Some(guard) = self.live[index].guard else {
+            return;
+        };
         let session = self.live.swap_remove(index);
         let faults_before = self.faults_seen;
-        let status = self.insist(&post(&format!("/auth/{guard}/logout")).bearer(&session.access)).status();
+        let status = self
+            .insist(&post(&format!("/auth/{guard}/logout")).bearer(&session.access))
+            .status();
         // An attempt that was answered 503 may have done it.
-        assert!(status == 204 || (status == 401 && self.faults_seen > faults_before), "{status}");
+        assert!(
+            status == 204 || (status == 401 && self.faults_seen > faults_before),
+            "{status}"
+        );
         self.ended.push((session.request(), Instant::now()));
-        self.ended.push((post(&format!("/auth/{guard}/refresh")).bearer(&session.refresh), Instant::now()));
+        self.ended.push((
+            post(&format!("/auth/{guard}/refresh")).bearer(&session.refresh),
+            Instant::now(),
+        ));
     }
 
     fn switch_app(&mut self) {
         // A suspension lasts long enough to be probed.
-        if self.suspended_at.is_some_and(|at| at.elapsed() < MAX_STALE * 2) {
+        if self
+            .suspended_at
+            .is_some_and(|at| at.elapsed() < MAX_STALE * 2)
+        {
             return;
         }
-        let switch = if self.suspended_at.take().is_some() { "resume" } else { "suspend" };
+        let switch = if self.suspended_at.take().is_some() {
+            "resume"
+        } else {
+            "suspend"
+        };
         let request = post(&format!("/api/v1/apps/{}/{switch}", self.app)).bearer(ADMIN);
         assert_eq!(self.insist(&request).status(), 200);
         self.suspended_at = (switch == "suspend").then(Instant::now);
@@ -135,7 +178,10 @@ impl Client<'_> {
         for (request, ended_at) in probes {
             let must_fail = ended_at.is_some_and(|at| at.elapsed() > MAX_STALE);
             let status = self.node().send(request.clone()).status();
-            assert!(!must_fail || matches!(status, 401 | 503), "{request:?} got {status}");
+            assert!(
+                !must_fail || matches!(status, 401 | 503),
+                "{request:?} got {status}"
+            );
             self.late_probes += usize::from(must_fail);
         }
     }
@@ -148,7 +194,11 @@ impl Client<'_> {
             for (request, _) in &self.ended {
                 assert_eq!(node.send(request.clone()).status(), 401, "{request:?}");
             }
-            let expected = if self.suspended_at.is_some() { "TCXAFX" } else { "forwarded" };
+            let expected = if self.suspended_at.is_some() {
+                "TCXAFX"
+            } else {
+                "forwarded"
+            };
             assert_eq!(node.verdict(get("/").by(&self.app, KEY)), expected);
         }
         for _ in 0..self.live.len() {
@@ -171,7 +221,12 @@ fn sabotage(cable: &Cable, random: &mut Rng) {
         _ => {
             let arrives = random.u8(..4) > 0;
             let then_cut = random.bool();
-            cable.set_trap(Some(Trap { message: "COMMIT", skip: random.usize(..3), arrives, then_cut }));
+            cable.set_trap(Some(Trap {
+                message: "COMMIT",
+                skip: random.usize(..3),
+                arrives,
+                then_cut,
+            }));
             lasts += millis(if then_cut { 700 } else { 0 });
         }
     }
@@ -189,7 +244,8 @@ fn nothing_acknowledged_is_lost_and_nothing_revoked_is_admitted() {
     let cables = [(); 2].map(|()| Cable::to(postgres.address));
     let node = |server| {
         Gateway::new(&format!(
-            "store = {{ url = 'postgres://tcx@{server}/postgres', timeout = '300ms', max_stale = '{MAX_STALE:?}', prune_interval = '200ms' }}
+            "store = {{ url = 'postgres://tcx@{server}/postgres', timeout = '300ms', max_stale = \
+             '{MAX_STALE:?}', prune_interval = '200ms' }}
              admin.token = '{ADMIN}'
              limits.failed_auth_limit = 'off'
              tcx.refresh_leeway = '0s'
@@ -244,9 +300,19 @@ fn nothing_acknowledged_is_lost_and_nothing_revoked_is_admitted() {
         });
     }
     clients.iter_mut().for_each(Client::check_everything);
-    assert_eq!(nodes.each_ref().map(|node| node.metric("token_reuse_total")), [0.0; 2]);
+    assert_eq!(
+        nodes
+            .each_ref()
+            .map(|node| node.metric("token_reuse_total")),
+        [0.0; 2]
+    );
     let faults: usize = clients.iter().map(|client| client.faults_seen).sum();
     let late_probes: usize = clients.iter().map(|client| client.late_probes).sum();
-    println!("seed {seed}: {faults} operations were answered 503, and {late_probes} probes came after max_stale");
-    assert!(faults > 10 && late_probes > 50 && nodes.iter().any(|node| node.log().contains("pruned")));
+    println!(
+        "seed {seed}: {faults} operations were answered 503, and {late_probes} probes came after \
+         max_stale"
+    );
+    assert!(
+        faults > 10 && late_probes > 50 && nodes.iter().any(|node| node.log().contains("pruned"))
+    );
 }

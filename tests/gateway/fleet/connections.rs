@@ -11,7 +11,10 @@ use crate::support::*;
 fn connections_that_a_nat_has_forgotten_cost_no_503() {
     let postgres = Postgres::start(None);
     let cable = Cable::to(postgres.address);
-    let gateway = Gateway::start(&format!("store.url = 'postgres://tcx@{}/postgres'", cable.address));
+    let gateway = Gateway::start(&format!(
+        "store.url = 'postgres://tcx@{}/postgres'",
+        cable.address
+    ));
     for nat in [Nat::Resets, Nat::Drops] {
         let issued = at_once(8, |_| tokens(gateway.address, "shop").0);
         at_once(8, |_| gateway.send(get("/").twtc("unknown")));
@@ -20,8 +23,16 @@ fn connections_that_a_nat_has_forgotten_cost_no_503() {
             outlast(Duration::from_secs(1));
         }
         cable.forget_connections(nat);
-        assert_eq!(at_once(8, |index| gateway.verdict(get("/").twtc(&issued[index]))), ["forwarded"; 8], "{nat:?}");
-        assert_eq!(at_once(8, |_| gateway.verdict(authorize("shop", ""))), ["TCXSSS"; 8], "{nat:?}");
+        assert_eq!(
+            at_once(8, |index| gateway.verdict(get("/").twtc(&issued[index]))),
+            ["forwarded"; 8],
+            "{nat:?}"
+        );
+        assert_eq!(
+            at_once(8, |_| gateway.verdict(authorize("shop", ""))),
+            ["TCXSSS"; 8],
+            "{nat:?}"
+        );
     }
 }
 
@@ -30,8 +41,10 @@ fn connections_that_a_nat_has_forgotten_cost_no_503() {
 fn the_second_host_is_tried_when_the_first_says_nothing() {
     let postgres = Postgres::start(None);
     let silent = Cable::to(postgres.address);
-    let gateway =
-        Gateway::start(&format!("store.url = 'postgres://tcx@{},{}/postgres'", silent.address, postgres.address));
+    let gateway = Gateway::start(&format!(
+        "store.url = 'postgres://tcx@{},{}/postgres'",
+        silent.address, postgres.address
+    ));
     silent.set_cut(true);
     gateway.add_app("other");
     outlast(Duration::from_secs(1));
@@ -49,7 +62,9 @@ fn urls_that_psql_takes_are_taken() {
     let configure = |query: &str| {
         let ip = postgres.address.ip();
         let port = postgres.address.port();
-        gateway.configure(&format!("store.url = 'postgres://tcx@localhost:{port}/postgres?hostaddr={ip}&{query}'"));
+        gateway.configure(&format!(
+            "store.url = 'postgres://tcx@localhost:{port}/postgres?hostaddr={ip}&{query}'"
+        ));
     };
     for query in [
         "target_session_attrs=primary",
@@ -61,7 +76,10 @@ fn urls_that_psql_takes_are_taken() {
         configure(query);
         assert_eq!(gateway.json("app list"), json!([]), "{query}");
     }
-    for (query, cause) in [("sslrootcert=other.pem", "certificate"), ("gssencmode=require", "`gssencmode`")] {
+    for (query, cause) in [
+        ("sslrootcert=other.pem", "certificate"),
+        ("gssencmode=require", "`gssencmode`"),
+    ] {
         configure(query);
         assert_has(&gateway.error("app list"), &[cause]);
     }
@@ -78,12 +96,16 @@ fn a_self_signed_certificate_is_accepted_if_it_is_the_one_in_ca_file() {
         let ip = postgres.address.ip();
         let port = postgres.address.port();
         gateway.configure(&format!(
-            "store = {{ url = 'postgres://tcx@{name}:{port}/postgres?hostaddr={ip}', ca_file = 'ca.pem' }}"
+            "store = {{ url = 'postgres://tcx@{name}:{port}/postgres?hostaddr={ip}', ca_file = \
+             'ca.pem' }}"
         ));
     };
     configure("db.test", &own);
     gateway.add_app("shop");
-    for (name, trusted) in [("other.test", &own), ("db.test", &Pair::self_signed(&["db.test"]))] {
+    for (name, trusted) in [
+        ("other.test", &own),
+        ("db.test", &Pair::self_signed(&["db.test"])),
+    ] {
         configure(name, trusted);
         assert_has(&gateway.error("app list"), &["certificate"]);
     }
@@ -95,21 +117,32 @@ fn a_client_certificate_in_the_url_is_presented() {
     let authority = Authority::new();
     let mut postgres = Postgres::start(Some(&authority.issue("localhost")));
     postgres.write("clients.pem", &authority.pem());
-    postgres.write("pg_hba.conf", "hostssl all all all trust clientcert=verify-ca\nhostnossl all all all trust");
+    postgres.write(
+        "pg_hba.conf",
+        "hostssl all all all trust clientcert=verify-ca\nhostnossl all all all trust",
+    );
     postgres.sql("ALTER SYSTEM SET ssl_ca_file = 'clients.pem'");
     postgres.crash();
     postgres.launch();
 
     let gateway = Gateway::new("");
     let client = authority.issue("tcx");
-    for (name, pem) in [("ca.pem", authority.pem()), ("client.pem", client.cert), ("client.key", client.key)] {
+    for (name, pem) in [
+        ("ca.pem", authority.pem()),
+        ("client.pem", client.cert),
+        ("client.key", client.key),
+    ] {
         gateway.write(name, pem);
     }
     let ip = postgres.address.ip();
     let port = postgres.address.port();
-    let url = format!("host=localhost hostaddr={ip} port={port} user=tcx dbname=postgres sslrootcert=ca.pem");
+    let url = format!(
+        "host=localhost hostaddr={ip} port={port} user=tcx dbname=postgres sslrootcert=ca.pem"
+    );
     gateway.configure(&format!("store.url = '{url}'"));
     assert_has(&gateway.error("app list"), &["client certificate"]);
-    gateway.configure(&format!("store.url = '{url} sslcert=client.pem sslkey=client.key'"));
+    gateway.configure(&format!(
+        "store.url = '{url} sslcert=client.pem sslkey=client.key'"
+    ));
     gateway.add_app("shop");
 }

@@ -1,4 +1,5 @@
-//! Standbys, failovers, restores and schemas: whatever could leave a node with a store that is not the real one.
+//! Standbys, failovers, restores and schemas: whatever could leave a node with a store that is not
+//! the real one.
 
 use crate::support::cable::Cable;
 use crate::support::servers::{Postgres, new_database, sql};
@@ -7,7 +8,10 @@ use crate::support::*;
 
 fn on(servers: &[std::net::SocketAddr], more: &str) -> Gateway {
     let hosts: Vec<_> = servers.iter().map(ToString::to_string).collect();
-    Gateway::new(&format!("[store]\nurl = 'postgres://tcx@{}/postgres{more}'\nmax_stale = '2s'", hosts.join(",")))
+    Gateway::new(&format!(
+        "[store]\nurl = 'postgres://tcx@{}/postgres{more}'\nmax_stale = '2s'",
+        hosts.join(",")
+    ))
 }
 
 fn with_shop(mut gateway: Gateway) -> Gateway {
@@ -26,10 +30,18 @@ fn await_verdict(gateway: &Gateway, request: &Request, verdict: &str) {
 fn a_standby_is_never_read_whatever_the_url_says() {
     let mut primary = Postgres::start(None);
     let standby = primary.standby();
-    let mut gateway = with_shop(on(&[standby.address, primary.address], "?target_session_attrs=any"));
+    let mut gateway = with_shop(on(
+        &[standby.address, primary.address],
+        "?target_session_attrs=any",
+    ));
     primary.crash();
-    assert_eq!(at_once(8, |_| gateway.verdict(get("/").by("unknown", KEY))), ["503 store_unavailable"; 8]);
-    eventually("readiness fails", || get("/readyz").to(gateway.admin).status() == 503);
+    assert_eq!(
+        at_once(8, |_| gateway.verdict(get("/").by("unknown", KEY))),
+        ["503 store_unavailable"; 8]
+    );
+    eventually("readiness fails", || {
+        get("/readyz").to(gateway.admin).status() == 503
+    });
     gateway.await_log("it is a standby");
 
     primary.launch();
@@ -48,9 +60,15 @@ fn a_node_with_only_a_standby_waits_and_says_so_once() {
     let standby = primary.standby();
     let cable = Cable::to(standby.address);
     let mut gateway = on(&[cable.address], "");
-    assert_has(&gateway.error("app list"), &["no server is a writable primary", "it is a standby"]);
+    assert_has(
+        &gateway.error("app list"),
+        &["no server is a writable primary", "it is a standby"],
+    );
 
-    gateway.process = Some(Process::start(&mut gateway.command(&["run"]), &gateway.path("log")));
+    gateway.process = Some(Process::start(
+        &mut gateway.command(&["run"]),
+        &gateway.path("log"),
+    ));
     gateway.await_log("listening");
     eventually("the standby has been tried often", || {
         assert_eq!(gateway.verdict(get("/").owtc()), "503 store_unavailable");
@@ -58,7 +76,11 @@ fn a_node_with_only_a_standby_waits_and_says_so_once() {
     });
     assert_eq!(get("/readyz").to(gateway.admin).status(), 503);
     assert_eq!(gateway.log().matches("it is a standby").count(), 1);
-    assert!(gateway.log().matches("ERROR").count() <= 3, "{}", gateway.log());
+    assert!(
+        gateway.log().matches("ERROR").count() <= 3,
+        "{}",
+        gateway.log()
+    );
 
     standby.sql("SELECT pg_promote()");
     gateway.await_ready();
@@ -77,7 +99,8 @@ fn a_primary_that_is_made_read_only_is_left() {
     gateway.await_log("it is read-only");
 }
 
-/// The new primary gives its first change the very number, kind and key that the node has seen last.
+/// The new primary gives its first change the very number, kind and key that the node has seen
+/// last.
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_failover_that_takes_the_log_backwards_empties_the_cache() {
@@ -90,7 +113,10 @@ fn a_failover_that_takes_the_log_backwards_empties_the_cache() {
     gateway.cli("app set shop --name Renamed");
     let token = tokens(gateway.address, "shop").0;
     eventually("the change is heard", || {
-        gateway.forward(get("/").twtc(&token)).header("x-authenticated-app-name") == Some("Renamed")
+        gateway
+            .forward(get("/").twtc(&token))
+            .header("x-authenticated-app-name")
+            == Some("Renamed")
     });
 
     on(&[copy.address], "").cli("app suspend shop");
@@ -128,11 +154,22 @@ fn a_schema_that_is_created_later_hides_nothing() {
     let database = new_database(&postgres.url());
     let mut gateway = Gateway::new(&format!("store.url = '{database}'"));
     gateway.add_app("shop");
-    sql(&database, "CREATE SCHEMA tcx; CREATE TABLE tcx.apps (theirs text); CREATE TABLE tcx.schema_version ()")
-        .unwrap();
+    sql(
+        &database,
+        "CREATE SCHEMA tcx; CREATE TABLE tcx.apps (theirs text); CREATE TABLE \
+        tcx.schema_version ()",
+    )
+    .unwrap();
     gateway.launch();
     gateway.forward(get("/").owtc());
-    assert_eq!(sql(&database, "SELECT count(*) FROM pg_tables WHERE schemaname = 'tcx'").unwrap(), ["2"]);
+    assert_eq!(
+        sql(
+            &database,
+            "SELECT count(*) FROM pg_tables WHERE schemaname = 'tcx'"
+        )
+        .unwrap(),
+        ["2"]
+    );
 }
 
 #[test]
@@ -142,7 +179,19 @@ fn a_store_that_left_the_search_path_is_named_and_not_replaced() {
     let gateway = on(&[postgres.address], "");
     gateway.add_app("shop");
     postgres.sql("ALTER SCHEMA public RENAME TO moved; CREATE SCHEMA public");
-    assert_has(&gateway.error("app list"), &["in the schema moved", "options=-csearch_path%3Dmoved"]);
-    let apps = |schema: &str| on(&[postgres.address], &format!("?options=-csearch_path%3D{schema}")).json("app list");
-    assert_eq!([apps("moved")[0]["app_id"].clone(), apps("public")], [json!("shop"), json!([])]);
+    assert_has(
+        &gateway.error("app list"),
+        &["in the schema moved", "options=-csearch_path%3Dmoved"],
+    );
+    let apps = |schema: &str| {
+        on(
+            &[postgres.address],
+            &format!("?options=-csearch_path%3D{schema}"),
+        )
+        .json("app list")
+    };
+    assert_eq!(
+        [apps("moved")[0]["app_id"].clone(), apps("public")],
+        [json!("shop"), json!([])]
+    );
 }

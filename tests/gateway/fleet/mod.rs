@@ -43,21 +43,37 @@ impl Fleet {
         let mut nodes = [postgres.address, postgres.address, cable.address].map(|server| {
             let url = database.replace(&postgres.address.to_string(), &server.to_string());
             let store = format!(
-                "store = {{ url = '{url}', redis = 'redis://{redis_address}', max_stale = '4s', timeout = '1s' }}"
+                "store = {{ url = '{url}', redis = 'redis://{redis_address}', max_stale = '4s', \
+                 timeout = '1s' }}"
             );
-            Gateway::new(&format!("{store}\nadmin.token = '{ADMIN}'\nguards.users.kind = 'token'{routes}"))
+            Gateway::new(&format!(
+                "{store}\nadmin.token = '{ADMIN}'\nguards.users.kind = \
+                'token'{routes}"
+            ))
         });
         // All at once, on a database without a schema.
-        nodes
-            .iter_mut()
-            .for_each(|node| node.process = Some(Process::start(&mut node.command(&["run"]), &node.path("log"))));
+        nodes.iter_mut().for_each(|node| {
+            node.process = Some(Process::start(
+                &mut node.command(&["run"]),
+                &node.path("log"),
+            ))
+        });
         nodes.iter_mut().for_each(Gateway::await_ready);
         nodes[0].add_app("shop");
-        Self { nodes, cable, database, postgres, redis, redis_address }
+        Self {
+            nodes,
+            cable,
+            database,
+            postgres,
+            redis,
+            redis_address,
+        }
     }
 
     fn verdicts(&self, request: &Request) -> [String; 3] {
-        self.nodes.each_ref().map(|node| node.verdict(request.clone()))
+        self.nodes
+            .each_ref()
+            .map(|node| node.verdict(request.clone()))
     }
 
     fn load(&self, request: fn() -> Request) -> Load {
@@ -70,7 +86,10 @@ impl Fleet {
             .json(json!({ "guard": "users", "subject": "1", "pair": true }))
             .to(self.nodes[node].admin)
             .json();
-        (text(&issued, "access_token"), text(&issued, "refresh_token"))
+        (
+            text(&issued, "access_token"),
+            text(&issued, "refresh_token"),
+        )
     }
 }
 
@@ -87,20 +106,40 @@ fn the_whole_suite_passes_on_postgres() {
             .unwrap()
             .success()
     );
-    assert!(sql(&format!("{}/postgres", postgres.url()), "SELECT datname FROM pg_database").unwrap().len() > 100);
+    assert!(
+        sql(
+            &format!("{}/postgres", postgres.url()),
+            "SELECT datname FROM pg_database"
+        )
+        .unwrap()
+        .len()
+            > 100
+    );
 }
 
 #[test]
 #[ignore = "needs PostgreSQL and Redis"]
 fn tokens_work_everywhere_at_once_and_revocations_within_100_ms() {
     let fleet = Fleet::start();
-    assert_eq!(sql(&fleet.database, "SELECT version FROM schema_version").unwrap(), ["1"]);
+    assert_eq!(
+        sql(&fleet.database, "SELECT version FROM schema_version").unwrap(),
+        ["1"]
+    );
     for node in 0..3 {
         let app = get("/").twtc(&tokens(fleet.nodes[node].address, "shop").0);
         let user = fleet.issue(node).0;
-        assert_eq!([fleet.verdicts(&app), fleet.verdicts(&get("/").bearer(&user))], [["forwarded"; 3]; 2]);
+        assert_eq!(
+            [
+                fleet.verdicts(&app),
+                fleet.verdicts(&get("/").bearer(&user))
+            ],
+            [["forwarded"; 3]; 2]
+        );
         fleet.nodes[node].send(post("/auth/users/logout").bearer(&user));
-        assert_eventually(|| fleet.verdicts(&get("/").bearer(&user)), ["401 invalid_token"; 3]);
+        assert_eventually(
+            || fleet.verdicts(&get("/").bearer(&user)),
+            ["401 invalid_token"; 3],
+        );
         for (change, verdict) in [("suspend", "TCXAFX"), ("resume", "forwarded")] {
             fleet.nodes[node].cli(&format!("app {change} shop"));
             assert_eventually(|| fleet.verdicts(&app), [verdict; 3]);
@@ -115,12 +154,25 @@ fn racing_refreshes_rotate_once_and_never_outrun_a_revocation() {
     for _ in 0..15 {
         let (_, token) = fleet.issue(0);
         let (_, tcx) = tokens(fleet.nodes[0].address, "shop");
-        let pairs = at_once(6, |number| fleet.nodes[number % 3].send(refresh(&token)).json());
+        let pairs = at_once(6, |number| {
+            fleet.nodes[number % 3].send(refresh(&token)).json()
+        });
         assert!(pairs.iter().all(|pair| *pair == pairs[0]), "{pairs:?}");
-        let verdicts = at_once(6, |number| fleet.nodes[number % 3].verdict(reauthorize("shop", &tcx)));
-        assert_eq!(verdicts.iter().filter(|verdict| *verdict == "TCXSSS").count(), 1, "{verdicts:?}");
+        let verdicts = at_once(6, |number| {
+            fleet.nodes[number % 3].verdict(reauthorize("shop", &tcx))
+        });
+        assert_eq!(
+            verdicts
+                .iter()
+                .filter(|verdict| *verdict == "TCXSSS")
+                .count(),
+            1,
+            "{verdicts:?}"
+        );
 
-        let revoking = post("/api/v1/tokens/revoke").bearer(ADMIN).json(json!({ "subject": "1" }));
+        let revoking = post("/api/v1/tokens/revoke")
+            .bearer(ADMIN)
+            .json(json!({ "subject": "1" }));
         at_once(2, |role| {
             if role == 0 {
                 revoking.to(fleet.nodes[0].admin)
@@ -129,7 +181,11 @@ fn racing_refreshes_rotate_once_and_never_outrun_a_revocation() {
             }
         });
         assert_eq!(
-            sql(&fleet.database, "SELECT count(*) FROM tokens WHERE guard = 'users' AND revoked_at IS NULL").unwrap(),
+            sql(
+                &fleet.database,
+                "SELECT count(*) FROM tokens WHERE guard = 'users' AND revoked_at IS NULL"
+            )
+            .unwrap(),
             ["0"]
         );
     }
@@ -140,18 +196,28 @@ fn racing_refreshes_rotate_once_and_never_outrun_a_revocation() {
 fn no_change_is_missed_whatever_order_commits_take() {
     let fleet = Fleet::start();
     // Each commit dawdles for a random time after it has taken its place in the log.
-    let dawdle = "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(random() / 100); RETURN NULL; END';
-                  CREATE CONSTRAINT TRIGGER dawdle AFTER INSERT ON changes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION dawdle()";
+    let dawdle = "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM \
+        pg_sleep(random() / 100); RETURN NULL; END';
+                  CREATE CONSTRAINT TRIGGER dawdle AFTER INSERT ON changes INITIALLY DEFERRED \
+                  FOR EACH ROW EXECUTE FUNCTION dawdle()";
     sql(&fleet.database, dawdle).unwrap();
     let users: Vec<_> = (0..24).map(|number| fleet.issue(number % 3).0).collect();
     for user in users.iter() {
         assert_eq!(fleet.verdicts(&get("/").bearer(user)), ["forwarded"; 3]);
     }
     at_once(users.len(), |number| {
-        assert_eq!(fleet.nodes[number % 3].send(post("/auth/users/logout").bearer(&users[number])).status(), 204)
+        assert_eq!(
+            fleet.nodes[number % 3]
+                .send(post("/auth/users/logout").bearer(&users[number]))
+                .status(),
+            204
+        )
     });
     for user in users.iter() {
-        assert_eventually(|| fleet.verdicts(&get("/").bearer(user)), ["401 invalid_token"; 3]);
+        assert_eventually(
+            || fleet.verdicts(&get("/").bearer(user)),
+            ["401 invalid_token"; 3],
+        );
     }
 }
 
@@ -169,19 +235,30 @@ fn without_postgres_the_cache_serves_for_max_stale_and_then_nothing_does() {
     fleet.postgres.crash();
     assert_eq!(fleet.verdicts(&cached), ["forwarded"; 3]);
     assert_eq!(
-        [fleet.verdicts(&cold), fleet.verdicts(&get("/").by("unknown", KEY))],
+        [
+            fleet.verdicts(&cold),
+            fleet.verdicts(&get("/").by("unknown", KEY))
+        ],
         [["503 store_unavailable"; 3]; 2]
     );
     for node in fleet.nodes.iter() {
-        eventually("readiness fails", || get("/readyz").to(node.admin).status() == 503);
+        eventually("readiness fails", || {
+            get("/readyz").to(node.admin).status() == 503
+        });
     }
     assert_eq!(fleet.verdicts(&cached), ["503 store_unavailable"; 3]);
     reads.await_traffic();
 
     fleet.postgres.launch();
     fleet.nodes.iter_mut().for_each(Gateway::await_ready);
-    assert_eq!([fleet.verdicts(&cached), fleet.verdicts(&cold)], [["forwarded"; 3]; 2]);
-    assert_eq!([reads.finish(), writes.finish()], [["503 store_unavailable", "forwarded"], ["TCXERX", "TCXSSS"]]);
+    assert_eq!(
+        [fleet.verdicts(&cached), fleet.verdicts(&cold)],
+        [["forwarded"; 3]; 2]
+    );
+    assert_eq!(
+        [reads.finish(), writes.finish()],
+        [["503 store_unavailable", "forwarded"], ["TCXERX", "TCXSSS"]]
+    );
 }
 
 #[test]
@@ -190,21 +267,43 @@ fn a_revocation_made_while_a_node_was_cut_off_holds_once_it_is_back() {
     let mut fleet = Fleet::start();
     let revoked = fleet.issue(0).0;
     let kept = get("/").bearer(&fleet.issue(0).0);
-    assert_eq!([fleet.verdicts(&get("/").bearer(&revoked)), fleet.verdicts(&kept)], [["forwarded"; 3]; 2]);
+    assert_eq!(
+        [
+            fleet.verdicts(&get("/").bearer(&revoked)),
+            fleet.verdicts(&kept)
+        ],
+        [["forwarded"; 3]; 2]
+    );
     fleet.cable.set_cut(true);
-    assert_eq!(fleet.nodes[0].send(post("/auth/users/logout").bearer(&revoked)).status(), 204);
+    assert_eq!(
+        fleet.nodes[0]
+            .send(post("/auth/users/logout").bearer(&revoked))
+            .status(),
+        204
+    );
     // No packet says that the server is gone, so only a deadline ends this.
-    assert_eq!(fleet.nodes[2].verdict(get("/").by("unknown", KEY)), "503 store_unavailable");
-    eventually("readiness fails", || get("/readyz").to(fleet.nodes[2].admin).status() == 503);
+    assert_eq!(
+        fleet.nodes[2].verdict(get("/").by("unknown", KEY)),
+        "503 store_unavailable"
+    );
+    eventually("readiness fails", || {
+        get("/readyz").to(fleet.nodes[2].admin).status() == 503
+    });
 
     fleet.cable.set_cut(false);
     fleet.nodes[2].await_ready();
     let misses = fleet.nodes[2].metric("cache_misses_total");
     assert_eq!(
-        (fleet.nodes[2].verdict(kept).as_str(), fleet.nodes[2].metric("cache_misses_total")),
+        (
+            fleet.nodes[2].verdict(kept).as_str(),
+            fleet.nodes[2].metric("cache_misses_total")
+        ),
         ("forwarded", misses)
     );
-    assert_eq!(fleet.verdicts(&get("/").bearer(&revoked)), ["401 invalid_token"; 3]);
+    assert_eq!(
+        fleet.verdicts(&get("/").bearer(&revoked)),
+        ["401 invalid_token"; 3]
+    );
 }
 
 #[test]
@@ -229,29 +328,51 @@ fn killing_a_node_disturbs_no_other() {
 fn redis_shares_replays_and_rates_and_its_loss_fails_closed() {
     let mut fleet = Fleet::start();
     let admitted = |fleet: &Fleet, request: Request| {
-        at_once(24, |number| fleet.nodes[number % 3].verdict(request.clone()))
-            .iter()
-            .filter(|v| *v == "forwarded")
-            .count()
+        at_once(24, |number| {
+            fleet.nodes[number % 3].verdict(request.clone())
+        })
+        .iter()
+        .filter(|v| *v == "forwarded")
+        .count()
     };
-    assert_eq!([admitted(&fleet, get("/once").owtc()), admitted(&fleet, get("/limited").owtc())], [1, 6]);
+    assert_eq!(
+        [
+            admitted(&fleet, get("/once").owtc()),
+            admitted(&fleet, get("/limited").owtc())
+        ],
+        [1, 6]
+    );
     let plain = fleet.load(|| get("/").owtc());
     let once = fleet.load(|| get("/once").owtc());
     plain.await_traffic();
     once.await_traffic();
 
     fleet.redis.as_ref().unwrap().signal(Signal::STOP);
-    assert_eq!(fleet.verdicts(&get("/once").owtc()), ["503 replay_unavailable"; 3]);
+    assert_eq!(
+        fleet.verdicts(&get("/once").owtc()),
+        ["503 replay_unavailable"; 3]
+    );
     fleet.redis = None;
-    assert_eq!(fleet.verdicts(&get("/once").owtc()), ["503 replay_unavailable"; 3]);
-    assert_eq!(admitted(&fleet, get("/limited").owtc()), 18, "each node has its own limit");
+    assert_eq!(
+        fleet.verdicts(&get("/once").owtc()),
+        ["503 replay_unavailable"; 3]
+    );
+    assert_eq!(
+        admitted(&fleet, get("/limited").owtc()),
+        18,
+        "each node has its own limit"
+    );
 
     fleet.redis = Some(redis(fleet.redis_address));
-    fleet
-        .nodes
-        .iter()
-        .for_each(|node| eventually("a node is back", || node.verdict(get("/once").owtc()) == "forwarded"));
-    assert_eq!([plain.finish(), once.finish()], [&["forwarded"][..], &["503 replay_unavailable", "forwarded"]]);
+    fleet.nodes.iter().for_each(|node| {
+        eventually("a node is back", || {
+            node.verdict(get("/once").owtc()) == "forwarded"
+        })
+    });
+    assert_eq!(
+        [plain.finish(), once.finish()],
+        [&["forwarded"][..], &["503 replay_unavailable", "forwarded"]]
+    );
     assert_eq!(admitted(&fleet, get("/once").owtc()), 1);
 }
 
@@ -312,16 +433,26 @@ fn tls_is_verified() {
     let configure = |name: &str, ca_file: &str| {
         let ip = postgres.address.ip();
         let port = postgres.address.port();
-        gateway.configure(&format!("store = {{ url = 'postgres://tcx:hunter2@{name}:{port}/postgres?hostaddr={ip}&sslmode=verify-full', ca_file = '{ca_file}' }}"));
+        let options = format!("hostaddr={ip}&sslmode=verify-full");
+        let url = format!("postgres://tcx:hunter2@{name}:{port}/postgres?{options}");
+        gateway.configure(&format!(
+            "store = {{ url = '{url}', ca_file = '{ca_file}' }}"
+        ));
     };
     configure("db.test", "ours.pem");
     gateway.add_app("shop");
-    assert_has(&gateway.json("check")["warnings"].to_string(), &["replay memory and rate limits are per node"]);
+    assert_has(
+        &gateway.json("check")["warnings"].to_string(),
+        &["replay memory and rate limits are per node"],
+    );
     assert_has(&gateway.error("backup x.db"), &["pg_dump"]);
     for (name, ca_file) in [("db.test", "other.pem"), ("other.test", "ours.pem")] {
         configure(name, ca_file);
         let error = gateway.error("app list");
-        assert!(error.contains("certificate") && !error.contains("hunter2"), "{error}");
+        assert!(
+            error.contains("certificate") && !error.contains("hunter2"),
+            "{error}"
+        );
     }
 }
 
@@ -345,17 +476,34 @@ fn a_sqlite_store_is_copied_whole() {
     let (revoked, _) = gateway.pair("users", "2");
     gateway.cli("token revoke --subject 2");
     gateway.kill();
-    let lists = ["app list", "master-token list", "access-token list", "token list", "subject list"];
+    let lists = [
+        "app list",
+        "master-token list",
+        "access-token list",
+        "token list",
+        "subject list",
+    ];
     let before = lists.map(|list| gateway.json(list));
 
     let database = new_database(&postgres.url());
     gateway.configure(&config(&format!("url = '{database}'")));
     let copied = gateway.json("store copy --from gateway.db");
-    assert_eq!([&copied["apps"], &copied["verified"]], [&json!(5), &json!(true)]);
+    assert_eq!(
+        [&copied["apps"], &copied["verified"]],
+        [&json!(5), &json!(true)]
+    );
     assert_eq!(lists.map(|list| gateway.json(list)), before);
-    assert_has(&gateway.error("store copy --from gateway.db"), &["not empty"]);
+    assert_has(
+        &gateway.error("store copy --from gateway.db"),
+        &["not empty"],
+    );
     // A table that is added later must be copied too.
-    let tables = sql(&database, "SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND tablename NOT IN ('changes', 'schema_version')").unwrap();
+    let tables = sql(
+        &database,
+        "SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND \
+        tablename NOT IN ('changes', 'schema_version')",
+    )
+    .unwrap();
     assert!(tables.iter().all(|table| copied[table].is_number()));
 
     gateway.launch();
@@ -367,7 +515,10 @@ fn a_sqlite_store_is_copied_whole() {
         refresh(&user_refresh),
         get("/").bearer(&revoked),
     ];
-    assert_eq!(requests.map(|request| gateway.send(request).status()), [200, 200, 200, 200, 200, 401]);
+    assert_eq!(
+        requests.map(|request| gateway.send(request).status()),
+        [200, 200, 200, 200, 200, 401]
+    );
     sql(&database, "UPDATE schema_version SET version = 99").unwrap();
     assert_has(&gateway.error("app list"), &["version 99"]);
 }
@@ -378,5 +529,8 @@ fn the_released_postgres_store_opens_whole() {
     let postgres = Postgres::start(None);
     postgres.sql(include_str!("../../fixtures/released/postgres.sql"));
     let gateway = crate::released::gateway(&format!("url = '{}/postgres'", postgres.url()));
-    crate::released::check(gateway, include_str!("../../fixtures/released/postgres.json"));
+    crate::released::check(
+        gateway,
+        include_str!("../../fixtures/released/postgres.json"),
+    );
 }

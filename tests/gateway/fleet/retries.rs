@@ -16,7 +16,12 @@ struct Pair {
     postgres: Postgres,
 }
 
-const LOST_FOR_GOOD: Trap = Trap { message: "COMMIT", skip: 0, arrives: true, then_cut: true };
+const LOST_FOR_GOOD: Trap = Trap {
+    message: "COMMIT",
+    skip: 0,
+    arrives: true,
+    then_cut: true,
+};
 
 impl Pair {
     fn start() -> Self {
@@ -28,7 +33,8 @@ impl Pair {
                  admin.token = '{ADMIN}'
                  tcx = {{ refresh_leeway = '0s', replay = 'reject' }}
                  guards.users = {{ kind = 'token', refresh_leeway = '0s' }}
-                 guards.jwts = {{ kind = 'jwt', secret = '{SECRET}', auto_refresh = {{ grace_period = '5m', cache_ttl = '0s' }} }}
+                 guards.jwts = {{ kind = 'jwt', secret = '{SECRET}', auto_refresh = {{ \
+                 grace_period = '5m', cache_ttl = '0s' }} }}
                  {}",
                 route("/", "all users jwts", "")
             ))
@@ -36,7 +42,12 @@ impl Pair {
         other.add_app("shop");
         near.launch();
         other.launch();
-        Self { near, other, cable, postgres }
+        Self {
+            near,
+            other,
+            cable,
+            postgres,
+        }
     }
 
     /// Sends `request` into the trap, and mends the cable afterwards.
@@ -50,9 +61,15 @@ impl Pair {
 
     /// The response of the other node, after the first has committed and then answered 503.
     fn retried(&self, request: &Request) -> Response {
-        assert_eq!(self.trapped(LOST_FOR_GOOD, request, self.near.address).status(), 503);
         assert_eq!(
-            self.postgres.sql("SELECT count(*) FROM tokens WHERE successor IS NOT NULL AND spent_at IS NULL"),
+            self.trapped(LOST_FOR_GOOD, request, self.near.address)
+                .status(),
+            503
+        );
+        assert_eq!(
+            self.postgres.sql(
+                "SELECT count(*) FROM tokens WHERE successor IS NOT NULL AND spent_at IS NULL"
+            ),
             ["1"]
         );
         let response = request.to(self.other.address);
@@ -66,8 +83,16 @@ impl Pair {
 fn a_commit_whose_acknowledgement_is_lost_is_looked_up() {
     let pair = Pair::start();
     for (arrives, status, rows) in [(false, 503, "0"), (true, 200, "2")] {
-        let trap = Trap { arrives, then_cut: false, ..LOST_FOR_GOOD };
-        assert_eq!(pair.trapped(trap, &authorize("shop", ""), pair.near.address).status(), status);
+        let trap = Trap {
+            arrives,
+            then_cut: false,
+            ..LOST_FOR_GOOD
+        };
+        assert_eq!(
+            pair.trapped(trap, &authorize("shop", ""), pair.near.address)
+                .status(),
+            status
+        );
         assert_eq!(pair.postgres.sql("SELECT count(*) FROM tokens"), [rows]);
     }
 }
@@ -92,7 +117,10 @@ fn a_refresh_that_committed_behind_a_503_can_be_repeated_once() {
     let request = refresh(&pair.other.pair("users", "1").1);
     let access = text(&pair.retried(&request).json(), "access_token");
     pair.other.forward(get("/").bearer(&access));
-    assert_eq!([request, get("/").bearer(&access)].map(|request| pair.other.send(request).status()), [401, 401]);
+    assert_eq!(
+        [request, get("/").bearer(&access)].map(|request| pair.other.send(request).status()),
+        [401, 401]
+    );
 }
 
 #[test]
@@ -100,7 +128,10 @@ fn a_refresh_that_committed_behind_a_503_can_be_repeated_once() {
 fn a_reauthorize_that_committed_behind_a_503_can_be_repeated() {
     let pair = Pair::start();
     let (access, token) = tokens(pair.other.address, "shop");
-    let next = text(&pair.retried(&reauthorize("shop", &token)).json()["data"], "refresh");
+    let next = text(
+        &pair.retried(&reauthorize("shop", &token)).json()["data"],
+        "refresh",
+    );
     assert_eq!(pair.other.verdict(reauthorize("shop", &next)), "TCXSSS");
     pair.other.forward(get("/").twtc(&access));
 }
@@ -110,7 +141,8 @@ fn a_reauthorize_that_committed_behind_a_503_can_be_repeated() {
 fn a_renewal_that_committed_behind_a_503_can_be_repeated() {
     let pair = Pair::start();
     let response = pair.retried(&get("/").bearer(&minted(json!({ "exp": now() - 60 }))));
-    pair.other.forward(get("/").bearer(response.header("x-refreshed-token").unwrap()));
+    pair.other
+        .forward(get("/").bearer(response.header("x-refreshed-token").unwrap()));
 }
 
 #[test]
@@ -118,8 +150,16 @@ fn a_renewal_that_committed_behind_a_503_can_be_repeated() {
 fn a_reissue_that_committed_behind_a_503_can_be_repeated() {
     let pair = Pair::start();
     let old = minted(json!({}));
-    let new = text(&pair.retried(&post("/auth/jwts/reissue").bearer(&old)).json(), "access_token");
-    assert_eq!([old, new].map(|token| pair.other.send(get("/").bearer(&token)).status()), [401, 200]);
+    let new = text(
+        &pair
+            .retried(&post("/auth/jwts/reissue").bearer(&old))
+            .json(),
+        "access_token",
+    );
+    assert_eq!(
+        [old, new].map(|token| pair.other.send(get("/").bearer(&token)).status()),
+        [401, 200]
+    );
 }
 
 #[test]
@@ -127,10 +167,19 @@ fn a_reissue_that_committed_behind_a_503_can_be_repeated() {
 fn a_refresh_whose_second_commit_is_in_doubt_is_answered_and_then_completed() {
     let pair = Pair::start();
     let request = refresh(&pair.other.pair("users", "1").1);
-    let trap = Trap { skip: 1, arrives: false, ..LOST_FOR_GOOD };
-    let access = text(&pair.trapped(trap, &request, pair.near.address).json(), "access_token");
+    let trap = Trap {
+        skip: 1,
+        arrives: false,
+        ..LOST_FOR_GOOD
+    };
+    let access = text(
+        &pair.trapped(trap, &request, pair.near.address).json(),
+        "access_token",
+    );
     pair.other.forward(get("/").bearer(&access));
-    eventually("the token is spent", || pair.postgres.sql("SELECT count(spent_at) FROM tokens") == ["1"]);
+    eventually("the token is spent", || {
+        pair.postgres.sql("SELECT count(spent_at) FROM tokens") == ["1"]
+    });
     assert_eq!(pair.other.send(request).status(), 401);
 }
 
@@ -138,7 +187,13 @@ fn a_refresh_whose_second_commit_is_in_doubt_is_answered_and_then_completed() {
 #[ignore = "needs PostgreSQL"]
 fn a_key_rotation_in_doubt_is_no_503() {
     let pair = Pair::start();
-    let rotate = post("/api/v1/apps/shop/rotate-key").bearer(ADMIN).json(json!({}));
-    assert_eq!(pair.trapped(LOST_FOR_GOOD, &rotate, pair.near.admin).verdict(), "500 outcome_unknown");
+    let rotate = post("/api/v1/apps/shop/rotate-key")
+        .bearer(ADMIN)
+        .json(json!({}));
+    assert_eq!(
+        pair.trapped(LOST_FOR_GOOD, &rotate, pair.near.admin)
+            .verdict(),
+        "500 outcome_unknown"
+    );
     pair.other.forward(get("/").owtc());
 }

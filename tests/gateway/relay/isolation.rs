@@ -1,4 +1,5 @@
-//! No response reaches the wrong client. Every response names its request, while clients and the API misbehave at random.
+//! No response reaches the wrong client. Every response names its request, while clients and the
+//! API misbehave at random.
 
 use std::io::{self, ErrorKind, Read, Write};
 
@@ -63,15 +64,31 @@ struct Case {
 
 impl Case {
     fn random(random: &mut Rng) -> Self {
-        let behaviour = if random.bool() { Plain } else { random.choice(BEHAVIOURS).unwrap() };
-        Self { name: random.u64(..), behaviour, repeats: random.choice([0, 1, 1, 200, 6_000]).unwrap() }
+        let behaviour = if random.bool() {
+            Plain
+        } else {
+            random.choice(BEHAVIOURS).unwrap()
+        };
+        Self {
+            name: random.u64(..),
+            behaviour,
+            repeats: random.choice([0, 1, 1, 200, 6_000]).unwrap(),
+        }
     }
 
     fn of(request: &Seen) -> Option<Self> {
         let parts: Vec<&str> = request.first_line.split(['/', ' ']).collect();
-        let [_method, "", name, behaviour, repeats, ..] = parts[..] else { return None };
-        let behaviour = BEHAVIOURS.into_iter().find(|known| format!("{known:?}") == behaviour)?;
-        Some(Self { name: name.parse().ok()?, behaviour, repeats: repeats.parse().ok()? })
+        let [_method, "", name, behaviour, repeats, ..] = parts[..] else {
+            return None;
+        };
+        let behaviour = BEHAVIOURS
+            .into_iter()
+            .find(|known| format!("{known:?}") == behaviour)?;
+        Some(Self {
+            name: name.parse().ok()?,
+            behaviour,
+            repeats: repeats.parse().ok()?,
+        })
     }
 
     fn target(&self) -> String {
@@ -80,11 +97,21 @@ impl Case {
 
     /// A body consists of requests, which an API that loses its place would answer.
     fn request(&self, random: &mut Rng) -> Request {
-        let request = Request::new(random.choice(["GET", "GET", "HEAD", "POST", "PUT"]).unwrap(), &self.target());
+        let request = Request::new(
+            random
+                .choice(["GET", "GET", "HEAD", "POST", "PUT"])
+                .unwrap(),
+            &self.target(),
+        );
         if !request.method.starts_with('P') {
             return request;
         }
-        request.body("text/plain", get("/0/Plain/1").bytes().repeat(random.choice([1, 1, 50, 3_000]).unwrap()))
+        request.body(
+            "text/plain",
+            get("/0/Plain/1")
+                .bytes()
+                .repeat(random.choice([1, 1, 50, 3_000]).unwrap()),
+        )
     }
 
     fn body(&self) -> String {
@@ -92,7 +119,10 @@ impl Case {
     }
 
     fn head(&self, status: u16, framing: &str) -> String {
-        format!("HTTP/1.1 {status} X\r\nX-Name: {}\r\n{framing}\r\n", self.name)
+        format!(
+            "HTTP/1.1 {status} X\r\nX-Name: {}\r\n{framing}\r\n",
+            self.name
+        )
     }
 
     fn sized(&self, status: u16, body: &str) -> String {
@@ -103,14 +133,22 @@ impl Case {
     fn check_head(&self, request: &Request, status: u16, name: Option<&str>) -> bool {
         if status == 502 {
             let could_not_be_repeated = request.method == "POST" || request.body.len() > 64 << 10;
-            assert!(self.behaviour == ClosesAtOnce || could_not_be_repeated, "a needless 502 for {self:?}");
+            assert!(
+                self.behaviour == ClosesAtOnce || could_not_be_repeated,
+                "a needless 502 for {self:?}"
+            );
             return false;
         }
-        assert_eq!(name, Some(self.name.to_string().as_str()), "{status} for {self:?}");
+        assert_eq!(
+            name,
+            Some(self.name.to_string().as_str()),
+            "{status} for {self:?}"
+        );
         true
     }
 
-    /// An API that closes with a request unread resets the connection, which may lose the end of its response.
+    /// An API that closes with a request unread resets the connection, which may lose the end of
+    /// its response.
     fn may_be_cut_short(&self) -> bool {
         matches!(self.behaviour, CutShort | IgnoresBody)
     }
@@ -135,7 +173,8 @@ fn respond(request: &Seen, wire: &mut Wire) -> io::Result<()> {
     let body = case.body();
     let stray = origin::response(200, "X-Name: stray\r\n", "stray");
     if request.header("upgrade").is_some() {
-        wire.get_mut().write_all(case.head(101, "Upgrade: websocket\r\n").as_bytes())?;
+        wire.get_mut()
+            .write_all(case.head(101, "Upgrade: websocket\r\n").as_bytes())?;
         // From here on, anything that arrives gets a response that names no request.
         while wire.read(&mut [0; 1024])? > 0 {
             wire.get_mut().write_all(&stray)?;
@@ -146,15 +185,19 @@ fn respond(request: &Seen, wire: &mut Wire) -> io::Result<()> {
         request.copy_body(wire, &mut io::sink())?;
     }
     let response = match case.behaviour {
-        Chunked if body.is_empty() => case.head(200, "Transfer-Encoding: chunked\r\n") + "0\r\n\r\n",
+        Chunked if body.is_empty() => {
+            case.head(200, "Transfer-Encoding: chunked\r\n") + "0\r\n\r\n"
+        }
         Chunked => {
-            case.head(200, "Transfer-Encoding: chunked\r\n") + &format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len())
+            case.head(200, "Transfer-Encoding: chunked\r\n")
+                + &format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len())
         }
         EarlyHints => case.head(103, "") + &case.sized(200, &body),
         EndsByClosing => case.head(200, "") + &body,
         ClosesAtOnce => String::new(),
         CutShort => case.head(200, &format!("Content-Length: {}\r\n", body.len() + 1)) + &body,
-        // Small, so that the surplus arrives with the response. No proxy can tell a later one from the next response.
+        // Small, so that the surplus arrives with the response. No proxy can tell a later one from
+        // the next response.
         Surplus if body.len() < 10_000 => case.sized(200, &body) + str::from_utf8(&stray).unwrap(),
         LateBody => case.head(204, &format!("Content-Length: {}\r\n", stray.len())),
         IgnoresBody => case.sized(404, &body),
@@ -166,7 +209,11 @@ fn respond(request: &Seen, wire: &mut Wire) -> io::Result<()> {
     // Like many old APIs, this one sends a body for HEAD too, here a moment after the head.
     let head_length = response.find("\r\n\r\n").map_or(0, |at| at + 4);
     let is_head_request = request.first_line.starts_with("HEAD") && case.behaviour == Plain;
-    let (first, later) = response.split_at(if is_head_request { head_length } else { response.len() });
+    let (first, later) = response.split_at(if is_head_request {
+        head_length
+    } else {
+        response.len()
+    });
     wire.get_mut().write_all(first.as_bytes())?;
     if !later.is_empty() || case.behaviour == LateBody {
         sleep(millis(5));
@@ -202,8 +249,15 @@ fn http1_client(gateway: &Gateway, mut random: Rng) -> usize {
 
 fn abort_http1(connection: &mut Connection, random: &mut Rng) -> bool {
     let bytes = Case::random(random).request(random).bytes();
-    let length = if random.bool() { bytes.len() } else { random.usize(..bytes.len()) };
-    if connection.0.get_mut().write_all(&bytes[..length]).is_ok() && length == bytes.len() && random.bool() {
+    let length = if random.bool() {
+        bytes.len()
+    } else {
+        random.usize(..bytes.len())
+    };
+    if connection.0.get_mut().write_all(&bytes[..length]).is_ok()
+        && length == bytes.len()
+        && random.bool()
+    {
         drop(connection.0.read(&mut [0]));
     }
     false
@@ -211,9 +265,14 @@ fn abort_http1(connection: &mut Connection, random: &mut Rng) -> bool {
 
 fn upgrade(connection: &mut Connection, random: &mut Rng) -> bool {
     let case = Case::random(random);
-    let request = get(&case.target()).header("Upgrade", "websocket").header("Connection", "Upgrade");
+    let request = get(&case.target())
+        .header("Upgrade", "websocket")
+        .header("Connection", "Upgrade");
     let response = connection.write(request.bytes()).read_head();
-    assert!(case.check_head(&request, response.status(), response.header("x-name")) && response.status() == 101);
+    assert!(
+        case.check_head(&request, response.status(), response.header("x-name"))
+            && response.status() == 101
+    );
     connection.write("frame");
     false
 }
@@ -226,7 +285,11 @@ fn pipeline(connection: &mut Connection, random: &mut Rng, checked: &mut usize) 
         let case = Case::random(random);
         let request = case.request(random);
         let is_chunked = !request.body.is_empty() && random.bool();
-        bytes.extend(if is_chunked { request.clone().chunked().bytes() } else { request.bytes() });
+        bytes.extend(if is_chunked {
+            request.clone().chunked().bytes()
+        } else {
+            request.bytes()
+        });
         exchanges.push((case, request));
     }
     let mut sender = connection.0.get_ref().try_clone().unwrap();
@@ -239,10 +302,16 @@ fn pipeline(connection: &mut Connection, random: &mut Rng, checked: &mut usize) 
         }
         let is_apis = case.check_head(&request, head.status(), head.header("x-name"));
         let is_last = head.header("connection") == Some("close");
-        let whole: io::Result<Message> =
-            if request.method == "HEAD" { Ok(head) } else { head.read_body(&mut connection.0) };
+        let whole: io::Result<Message> = if request.method == "HEAD" {
+            Ok(head)
+        } else {
+            head.read_body(&mut connection.0)
+        };
         if is_apis {
-            case.check_body(&request, whole.as_ref().ok().map(|response| response.body.as_slice()));
+            case.check_body(
+                &request,
+                whole.as_ref().ok().map(|response| response.body.as_slice()),
+            );
             *checked += 1;
         }
         if is_last || whole.is_err() {
@@ -259,9 +328,15 @@ async fn http2_client(sender: SendRequest<Bytes>, mut random: Rng) -> usize {
         let request = case.request(&mut random);
         let aborts = random.u8(..8) == 0;
         let mut ready = sender.clone().ready().await.unwrap();
-        let (response, mut stream) = ready.send_request(head_of(&request), request.body.is_empty()).unwrap();
+        let (response, mut stream) = ready
+            .send_request(head_of(&request), request.body.is_empty())
+            .unwrap();
         if !request.body.is_empty() {
-            let length = if aborts { random.usize(..=request.body.len()) } else { request.body.len() };
+            let length = if aborts {
+                random.usize(..=request.body.len())
+            } else {
+                request.body.len()
+            };
             drop(stream.send_data(request.body[..length].to_vec().into(), !aborts));
         }
         if aborts {
@@ -273,9 +348,15 @@ async fn http2_client(sender: SendRequest<Bytes>, mut random: Rng) -> usize {
             assert!(case.may_be_cut_short(), "{case:?} was reset");
             continue;
         };
-        let name = response.headers().get("x-name").map(|name| name.to_str().unwrap());
+        let name = response
+            .headers()
+            .get("x-name")
+            .map(|name| name.to_str().unwrap());
         if case.check_head(&request, response.status().as_u16(), name) {
-            case.check_body(&request, read_http2_body(response.into_body()).await.as_deref());
+            case.check_body(
+                &request,
+                read_http2_body(response.into_body()).await.as_deref(),
+            );
             checked += 1;
         }
     }
@@ -285,7 +366,9 @@ async fn http2_client(sender: SendRequest<Bytes>, mut random: Rng) -> usize {
 async fn read_http2_body(mut stream: h2::RecvStream) -> Option<Vec<u8>> {
     let mut body = Vec::new();
     while !stream.is_end_stream() {
-        let Some(piece) = stream.data().await else { break };
+        let Some(piece) = stream.data().await else {
+            break;
+        };
         let piece = piece.ok()?;
         drop(stream.flow_control().release_capacity(piece.len()));
         body.extend(piece);
@@ -301,15 +384,30 @@ async fn every_response_names_its_request() {
 
     let sender = site.http2().await;
     let random = |client: u64| Rng::with_seed(seed * 100 + client);
-    let over_http2: Vec<_> =
-        (0..CLIENTS).map(|client| tokio::spawn(http2_client(sender.clone(), random(CLIENTS + client)))).collect();
+    let over_http2: Vec<_> = (0..CLIENTS)
+        .map(|client| tokio::spawn(http2_client(sender.clone(), random(CLIENTS + client))))
+        .collect();
     let over_http1 = tokio::task::block_in_place(|| {
-        at_once(CLIENTS as usize, |client| http1_client(&site.gateway, random(client as u64)))
+        at_once(CLIENTS as usize, |client| {
+            http1_client(&site.gateway, random(client as u64))
+        })
     });
     for client in over_http2 {
-        assert!(tokio::time::timeout(Duration::from_secs(60), client).await.unwrap().unwrap() > ROUNDS / 2);
+        assert!(
+            tokio::time::timeout(Duration::from_secs(60), client)
+                .await
+                .unwrap()
+                .unwrap()
+                > ROUNDS / 2
+        );
     }
-    assert!(over_http1.iter().all(|&checked| checked > ROUNDS / 2), "{over_http1:?}");
+    assert!(
+        over_http1.iter().all(|&checked| checked > ROUNDS / 2),
+        "{over_http1:?}"
+    );
     let origin = &site.gateway.origin;
-    assert!(origin.connections() < origin.hits() * 3 / 4, "connections were reused");
+    assert!(
+        origin.connections() < origin.hits() * 3 / 4,
+        "connections were reused"
+    );
 }

@@ -11,7 +11,10 @@ fn sign_in_connections(gateway: &Gateway) {
     // The origin has a thread for each connection.
     thread_local!(static USER: RefCell<String> = const { RefCell::new(String::new()) });
     gateway.origin.respond(|request| {
-        if let Some((_scheme, user)) = request.header("authorization").and_then(|value| value.split_once(' ')) {
+        if let Some((_scheme, user)) = request
+            .header("authorization")
+            .and_then(|value| value.split_once(' '))
+        {
             USER.set(user.into());
         }
         origin::response(200, "", USER.with_borrow(String::clone))
@@ -24,7 +27,12 @@ fn a_signed_in_connection_serves_only_its_own_client() {
     sign_in_connections(&gateway);
     for scheme in ["NTLM", "negotiate", "Kerberos"] {
         let mut first = Connection::open(gateway.address);
-        assert_eq!(first.send(&get("/").header("Authorization", format!("{scheme} one"))).text(), "one");
+        assert_eq!(
+            first
+                .send(&get("/").header("Authorization", format!("{scheme} one")))
+                .text(),
+            "one"
+        );
         assert_eq!(gateway.send(get("/")).text(), "");
         assert_eq!(first.send(&get("/")).text(), "one");
         drop(first);
@@ -46,12 +54,17 @@ fn clients_that_share_a_trusted_proxys_connection_stay_apart() {
 #[test]
 fn a_signed_in_connection_ends_with_its_client() {
     let api = std::net::TcpListener::bind(address()).unwrap();
-    let settings = format!("upstreams.legacy = {{ servers = ['{}'], idle_timeout = '1h' }}", api.local_addr().unwrap());
+    let settings = format!(
+        "upstreams.legacy = {{ servers = ['{}'], idle_timeout = '1h' }}",
+        api.local_addr().unwrap()
+    );
     let gateway = public(&settings);
     let mut client = Connection::open(gateway.address);
     client.write(get("/").header("Authorization", "NTLM one").bytes());
     let (socket, _) = api.accept().unwrap();
-    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_secs(20)))
+        .unwrap();
     let mut upstream = Connection(std::io::BufReader::new(socket));
     upstream.read();
     upstream.write(origin::response(200, "", ""));

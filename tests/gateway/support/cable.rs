@@ -50,13 +50,22 @@ struct Flow {
 
 impl Cable {
     pub fn to(server: SocketAddr) -> Self {
-        let cable = Self { address: address(), state: Arc::default() };
+        let cable = Self {
+            address: address(),
+            state: Arc::default(),
+        };
         let listener = TcpListener::bind(cable.address).unwrap();
         let state = cable.state.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
-                let Ok(server) = TcpStream::connect(server) else { continue };
-                let flow = Arc::new(Flow { client, server, forgotten: Mutex::new(None) });
+                let Ok(server) = TcpStream::connect(server) else {
+                    continue;
+                };
+                let flow = Arc::new(Flow {
+                    client,
+                    server,
+                    forgotten: Mutex::new(None),
+                });
                 state.flows.lock().unwrap().push(Arc::downgrade(&flow));
                 for is_to_server in [true, false] {
                     let state = state.clone();
@@ -88,7 +97,14 @@ impl Cable {
 
     /// New connections still work.
     pub fn forget_connections(&self, nat: Nat) {
-        for flow in self.state.flows.lock().unwrap().drain(..).filter_map(|flow| flow.upgrade()) {
+        for flow in self
+            .state
+            .flows
+            .lock()
+            .unwrap()
+            .drain(..)
+            .filter_map(|flow| flow.upgrade())
+        {
             *flow.forgotten.lock().unwrap() = Some(nat);
         }
     }
@@ -101,7 +117,11 @@ impl Cable {
 
 impl State {
     fn carry(&self, flow: &Flow, is_to_server: bool) {
-        let (mut from, mut to) = if is_to_server { (&flow.client, &flow.server) } else { (&flow.server, &flow.client) };
+        let (mut from, mut to) = if is_to_server {
+            (&flow.client, &flow.server)
+        } else {
+            (&flow.server, &flow.client)
+        };
         let _ = to.set_nodelay(true);
         let mut buffer = [0; 16 << 10];
         while let Ok(count @ 1..) = from.read(&mut buffer) {
@@ -133,7 +153,9 @@ impl State {
 
     fn spring_trap(&self, message: &[u8]) -> Option<Trap> {
         let mut slot = self.trap.lock().unwrap();
-        let trap = slot.as_mut().filter(|trap| memchr::memmem::find(message, trap.message.as_bytes()).is_some())?;
+        let trap = slot
+            .as_mut()
+            .filter(|trap| memchr::memmem::find(message, trap.message.as_bytes()).is_some())?;
         if trap.skip > 0 {
             trap.skip -= 1;
             return None;

@@ -26,7 +26,12 @@ pub fn post(target: &str) -> Request {
 
 impl Request {
     pub fn new(method: &str, target: &str) -> Self {
-        Self { method: method.into(), target: target.into(), headers: Vec::new(), body: Vec::new() }
+        Self {
+            method: method.into(),
+            target: target.into(),
+            headers: Vec::new(),
+            body: Vec::new(),
+        }
     }
 
     pub fn header(mut self, name: &str, value: impl ToString) -> Self {
@@ -40,7 +45,12 @@ impl Request {
 
     pub fn body(self, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
         let body = body.into();
-        Self { body: body.clone(), ..self }.header("Content-Type", content_type).header("Content-Length", body.len())
+        Self {
+            body: body.clone(),
+            ..self
+        }
+        .header("Content-Type", content_type)
+        .header("Content-Length", body.len())
     }
 
     pub fn form(self, body: impl Into<Vec<u8>>) -> Self {
@@ -55,15 +65,30 @@ impl Request {
     pub fn chunked(mut self) -> Self {
         self.headers.retain(|(name, _)| name != "Content-Length");
         let chunks = self.body.chunks(50_000).chain([&[][..]]);
-        self.body =
-            chunks.flat_map(|chunk| [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat()).collect();
+        self.body = chunks
+            .flat_map(|chunk| {
+                [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat()
+            })
+            .collect();
         self.header("Transfer-Encoding", "chunked")
     }
 
     pub fn head(&self) -> Vec<u8> {
-        let host = if self.headers.iter().any(|(name, _)| name == "Host") { "" } else { "Host: api.test\r\n" };
-        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        format!("{} {} HTTP/1.1\r\n{host}{headers}\r\n", self.method, self.target).into()
+        let host = if self.headers.iter().any(|(name, _)| name == "Host") {
+            ""
+        } else {
+            "Host: api.test\r\n"
+        };
+        let headers: String = self
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
+        format!(
+            "{} {} HTTP/1.1\r\n{host}{headers}\r\n",
+            self.method, self.target
+        )
+        .into()
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -90,20 +115,30 @@ pub struct Message {
 
 impl Message {
     pub fn read_head(reader: &mut impl BufRead) -> io::Result<Self> {
-        let mut message = Self { first_line: line(reader)?, ..Self::default() };
+        let mut message = Self {
+            first_line: line(reader)?,
+            ..Self::default()
+        };
         while let Some((name, value)) = line(reader)?.split_once(':') {
-            message.headers.push((name.to_lowercase(), value.trim().into()));
+            message
+                .headers
+                .push((name.to_lowercase(), value.trim().into()));
         }
         Ok(message)
     }
 
     pub fn copy_body(&self, reader: &mut impl BufRead, out: &mut impl Write) -> io::Result<u64> {
-        let mut exactly = |reader: &mut dyn Read, length| match io::copy(&mut reader.take(length), out)? {
-            copied if copied == length => Ok(length),
-            _ => Err(io::Error::from(io::ErrorKind::UnexpectedEof)),
-        };
+        let mut exactly =
+            |reader: &mut dyn Read, length| match io::copy(&mut reader.take(length), out)? {
+                copied if copied == length => Ok(length),
+                _ => Err(io::Error::from(io::ErrorKind::UnexpectedEof)),
+            };
         if self.header("transfer-encoding").is_none() {
-            return exactly(reader, self.header("content-length").map_or(0, |length| length.parse().unwrap()));
+            return exactly(
+                reader,
+                self.header("content-length")
+                    .map_or(0, |length| length.parse().unwrap()),
+            );
         }
         let mut total = 0;
         loop {
@@ -124,7 +159,11 @@ impl Message {
     }
 
     pub fn all(&self, name: &str) -> Vec<&str> {
-        self.headers.iter().filter(|(own, _)| own == name).map(|(_, value)| value.as_str()).collect()
+        self.headers
+            .iter()
+            .filter(|(own, _)| own == name)
+            .map(|(_, value)| value.as_str())
+            .collect()
     }
 
     /// Fails if the header comes twice.
@@ -158,7 +197,13 @@ impl Message {
         match (self.header("x-origin"), json["status_code"].as_str()) {
             (Some(_), _) => "forwarded".into(),
             (_, Some(code)) => code.into(),
-            _ => format!("{} {}", self.status(), json["error"].as_str().unwrap_or_default()).trim().into(),
+            _ => format!(
+                "{} {}",
+                self.status(),
+                json["error"].as_str().unwrap_or_default()
+            )
+            .trim()
+            .into(),
         }
     }
 }
@@ -168,7 +213,11 @@ pub type Response = Message;
 fn line(reader: &mut impl BufRead) -> io::Result<String> {
     let mut line = Vec::new();
     reader.read_until(b'\n', &mut line)?;
-    Ok(String::from_utf8_lossy(line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?).into())
+    Ok(String::from_utf8_lossy(
+        line.strip_suffix(b"\r\n")
+            .ok_or(io::ErrorKind::UnexpectedEof)?,
+    )
+    .into())
 }
 
 pub struct Connection<S = TcpStream>(pub BufReader<S>);
@@ -208,14 +257,21 @@ impl<S: Read + Write> Connection<S> {
     pub fn try_send(&mut self, request: &Request) -> io::Result<Response> {
         self.0.get_mut().write_all(&request.bytes())?;
         let head = Message::read_head(&mut self.0)?;
-        if request.method == "HEAD" { Ok(head) } else { head.read_body(&mut self.0) }
+        if request.method == "HEAD" {
+            Ok(head)
+        } else {
+            head.read_body(&mut self.0)
+        }
     }
 
     /// Waits for the other end to close, and returns whether it did so without sending more.
     pub fn is_closed(&mut self) -> bool {
         match self.0.read(&mut [0]) {
             Ok(count) => count == 0,
-            Err(error) => matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::UnexpectedEof),
+            Err(error) => matches!(
+                error.kind(),
+                io::ErrorKind::ConnectionReset | io::ErrorKind::UnexpectedEof
+            ),
         }
     }
 }

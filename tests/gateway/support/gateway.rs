@@ -8,7 +8,10 @@ use std::process::{Command, Output, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{KEY, Origin, Process, Request, Response, Signal, address, eventually, get, process, servers, text};
+use super::{
+    KEY, Origin, Process, Request, Response, Signal, address, eventually, get, process, servers,
+    text,
+};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_tcx-gateway");
 /// When set, every gateway gets a database of its own on this server in place of a file.
@@ -32,9 +35,12 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// Not started, and with an empty store. What `config` leaves out is filled in; without routes, `/` takes any app.
+    /// Not started, and with an empty store. What `config` leaves out is filled in; without routes,
+    /// `/` takes any app.
     pub fn new(config: &str) -> Self {
-        let database = std::env::var(POSTGRES).ok().map(|server| servers::new_database(&server));
+        let database = std::env::var(POSTGRES)
+            .ok()
+            .map(|server| servers::new_database(&server));
         let gateway = Self {
             process: None,
             address: address(),
@@ -57,26 +63,39 @@ impl Gateway {
 
     pub fn configure(&self, config: &str) {
         let mut config: toml::Table = config.parse().unwrap();
-        let store = self.database.as_ref().map(|url| format!("url = {url:?}")).unwrap_or_default();
+        let store = self
+            .database
+            .as_ref()
+            .map(|url| format!("url = {url:?}"))
+            .unwrap_or_default();
         let listen = self.address;
         let admin = self.admin;
         let origin = self.origin.address;
         let defaults = format!(
-            "server.listen = ['{listen}']\nadmin.listen = '{admin}'\nlog.access = 'access.log'\nupstreams.legacy.servers = ['{origin}']
+            "server.listen = ['{listen}']\nadmin.listen = '{admin}'\nlog.access = 'access.log'\n\
+             upstreams.legacy.servers = ['{origin}']
              [store]\n{store}\n{}",
             route("/", "all", "")
         );
         fill_in(&mut config, defaults.parse().unwrap());
         // Renamed into place, as a reload may be reading it.
-        std::fs::rename(self.write("next.toml", config.to_string()), self.path("gateway.toml")).unwrap();
+        std::fs::rename(
+            self.write("next.toml", config.to_string()),
+            self.path("gateway.toml"),
+        )
+        .unwrap();
     }
 
     /// `text` with this test's addresses in place of those that the manual uses.
     pub fn readdressed(&self, text: &str) -> String {
-        let addresses = [(8080, self.address), (9090, self.admin), (8000, self.origin.address)];
-        addresses
-            .iter()
-            .fold(text.into(), |text, (port, own)| text.replace(&format!("127.0.0.1:{port}"), &own.to_string()))
+        let addresses = [
+            (8080, self.address),
+            (9090, self.admin),
+            (8000, self.origin.address),
+        ];
+        addresses.iter().fold(text.into(), |text, (port, own)| {
+            text.replace(&format!("127.0.0.1:{port}"), &own.to_string())
+        })
     }
 
     pub fn launch(&mut self) {
@@ -90,8 +109,14 @@ impl Gateway {
 
     pub fn await_ready(&mut self) {
         eventually("the gateway is ready", || {
-            assert!(self.process.as_mut().unwrap().exited().is_none(), "the gateway exited: {}", self.log());
-            get("/readyz").try_to(self.admin).is_ok_and(|response| response.status() == 200)
+            assert!(
+                self.process.as_mut().unwrap().exited().is_none(),
+                "the gateway exited: {}",
+                self.log()
+            );
+            get("/readyz")
+                .try_to(self.admin)
+                .is_ok_and(|response| response.status() == 200)
         });
     }
 
@@ -110,7 +135,9 @@ impl Gateway {
         let good = count("success");
         let bad = count("failure");
         self.signal(Signal::HUP);
-        eventually("a reload ends", || count("success") + count("failure") > good + bad);
+        eventually("a reload ends", || {
+            count("success") + count("failure") > good + bad
+        });
         count("success") > good
     }
 
@@ -156,7 +183,11 @@ impl Gateway {
     #[track_caller]
     pub fn cli_with(&self, arguments: &[&str], input: &[u8]) -> String {
         let output = self.run(arguments, input);
-        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+        assert!(
+            output.status.success(),
+            "{arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         String::from_utf8(output.stdout).unwrap()
     }
 
@@ -169,7 +200,10 @@ impl Gateway {
     #[track_caller]
     pub fn error(&self, line: &str) -> String {
         let output = self.run(&line.split(' ').collect::<Vec<_>>(), b"");
-        assert!(matches!(output.status.code(), Some(1 | 2)), "{line}: {output:?}");
+        assert!(
+            matches!(output.status.code(), Some(1 | 2)),
+            "{line}: {output:?}"
+        );
         String::from_utf8(output.stderr).unwrap()
     }
 
@@ -179,8 +213,13 @@ impl Gateway {
 
     /// The access and the refresh token of a new pair.
     pub fn pair(&self, guard: &str, subject_and_more: &str) -> (String, String) {
-        let issued = self.json(&format!("token create --pair --guard {guard} --subject {subject_and_more}"));
-        (text(&issued, "access_token"), text(&issued, "refresh_token"))
+        let issued = self.json(&format!(
+            "token create --pair --guard {guard} --subject {subject_and_more}"
+        ));
+        (
+            text(&issued, "access_token"),
+            text(&issued, "refresh_token"),
+        )
     }
 
     pub fn metrics(&self) -> String {
@@ -199,12 +238,17 @@ impl Gateway {
 
     #[track_caller]
     pub fn await_rejection(&self, reason: &str) {
-        eventually(reason, || self.metric(&format!("rejections_total{{reason=\"{reason}\"")) > 0.0);
+        eventually(reason, || {
+            self.metric(&format!("rejections_total{{reason=\"{reason}\"")) > 0.0
+        });
     }
 
-    /// Waits until a change to the only app in the cache has reached this gateway, without sending it a request.
+    /// Waits until a change to the only app in the cache has reached this gateway, without sending
+    /// it a request.
     pub fn await_app_change(&self) {
-        eventually("the cached app is dropped", || self.metric("cache_entries{cache=\"apps\"}") == 0.0);
+        eventually("the cached app is dropped", || {
+            self.metric("cache_entries{cache=\"apps\"}") == 0.0
+        });
     }
 
     pub fn log(&self) -> String {
@@ -225,7 +269,10 @@ impl Gateway {
     pub fn sql(&self, statements: &str) {
         match &self.database {
             Some(url) => drop(servers::sql(url, statements).unwrap()),
-            None => rusqlite::Connection::open(self.path("gateway.db")).unwrap().execute_batch(statements).unwrap(),
+            None => rusqlite::Connection::open(self.path("gateway.db"))
+                .unwrap()
+                .execute_batch(statements)
+                .unwrap(),
         }
     }
 
@@ -253,7 +300,10 @@ impl Drop for Gateway {
         if std::thread::panicking() {
             eprintln!(
                 "the gateway's log ends:\n{}",
-                log.lines().skip(log.lines().count().saturating_sub(15)).collect::<Vec<_>>().join("\n")
+                log.lines()
+                    .skip(log.lines().count().saturating_sub(15))
+                    .collect::<Vec<_>>()
+                    .join("\n")
             );
         } else {
             assert!(!log.contains("panicked"), "{log}");

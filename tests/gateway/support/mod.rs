@@ -23,7 +23,8 @@ pub use self::tcx::{KEY, Signed, b64, pass};
 
 pub const ADMIN: &str = "an-admin-token-of-thirty-two-bytes";
 
-/// Waits until a lifetime that began before this call is over. For anything that can be observed, poll instead.
+/// Waits until a lifetime that began before this call is over. For anything that can be observed,
+/// poll instead.
 pub fn outlast(lifetime: Duration) {
     sleep(lifetime + millis(5));
 }
@@ -35,7 +36,10 @@ pub fn millis(count: u64) -> Duration {
 /// The string at `name`.
 #[track_caller]
 pub fn text(value: &Value, name: &str) -> String {
-    value[name].as_str().unwrap_or_else(|| panic!("no {name} in {value}")).to_owned()
+    value[name]
+        .as_str()
+        .unwrap_or_else(|| panic!("no {name} in {value}"))
+        .to_owned()
 }
 
 #[track_caller]
@@ -56,6 +60,11 @@ pub fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T
                 work(index)
             })
         };
-        (0..count).map(run).collect::<Vec<_>>().into_iter().map(|thread| thread.join().unwrap()).collect()
+        (0..count)
+            .map(run)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }

@@ -41,39 +41,52 @@ impl Origin {
         let state = Arc::<State>::default();
         let address = listener.local_addr().unwrap();
         let shared = state.clone();
-        let listening = std::thread::spawn(move || {
-            for stream in
-                listener.incoming().map_while(Result::ok).take_while(|_| !shared.stopped.load(Ordering::SeqCst))
-            {
-                stream.set_nodelay(true).unwrap();
-                shared.connections.fetch_add(1, Ordering::SeqCst);
-                let state = shared.clone();
-                let socket = stream.try_clone().unwrap();
-                shared.sockets.lock().unwrap().push(socket.try_clone().unwrap());
-                let stream: Box<dyn Duplex> = match &tls {
-                    Some(tls) => {
-                        Box::new(rustls::StreamOwned::new(rustls::ServerConnection::new(tls.clone()).unwrap(), stream))
-                    }
-                    None => Box::new(stream),
-                };
-                std::thread::spawn(move || {
-                    let mut wire = BufReader::with_capacity(64 << 10, stream);
-                    let peer = socket.peer_addr().ok();
-                    while state.serve(&mut wire).is_ok() {}
-                    let _ = socket.shutdown(std::net::Shutdown::Both);
-                    state
+        let listening =
+            std::thread::spawn(move || {
+                for stream in listener
+                    .incoming()
+                    .map_while(Result::ok)
+                    .take_while(|_| !shared.stopped.load(Ordering::SeqCst))
+                {
+                    stream.set_nodelay(true).unwrap();
+                    shared.connections.fetch_add(1, Ordering::SeqCst);
+                    let state = shared.clone();
+                    let socket = stream.try_clone().unwrap();
+                    shared
                         .sockets
                         .lock()
                         .unwrap()
-                        .retain(|other| other.peer_addr().is_ok_and(|other| Some(other) != peer));
-                });
-            }
-        });
-        Self { address, state, listening: Some(listening) }
+                        .push(socket.try_clone().unwrap());
+                    let stream: Box<dyn Duplex> = match &tls {
+                        Some(tls) => Box::new(rustls::StreamOwned::new(
+                            rustls::ServerConnection::new(tls.clone()).unwrap(),
+                            stream,
+                        )),
+                        None => Box::new(stream),
+                    };
+                    std::thread::spawn(move || {
+                        let mut wire = BufReader::with_capacity(64 << 10, stream);
+                        let peer = socket.peer_addr().ok();
+                        while state.serve(&mut wire).is_ok() {}
+                        let _ = socket.shutdown(std::net::Shutdown::Both);
+                        state.sockets.lock().unwrap().retain(|other| {
+                            other.peer_addr().is_ok_and(|other| Some(other) != peer)
+                        });
+                    });
+                }
+            });
+        Self {
+            address,
+            state,
+            listening: Some(listening),
+        }
     }
 
     /// Replaces the usual 200.
-    pub fn handle(&self, handler: impl Fn(&Seen, &mut Wire) -> io::Result<()> + Send + Sync + 'static) {
+    pub fn handle(
+        &self,
+        handler: impl Fn(&Seen, &mut Wire) -> io::Result<()> + Send + Sync + 'static,
+    ) {
         *self.state.handler.lock().unwrap() = Some(Arc::new(handler));
     }
 
@@ -96,7 +109,13 @@ impl Origin {
 
     #[track_caller]
     pub fn last(&self) -> Seen {
-        self.state.seen.lock().unwrap().last().cloned().expect("the origin saw no request")
+        self.state
+            .seen
+            .lock()
+            .unwrap()
+            .last()
+            .cloned()
+            .expect("the origin saw no request")
     }
 }
 
@@ -112,7 +131,15 @@ impl State {
         if let Some(handler) = handler {
             return handler(&head, wire);
         }
-        let response = response(200, "", if head.first_line.starts_with("HEAD") { "" } else { "ok" });
+        let response = response(
+            200,
+            "",
+            if head.first_line.starts_with("HEAD") {
+                ""
+            } else {
+                "ok"
+            },
+        );
         let whole = head.read_body(wire)?;
         self.seen.lock().unwrap()[index] = whole;
         wire.get_mut().write_all(&response)
@@ -133,6 +160,13 @@ impl Drop for Origin {
 /// `headers` are whole lines.
 pub fn response(status: u16, headers: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
     let body = body.as_ref();
-    [format!("HTTP/1.1 {status} X\r\nX-Origin: 1\r\n{headers}Content-Length: {}\r\n\r\n", body.len()).as_bytes(), body]
-        .concat()
+    [
+        format!(
+            "HTTP/1.1 {status} X\r\nX-Origin: 1\r\n{headers}Content-Length: {}\r\n\r\n",
+            body.len()
+        )
+        .as_bytes(),
+        body,
+    ]
+    .concat()
 }

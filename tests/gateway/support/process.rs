@@ -11,13 +11,19 @@ use std::time::{Duration, Instant};
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 
-/// A loopback address that nothing else uses, so that a port can be closed and opened again without a race.
+/// A loopback address that nothing else uses, so that a port can be closed and opened again without
+/// a race.
 pub fn address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let own = NEXT.fetch_add(1, Ordering::Relaxed);
     let pid = std::process::id();
     SocketAddr::from((
-        [127, 1 + (pid % 250) as u8, (own / 250) as u8, 1 + (own % 250) as u8],
+        [
+            127,
+            1 + (pid % 250) as u8,
+            (own / 250) as u8,
+            1 + (own % 250) as u8,
+        ],
         20_000 + (pid / 250 % 10_000) as u16,
     ))
 }
@@ -34,14 +40,20 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Polls `actual` until it gives `expected`.
 #[track_caller]
-pub fn assert_eventually<A: PartialEq<E> + Debug, E: Debug>(mut actual: impl FnMut() -> A, expected: E) {
+pub fn assert_eventually<A: PartialEq<E> + Debug, E: Debug>(
+    mut actual: impl FnMut() -> A,
+    expected: E,
+) {
     let deadline = Instant::now() + Duration::from_secs(30);
     loop {
         let value = actual();
         if value == expected {
             return;
         }
-        assert!(Instant::now() < deadline, "expected {expected:?}, and it is still {value:?}");
+        assert!(
+            Instant::now() < deadline,
+            "expected {expected:?}, and it is still {value:?}"
+        );
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -53,7 +65,12 @@ pub fn signal(pid: u32, signal: Signal) {
 /// A line of /proc/PID/status, in KiB.
 pub fn memory(pid: u32, field: &str) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    status.lines().find_map(|line| line.strip_prefix(field)?.trim_matches([':', '\t', ' ', 'k', 'B']).parse().ok())
+    status.lines().find_map(|line| {
+        line.strip_prefix(field)?
+            .trim_matches([':', '\t', ' ', 'k', 'B'])
+            .parse()
+            .ok()
+    })
 }
 
 /// Ended when dropped.
@@ -73,17 +90,28 @@ impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let child = command.stdin(Stdio::null()).spawn();
         Self {
-            child: child.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", command.get_program())),
+            child: child.unwrap_or_else(|error| {
+                panic!("cannot start {:?}: {error}", command.get_program())
+            }),
             last_signal: Signal::KILL,
         }
     }
 
     /// Starts a server that has children, and waits until it listens.
-    pub fn serve(command: &mut Command, log: &Path, address: SocketAddr, last_signal: Signal) -> Self {
+    pub fn serve(
+        command: &mut Command,
+        log: &Path,
+        address: SocketAddr,
+        last_signal: Signal,
+    ) -> Self {
         let mut process = Self::start(command, log);
         process.last_signal = last_signal;
         eventually("a server listens", || {
-            assert!(process.exited().is_none(), "{}", std::fs::read_to_string(log).unwrap());
+            assert!(
+                process.exited().is_none(),
+                "{}",
+                std::fs::read_to_string(log).unwrap()
+            );
             TcpStream::connect(address).is_ok()
         });
         process

@@ -18,10 +18,16 @@ impl Site {
     pub fn start(more: &str) -> Self {
         let authority = Authority::new();
         let address = address();
-        let certificates = "[{ cert_file = 'a.crt', key_file = 'a.key' }, { cert_file = 'b.crt', key_file = 'b.key' }]";
-        let gateway =
-            Gateway::new(&format!("tls = {{ listen = ['{address}'], certificates = {certificates} }}\n{more}"));
-        let mut site = Self { gateway, authority, address };
+        let certificates = "[{ cert_file = 'a.crt', key_file = 'a.key' }, { cert_file = 'b.crt', \
+            key_file = 'b.key' }]";
+        let gateway = Gateway::new(&format!(
+            "tls = {{ listen = ['{address}'], certificates = {certificates} }}\n{more}"
+        ));
+        let mut site = Self {
+            gateway,
+            authority,
+            address,
+        };
         site.install(&site.authority);
         site.gateway.add_app("shop");
         site.gateway.launch();
@@ -57,23 +63,46 @@ impl Site {
 }
 
 pub fn head_of(request: &Request) -> http::Request<()> {
-    let head = http::Request::builder().method(&*request.method).uri(format!("https://api.test{}", request.target));
-    request.headers.iter().fold(head, |head, (name, value)| head.header(name, value)).body(()).unwrap()
+    let head = http::Request::builder()
+        .method(&*request.method)
+        .uri(format!("https://api.test{}", request.target));
+    request
+        .headers
+        .iter()
+        .fold(head, |head, (name, value)| head.header(name, value))
+        .body(())
+        .unwrap()
 }
 
 /// Sends the request's body, and its end only if `ends`.
 pub async fn send(sender: &SendRequest<Bytes>, request: Request, ends: bool) -> Response {
     let head = head_of(&request);
-    let (response, mut body) =
-        sender.clone().ready().await.unwrap().send_request(head, request.body.is_empty()).unwrap();
+    let (response, mut body) = sender
+        .clone()
+        .ready()
+        .await
+        .unwrap()
+        .send_request(head, request.body.is_empty())
+        .unwrap();
     if !request.body.is_empty() {
         // This fails if the gateway has rejected the request by its head already.
         drop(body.send_data(request.body.into(), ends));
     }
-    let (head, mut stream) =
-        tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().into_parts();
-    let headers = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
-    let mut response = Response { first_line: format!("HTTP/2 {}", head.status), headers, body: Vec::new() };
+    let (head, mut stream) = tokio::time::timeout(Duration::from_secs(30), response)
+        .await
+        .unwrap()
+        .unwrap()
+        .into_parts();
+    let headers = head
+        .headers
+        .iter()
+        .map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()))
+        .collect();
+    let mut response = Response {
+        first_line: format!("HTTP/2 {}", head.status),
+        headers,
+        body: Vec::new(),
+    };
     while let Some(Ok(chunk)) = stream.data().await {
         response.body.extend(chunk);
     }

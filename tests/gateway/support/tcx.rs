@@ -32,7 +32,10 @@ pub fn reauthorize(app: &str, refresh: &str) -> Request {
 /// The access and the refresh token for `app`.
 pub fn tokens(gateway: std::net::SocketAddr, app: &str) -> (String, String) {
     let data = &authorize(app, "").to(gateway).json()["data"];
-    (data["token"].as_str().unwrap().into(), data["refresh"].as_str().unwrap().into())
+    (
+        data["token"].as_str().unwrap().into(),
+        data["refresh"].as_str().unwrap().into(),
+    )
 }
 
 pub trait Signed: Sized {
@@ -52,16 +55,20 @@ pub trait Signed: Sized {
     }
 
     fn twtc(self, token: &str) -> Request {
-        self.tcx("TWTC", "shop", &pass("", KEY)).header("X-TCX-TOKEN", b64(token))
+        self.tcx("TWTC", "shop", &pass("", KEY))
+            .header("X-TCX-TOKEN", b64(token))
     }
 
     fn ftc(self, token: &str) -> Request {
-        self.tcx("FTC", "shop", &pass("", KEY)).header("X-TCX-TOKEN", b64(token))
+        self.tcx("FTC", "shop", &pass("", KEY))
+            .header("X-TCX-TOKEN", b64(token))
     }
 }
 
 impl Signed for Request {
     fn tcx(self, kind: &str, app: &str, pass: &str) -> Request {
-        self.header("X-TCX-TYPE", kind).header("X-TCX-APP-ID", app).header("X-TCX-APP-PASS", pass)
+        self.header("X-TCX-TYPE", kind)
+            .header("X-TCX-APP-ID", app)
+            .header("X-TCX-APP-PASS", pass)
     }
 }

@@ -1,4 +1,5 @@
-//! One shared connection to Redis: opened when needed, replaced when dead, and left alone for a moment in an outage.
+//! One shared connection to Redis: opened when needed, replaced when dead, and left alone for a
+//! moment in an outage.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,9 +19,11 @@ use crate::telemetry::{METRICS, Throttle};
 use crate::util::secret::ExposeSecret;
 
 const DEADLINE: Duration = Duration::from_millis(500);
-/// After a failure, calls fail at once for this long, so that an outage costs few requests the deadline.
+/// After a failure, calls fail at once for this long, so that an outage costs few requests the
+/// deadline.
 const PAUSE: Duration = Duration::from_millis(250);
-/// A NAT may have forgotten a connection that was idle this long, and say nothing. Its call gets part of the deadline.
+/// A NAT may have forgotten a connection that was idle this long, and say nothing. Its call gets
+/// part of the deadline.
 const IDLE: Duration = Duration::from_secs(1);
 const IDLE_DEADLINE: Duration = Duration::from_millis(200);
 /// Enough keys to fall on more than one node of any cluster.
@@ -67,10 +70,15 @@ struct Connection {
 impl Client {
     pub fn new(config: &Config) -> anyhow::Result<Option<Self>> {
         let Config { source, store, .. } = config;
-        let Some(url) = &store.redis else { return Ok(None) };
+        let Some(url) = &store.redis else {
+            return Ok(None);
+        };
         let url = url.resolve(source, "store.redis")?;
         let Ok(server) = url.expose_secret().into_connection_info() else {
-            return Err(source.problem("store.redis", "expected a URL such as redis://HOST:6379 or rediss://HOST"));
+            return Err(source.problem(
+                "store.redis",
+                "expected a URL such as redis://HOST:6379 or rediss://HOST",
+            ));
         };
         let tls = match server.addr() {
             ConnectionAddr::TcpTls { .. } => {
@@ -78,10 +86,17 @@ impl Client {
             }
             _ => None,
         };
-        Ok(Some(Self { server, tls, state: Mutex::new(State::Down { retry_at: Instant::now() }) }))
+        Ok(Some(Self {
+            server,
+            tls,
+            state: Mutex::new(State::Down {
+                retry_at: Instant::now(),
+            }),
+        }))
     }
 
-    /// Fails if keys are spread over several servers. A Redis that is away is no reason not to start.
+    /// Fails if keys are spread over several servers. A Redis that is away is no reason not to
+    /// start.
     pub async fn refuse_cluster(&self) -> anyhow::Result<()> {
         let probing = async {
             let connection = self.connect().await.ok()?;
@@ -89,11 +104,16 @@ impl Client {
                 let mut commands = connection.commands.clone();
                 async move {
                     let mut get = redis::cmd("GET");
-                    get.arg(format!("tcx-gateway:probe:{number}")).query_async::<()>(&mut commands).await
+                    get.arg(format!("tcx-gateway:probe:{number}"))
+                        .query_async::<()>(&mut commands)
+                        .await
                 }
             });
             let replies = futures_util::future::join_all(probes).await;
-            replies.into_iter().filter_map(Result::err).find(is_from_cluster)
+            replies
+                .into_iter()
+                .filter_map(Result::err)
+                .find(is_from_cluster)
         };
         match timeout(DEADLINE * 2, probing).await {
             Ok(Some(error)) => anyhow::bail!("store.redis: {}", describe(&error)),
@@ -112,7 +132,9 @@ impl Client {
         if let Failure::Lost(_) = failure
             && let Ok(mut state) = self.state.try_lock()
         {
-            *state = State::Down { retry_at: Instant::now() + PAUSE };
+            *state = State::Down {
+                retry_at: Instant::now() + PAUSE,
+            };
         }
         if let Failure::Lost(error) | Failure::Refused(error) = failure
             && LOG.allows()
@@ -125,11 +147,22 @@ impl Client {
     async fn try_twice<C: Command>(&self, command: &C) -> Result<C::Output, Failure> {
         let connection = self.connection(None).await?;
         let replied_at = *connection.replied_at.lock();
-        let Some(replied_at) = replied_at else { return connection.run(command, false).await };
+        let Some(replied_at) = replied_at else {
+            return connection.run(command, false).await;
+        };
 
-        let patience = if replied_at.elapsed() < IDLE { DEADLINE } else { IDLE_DEADLINE };
+        let patience = if replied_at.elapsed() < IDLE {
+            DEADLINE
+        } else {
+            IDLE_DEADLINE
+        };
         match timeout(patience, connection.run(command, false)).await {
-            Ok(Err(Failure::Lost(_))) | Err(_) => self.connection(Some(&connection)).await?.run(command, true).await,
+            Ok(Err(Failure::Lost(_))) | Err(_) => {
+                self.connection(Some(&connection))
+                    .await?
+                    .run(command, true)
+                    .await
+            }
             Ok(result) => result,
         }
     }
@@ -138,34 +171,58 @@ impl Client {
     async fn connection(&self, dead: Option<&Arc<Connection>>) -> Result<Arc<Connection>, Failure> {
         let mut state = self.state.lock().await;
         match &*state {
-            State::Up(shared) if !dead.is_some_and(|dead| Arc::ptr_eq(dead, shared)) => return Ok(shared.clone()),
-            State::Down { retry_at } if dead.is_none() && Instant::now() < *retry_at => return Err(Failure::Paused),
+            State::Up(shared) if !dead.is_some_and(|dead| Arc::ptr_eq(dead, shared)) => {
+                return Ok(shared.clone());
+            }
+            State::Down { retry_at } if dead.is_none() && Instant::now() < *retry_at => {
+                return Err(Failure::Paused);
+            }
             _ => {}
         }
         // This stands if the deadline ends the attempt.
-        *state = State::Down { retry_at: Instant::now() + DEADLINE + PAUSE };
-        let connection = Arc::new(self.connect().await.map_err(|error| Failure::Lost(error.to_string()))?);
+        *state = State::Down {
+            retry_at: Instant::now() + DEADLINE + PAUSE,
+        };
+        let connection = Arc::new(
+            self.connect()
+                .await
+                .map_err(|error| Failure::Lost(error.to_string()))?,
+        );
         *state = State::Up(connection.clone());
         Ok(connection)
     }
 
     async fn connect(&self) -> anyhow::Result<Connection> {
         match (self.server.addr(), &self.tls) {
-            (ConnectionAddr::Tcp(host, port), _) => self.log_in(dial::to_host(host, *port).await?).await,
+            (ConnectionAddr::Tcp(host, port), _) => {
+                self.log_in(dial::to_host(host, *port).await?).await
+            }
             (ConnectionAddr::TcpTls { host, port, .. }, Some(tls)) => {
                 let name = ServerName::try_from(host.clone())?;
-                self.log_in(tls.connect(name, dial::to_host(host, *port).await?).await?).await
+                self.log_in(tls.connect(name, dial::to_host(host, *port).await?).await?)
+                    .await
             }
-            (ConnectionAddr::Unix(path), _) => self.log_in(tokio::net::UnixStream::connect(path).await?).await,
+            (ConnectionAddr::Unix(path), _) => {
+                self.log_in(tokio::net::UnixStream::connect(path).await?)
+                    .await
+            }
             _ => anyhow::bail!("this kind of address is not supported"),
         }
     }
 
-    async fn log_in(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> anyhow::Result<Connection> {
+    async fn log_in(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> anyhow::Result<Connection> {
         let settings = self.server.redis_settings();
         let options = redis::AsyncConnectionConfig::default();
-        let (commands, driver) = MultiplexedConnection::new_with_config(settings, stream, options).await?;
-        Ok(Connection { commands, driver: tokio::spawn(driver), replied_at: parking_lot::Mutex::new(None) })
+        let (commands, driver) =
+            MultiplexedConnection::new_with_config(settings, stream, options).await?;
+        Ok(Connection {
+            commands,
+            driver: tokio::spawn(driver),
+            replied_at: parking_lot::Mutex::new(None),
+        })
     }
 }
 
@@ -173,8 +230,12 @@ impl Connection {
     async fn run<C: Command>(&self, command: &C, is_retry: bool) -> Result<C::Output, Failure> {
         let result = command.run(self.commands.clone(), is_retry).await;
         if let Err(error) = &result {
-            // After a failover, the name leads to the new primary, and this connection to a replica.
-            if matches!(error.code(), None | Some("READONLY" | "MASTERDOWN" | "NOAUTH")) {
+            // After a failover, the name leads to the new primary, and this connection to a
+            // replica.
+            if matches!(
+                error.code(),
+                None | Some("READONLY" | "MASTERDOWN" | "NOAUTH")
+            ) {
                 return Err(Failure::Lost(error.to_string()));
             }
         }

@@ -27,7 +27,9 @@ pub struct Redis {
 
 impl Redis {
     pub fn new(config: &Config) -> anyhow::Result<Option<Self>> {
-        Ok(Client::new(config)?.map(|client| Self { client: Arc::new(client) }))
+        Ok(Client::new(config)?.map(|client| Self {
+            client: Arc::new(client),
+        }))
     }
 
     pub async fn refuse_cluster(&self) -> anyhow::Result<()> {
@@ -56,11 +58,17 @@ impl Redis {
     /// `None` if Redis did not say.
     pub async fn count(&self, key: Key, rate: Rate) -> Option<Result<(), Duration>> {
         let wait = self.client.call(&Count { key, rate }).await.ok()?;
-        Some(if wait == 0 { Ok(()) } else { Err(Duration::from_micros(wait)) })
+        Some(if wait == 0 {
+            Ok(())
+        } else {
+            Err(Duration::from_micros(wait))
+        })
     }
 
     fn release_later(&self, claim: PassClaim) {
-        let Ok(permit) = RELEASES.try_acquire() else { return };
+        let Ok(permit) = RELEASES.try_acquire() else {
+            return;
+        };
         let client = self.client.clone();
         tokio::spawn(async move {
             for _ in 0..RELEASE_ATTEMPTS {
@@ -82,16 +90,30 @@ struct Claim {
 impl Command for Claim {
     type Output = bool;
 
-    async fn run(&self, mut connection: MultiplexedConnection, is_retry: bool) -> RedisResult<bool> {
+    async fn run(
+        &self,
+        mut connection: MultiplexedConnection,
+        is_retry: bool,
+    ) -> RedisResult<bool> {
         let name = name("pass", self.claim.pass);
         let mut set = redis::cmd("SET");
-        set.arg(&name).arg(self.claim.id).arg("NX").arg("PX").arg(self.window.as_millis() as u64 + 1);
-        let is_new = set.query_async::<Option<String>>(&mut connection).await?.is_some();
+        set.arg(&name)
+            .arg(self.claim.id)
+            .arg("NX")
+            .arg("PX")
+            .arg(self.window.as_millis() as u64 + 1);
+        let is_new = set
+            .query_async::<Option<String>>(&mut connection)
+            .await?
+            .is_some();
         if is_new || !is_retry {
             return Ok(is_new);
         }
         // The first attempt may have stored it, and lost only the reply.
-        let holder: Option<u64> = redis::cmd("GET").arg(&name).query_async(&mut connection).await?;
+        let holder: Option<u64> = redis::cmd("GET")
+            .arg(&name)
+            .query_async(&mut connection)
+            .await?;
         Ok(holder == Some(self.claim.id))
     }
 }
@@ -102,7 +124,11 @@ impl Command for Release {
     type Output = ();
 
     async fn run(&self, mut connection: MultiplexedConnection, _: bool) -> RedisResult<()> {
-        RELEASE.key(name("pass", self.0.pass)).arg(self.0.id).invoke_async(&mut connection).await
+        RELEASE
+            .key(name("pass", self.0.pass))
+            .arg(self.0.id)
+            .invoke_async(&mut connection)
+            .await
     }
 }
 
@@ -118,7 +144,11 @@ impl Command for Count {
 
     async fn run(&self, mut connection: MultiplexedConnection, _: bool) -> RedisResult<u64> {
         let mut script = RATE.key(name("rate", self.key));
-        script.arg(self.rate.period.as_micros() as u64).arg(self.rate.count).invoke_async(&mut connection).await
+        script
+            .arg(self.rate.period.as_micros() as u64)
+            .arg(self.rate.count)
+            .invoke_async(&mut connection)
+            .await
     }
 }
 

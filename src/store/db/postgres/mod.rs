@@ -1,4 +1,5 @@
-//! PostgreSQL: each of the store's threads drives one connection, and no call waits without a deadline.
+//! PostgreSQL: each of the store's threads drives one connection, and no call waits without a
+//! deadline.
 
 mod convert;
 mod primary;
@@ -14,7 +15,9 @@ use super::sql::{Connection, Database};
 use crate::config::Config;
 use crate::store::Result;
 
-pub const MIGRATIONS: &[&str] = &[include_str!("../../../../migrations/postgres/0001_schema.sql")];
+pub const MIGRATIONS: &[&str] = &[include_str!(
+    "../../../../migrations/postgres/0001_schema.sql"
+)];
 
 pub struct Postgres {
     connector: Arc<Connector>,
@@ -23,9 +26,17 @@ pub struct Postgres {
 impl Postgres {
     /// `None` if the store is a file. `call_timeout` is how long one statement may take.
     pub fn configured(config: &Config, call_timeout: Duration) -> anyhow::Result<Option<Self>> {
-        let Some(url) = &config.store.url else { return Ok(None) };
-        let connector = Connector::new(config, &url.resolve(&config.source, "store.url")?, call_timeout)?;
-        Ok(Some(Self { connector: Arc::new(connector) }))
+        let Some(url) = &config.store.url else {
+            return Ok(None);
+        };
+        let connector = Connector::new(
+            config,
+            &url.resolve(&config.source, "store.url")?,
+            call_timeout,
+        )?;
+        Ok(Some(Self {
+            connector: Arc::new(connector),
+        }))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Finds the writable primary among the URL's servers, and connects to it.
 //!
-//! A standby is never used: what it shows may be older than the change log, and would then be cached for good.
+//! A standby is never used: what it shows may be older than the change log, and would then be
+//! cached for good.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -32,9 +33,11 @@ pub const WHY_READ_ONLY: &str = "CASE WHEN pg_is_in_recovery() THEN 'it is a sta
 
 /// The schemas that hold a store.
 pub const STORE_SCHEMAS: &str = "SELECT schemaname FROM pg_tables
-    WHERE tablename IN ('schema_version', 'changes', 'retired_tokens') GROUP BY schemaname HAVING count(*) = 3";
+    WHERE tablename IN ('schema_version', 'changes', 'retired_tokens') GROUP BY schemaname \
+    HAVING count(*) = 3";
 
-/// Names one uninterrupted run of one server. Crash recovery keeps the start time, but resets the statistics.
+/// Names one uninterrupted run of one server. Crash recovery keeps the start time, but resets the
+/// statistics.
 const SERVER_RUN: &str = "concat(extract(epoch FROM pg_postmaster_start_time()), ' ',
     (SELECT extract(epoch FROM stats_reset) FROM pg_stat_bgwriter))";
 
@@ -69,21 +72,34 @@ pub struct Primary {
 
 impl Connector {
     pub fn new(config: &Config, url: &Secret, call_timeout: Duration) -> anyhow::Result<Self> {
-        let url: Url = url.expose_secret().parse().map_err(|error| config.source.problem("store.url", error))?;
+        let url: Url = url
+            .expose_secret()
+            .parse()
+            .map_err(|error| config.source.problem("store.url", error))?;
         let tls = match url.login.get_ssl_mode() {
             SslMode::Disable => None,
             _ => Some(MakeRustlsConnect::new(tls_config(config, &url)?)),
         };
-        Ok(Self { url, tls, call_timeout, connect_timeout: config.store.timeout, latest: Mutex::default() })
+        Ok(Self {
+            url,
+            tls,
+            call_timeout,
+            connect_timeout: config.store.timeout,
+            latest: Mutex::default(),
+        })
     }
 
-    /// Grows whenever a connection reaches another server, or one that has restarted. Either may have lost commits.
+    /// Grows whenever a connection reaches another server, or one that has restarted. Either may
+    /// have lost commits.
     pub fn generation(&self) -> u64 {
         self.latest.lock().generation
     }
 
     pub fn names_a_schema(&self) -> bool {
-        self.url.login.get_options().is_some_and(|options| options.contains("search_path"))
+        self.url
+            .login
+            .get_options()
+            .is_some_and(|options| options.contains("search_path"))
     }
 
     /// Tries the last primary first, so that one that has been failed over from is not returned to.
@@ -92,25 +108,36 @@ impl Connector {
         order[..=self.latest.lock().index].rotate_right(1);
         let attempts = order.into_iter().map(|index| async move {
             let server = &self.url.servers[index];
-            let connected = tokio::time::timeout(self.connect_timeout, self.connect_to_server(server)).await;
-            match connected.unwrap_or_else(|_| Err(StoreError::unavailable("PostgreSQL did not answer in time"))) {
+            let connected =
+                tokio::time::timeout(self.connect_timeout, self.connect_to_server(server)).await;
+            match connected.unwrap_or_else(|_| {
+                Err(StoreError::unavailable("PostgreSQL did not answer in time"))
+            }) {
                 Ok(primary) => Ok((index, primary)),
-                Err(StoreError::NoPrimary(why)) => Err(StoreError::NoPrimary(format!("{server}: {why}"))),
+                Err(StoreError::NoPrimary(why)) => {
+                    Err(StoreError::NoPrimary(format!("{server}: {why}")))
+                }
                 Err(error) => Err(StoreError::unavailable(format!("{server}: {error}"))),
             }
         });
-        let (index, mut primary) =
-            dial::first_success(attempts.collect(), self.head_start()).await.map_err(combined)?;
+        let (index, mut primary) = dial::first_success(attempts.collect(), self.head_start())
+            .await
+            .map_err(combined)?;
 
         let mut latest = self.latest.lock();
         if latest.run != primary.run {
-            *latest = Latest { index, run: primary.run.clone(), generation: latest.generation + 1 };
+            *latest = Latest {
+                index,
+                run: primary.run.clone(),
+                generation: latest.generation + 1,
+            };
         }
         primary.generation = latest.generation;
         Ok(primary)
     }
 
-    /// Short enough to reach the last server within a request's time, though all before it drop packets.
+    /// Short enough to reach the last server within a request's time, though all before it drop
+    /// packets.
     fn head_start(&self) -> Duration {
         self.connect_timeout / (self.url.servers.len() as u32 + 2)
     }
@@ -122,16 +149,27 @@ impl Connector {
         };
         let addresses = match server.address {
             Some(address) => vec![SocketAddr::new(address, server.port)],
-            None => dial::resolve(name, server.port).await.map_err(StoreError::unavailable)?,
+            None => dial::resolve(name, server.port)
+                .await
+                .map_err(StoreError::unavailable)?,
         };
-        let attempts = addresses.into_iter().map(|address| self.connect_to_address(address, name));
-        dial::first_success(attempts.collect(), self.head_start()).await.map_err(combined)
+        let attempts = addresses
+            .into_iter()
+            .map(|address| self.connect_to_address(address, name));
+        dial::first_success(attempts.collect(), self.head_start())
+            .await
+            .map_err(combined)
     }
 
     async fn connect_to_address(&self, address: SocketAddr, name: &str) -> Result<Primary> {
-        let stream = dial::to_address(address, self.url.keepalive).await.map_err(StoreError::unavailable)?;
-        let Some(mut tls) = self.tls.clone() else { return self.log_in(&self.url.login, stream, NoTls).await };
-        let tls = MakeTlsConnect::<TcpStream>::make_tls_connect(&mut tls, name).map_err(StoreError::unavailable)?;
+        let stream = dial::to_address(address, self.url.keepalive)
+            .await
+            .map_err(StoreError::unavailable)?;
+        let Some(mut tls) = self.tls.clone() else {
+            return self.log_in(&self.url.login, stream, NoTls).await;
+        };
+        let tls = MakeTlsConnect::<TcpStream>::make_tls_connect(&mut tls, name)
+            .map_err(StoreError::unavailable)?;
         self.log_in(&self.url.login, stream, tls).await
     }
 
@@ -139,10 +177,20 @@ impl Connector {
     async fn connect_to_socket(&self, folder: &Path, port: u16) -> Result<Primary> {
         let stream = UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await;
         let mut login = self.url.login.clone();
-        self.log_in(login.ssl_mode(SslMode::Disable), stream.map_err(StoreError::unavailable)?, NoTls).await
+        self.log_in(
+            login.ssl_mode(SslMode::Disable),
+            stream.map_err(StoreError::unavailable)?,
+            NoTls,
+        )
+        .await
     }
 
-    async fn log_in<S, T>(&self, login: &tokio_postgres::Config, stream: S, tls: T) -> Result<Primary>
+    async fn log_in<S, T>(
+        &self,
+        login: &tokio_postgres::Config,
+        stream: S,
+        tls: T,
+    ) -> Result<Primary>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
         T: TlsConnect<S, Stream: Send + 'static>,
@@ -158,10 +206,20 @@ impl Connector {
             wake.notify_one();
         });
 
-        let setup = format!("{}; SELECT {WHY_READ_ONLY}, {SERVER_RUN}", self.session_settings());
+        let setup = format!(
+            "{}; SELECT {WHY_READ_ONLY}, {SERVER_RUN}",
+            self.session_settings()
+        );
         match last_row(&client, &setup).await?.as_slice() {
-            [why, run] if why.is_empty() => Ok(Primary { client, notified, generation: 0, run: run.clone() }),
-            row => Err(StoreError::NoPrimary(row.first().cloned().unwrap_or_default())),
+            [why, run] if why.is_empty() => Ok(Primary {
+                client,
+                notified,
+                generation: 0,
+                run: run.clone(),
+            }),
+            row => Err(StoreError::NoPrimary(
+                row.first().cloned().unwrap_or_default(),
+            )),
         }
     }
 
@@ -169,17 +227,22 @@ impl Connector {
         let millis = self.call_timeout.as_millis().min(i32::MAX as u128);
         [
             // The server gives up as well, so a node that hangs holds no lock for long.
-            format!("SET statement_timeout = {millis}; SET idle_in_transaction_session_timeout = {millis}"),
+            format!(
+                "SET statement_timeout = {millis}; SET idle_in_transaction_session_timeout = \
+                {millis}"
+            ),
             // A statement that follows a lock must see what the lock's last holder wrote.
             "SET default_transaction_isolation = 'read committed'".into(),
             // What is acknowledged must survive a crash. The stricter settings stay as they are.
             "SELECT set_config('synchronous_commit', 'local', false)
              WHERE current_setting('synchronous_commit') = 'off'"
                 .into(),
-            // A schema that was created later, and comes earlier in the path, must not hide the store.
+            // A schema that was created later, and comes earlier in the path, must not hide the
+            // store.
             format!(
                 "SELECT set_config('search_path', quote_ident(name), false) FROM (
-                     SELECT name FROM unnest(current_schemas(false)) WITH ORDINALITY AS path (name, place)
+                     SELECT name FROM unnest(current_schemas(false)) WITH ORDINALITY AS path \
+                     (name, place)
                      WHERE name IN ({STORE_SCHEMAS}) ORDER BY place LIMIT 1
                  ) AS found"
             ),
@@ -189,19 +252,27 @@ impl Connector {
 }
 
 /// Runs statements in one round trip, and returns the last row as text.
-pub async fn last_row(client: &Client, sql: &str) -> std::result::Result<Vec<String>, tokio_postgres::Error> {
+pub async fn last_row(
+    client: &Client,
+    sql: &str,
+) -> std::result::Result<Vec<String>, tokio_postgres::Error> {
     let mut last = Vec::new();
     for message in client.simple_query(sql).await? {
         if let SimpleQueryMessage::Row(row) = message {
-            last = (0..row.len()).map(|column| row.get(column).unwrap_or_default().to_owned()).collect();
+            last = (0..row.len())
+                .map(|column| row.get(column).unwrap_or_default().to_owned())
+                .collect();
         }
     }
     Ok(last)
 }
 
-/// One error for several attempts. If any server answered but cannot be written to, that is the cause to act on.
+/// One error for several attempts. If any server answered but cannot be written to, that is the
+/// cause to act on.
 fn combined(errors: Vec<StoreError>) -> StoreError {
-    let reached_one = errors.iter().any(|error| matches!(error, StoreError::NoPrimary(_)));
+    let reached_one = errors
+        .iter()
+        .any(|error| matches!(error, StoreError::NoPrimary(_)));
     let mut causes = Vec::new();
     for error in errors {
         causes.push(match error {
@@ -212,7 +283,11 @@ fn combined(errors: Vec<StoreError>) -> StoreError {
     causes.sort();
     causes.dedup();
     let causes = causes.join("; ");
-    if reached_one { StoreError::NoPrimary(causes) } else { StoreError::Unavailable(causes) }
+    if reached_one {
+        StoreError::NoPrimary(causes)
+    } else {
+        StoreError::Unavailable(causes)
+    }
 }
 
 fn tls_config(config: &Config, url: &Url) -> anyhow::Result<rustls::ClientConfig> {
@@ -220,18 +295,25 @@ fn tls_config(config: &Config, url: &Url) -> anyhow::Result<rustls::ClientConfig
     let trust = match url.tls.authorities.as_deref() {
         None => Trust::load(source, "store.ca_file", config.store.ca_file.as_deref())?,
         // `store.ca_file` names the only authorities to believe, so the system's cannot replace it.
-        Some(word) if word == "system" => Trust::load(source, "store.ca_file", config.store.ca_file.as_deref())?,
+        Some(word) if word == "system" => {
+            Trust::load(source, "store.ca_file", config.store.ca_file.as_deref())?
+        }
         Some(path) => Trust::load(source, "store.url.sslrootcert", Some(path))?,
     };
     let only_1_3 = [&rustls::version::TLS13];
-    let builder = trust.client_config(if url.tls.requires_1_3 { &only_1_3 } else { rustls::DEFAULT_VERSIONS })?;
+    let builder = trust.client_config(if url.tls.requires_1_3 {
+        &only_1_3
+    } else {
+        rustls::DEFAULT_VERSIONS
+    })?;
 
     let mut tls = match (&url.tls.client_certificate, &url.tls.client_key) {
         (Some(certificate), Some(key)) => {
             let chain = trust::certificates(source, "store.url.sslcert", certificate)?;
             let problem = |message: String| source.problem("store.url.sslkey", message);
             let key = PrivateKeyDer::from_pem_slice(&source.read_file("store.url.sslkey", key)?);
-            let key = key.map_err(|error| problem(crate::net::tls::trust::why_no_private_key(&error)))?;
+            let key =
+                key.map_err(|error| problem(crate::net::tls::trust::why_no_private_key(&error)))?;
             let paired = builder.with_client_auth_cert(chain, key);
             paired.map_err(|error| problem(format!("expected the key of sslcert ({error})")))?
         }

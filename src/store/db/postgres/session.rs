@@ -25,7 +25,8 @@ pub struct Session {
     statements: HashMap<String, Statement>,
     is_listening: bool,
     verified_at: Instant,
-    /// A job's first call only reads or begins a transaction, so it may be made again on a new connection.
+    /// A job's first call only reads or begins a transaction, so it may be made again on a new
+    /// connection.
     is_first_call: bool,
     /// The server's id for the open write transaction.
     transaction: String,
@@ -53,12 +54,16 @@ impl Session {
         Ok(())
     }
 
-    fn wait<T>(&self, call: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>) -> Result<T> {
+    fn wait<T>(
+        &self,
+        call: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
+    ) -> Result<T> {
         self.driver.wait(self.connector.call_timeout, call)
     }
 
     fn is_closed(&self) -> bool {
-        // One turn to hear that the server has gone, and one for the connection's task to act on it.
+        // One turn to hear that the server has gone, and one for the connection's task to act on
+        // it.
         self.driver.runtime().block_on(async {
             tokio::task::yield_now().await;
             tokio::task::yield_now().await;
@@ -66,14 +71,19 @@ impl Session {
         self.primary.client.is_closed()
     }
 
-    /// The deadline is short: a NAT that has forgotten the connection may say nothing, and the job needs the rest.
+    /// The deadline is short: a NAT that has forgotten the connection may say nothing, and the job
+    /// needs the rest.
     fn is_still_primary(&self) -> bool {
         let sql = format!("SELECT {WHY_READ_ONLY}");
-        let why = self.driver.wait(self.connector.connect_timeout / 3, last_row(&self.primary.client, &sql));
+        let why = self.driver.wait(
+            self.connector.connect_timeout / 3,
+            last_row(&self.primary.client, &sql),
+        );
         why.is_ok_and(|why| why == [""])
     }
 
-    /// Makes a call, and makes it once more if it was the job's first and found the connection closed.
+    /// Makes a call, and makes it once more if it was the job's first and found the connection
+    /// closed.
     fn call<T>(&mut self, mut call: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let may_repeat = std::mem::take(&mut self.is_first_call);
         match call(self) {
@@ -116,10 +126,13 @@ impl Session {
                 tokio::time::sleep(OUTCOME_POLL).await;
             }
         };
-        // The old connection is closed first, which rolls back a transaction whose COMMIT never arrived.
+        // The old connection is closed first, which rolls back a transaction whose COMMIT never
+        // arrived.
         self.driver = Driver::new()?;
-        let status =
-            self.driver.runtime().block_on(async { tokio::time::timeout(connector.connect_timeout, asking).await });
+        let status = self
+            .driver
+            .runtime()
+            .block_on(async { tokio::time::timeout(connector.connect_timeout, asking).await });
         match status.ok().flatten().as_deref() {
             Some("committed") => Ok(()),
             Some("aborted") => Err(StoreError::unavailable(cause)),
@@ -127,20 +140,23 @@ impl Session {
         }
     }
 
-    /// A new, empty store would call every credential wrong. So one that has left the search path is named instead.
+    /// A new, empty store would call every credential wrong. So one that has left the search path
+    /// is named instead.
     fn check_no_store_elsewhere(&mut self) -> Result<()> {
         if self.connector.names_a_schema() {
             return Ok(());
         }
         let sql = format!(
             "SELECT schemaname::text FROM pg_tables
-             WHERE tablename = 'changes' AND tableowner = current_user AND schemaname IN ({STORE_SCHEMAS})"
+             WHERE tablename = 'changes' AND tableowner = current_user AND schemaname IN \
+             ({STORE_SCHEMAS})"
         );
         match <dyn Connection>::one(self, &sql, &[], Row::take::<String>)? {
             None => Ok(()),
             Some(schema) => Err(StoreError::Unusable(format!(
                 "this user's store is in the schema {schema}, which is not on the search_path: \
-                 add options=-csearch_path%3D{schema} to store.url, or name another schema there for a new store"
+                 add options=-csearch_path%3D{schema} to store.url, or name another schema there \
+                 for a new store"
             ))),
         }
     }
@@ -160,14 +176,23 @@ impl Connection for Session {
         Ok(())
     }
 
-    fn for_each(&mut self, sql: &str, params: &[Value], visit: &mut dyn FnMut(Row) -> Result<()>) -> Result<()> {
+    fn for_each(
+        &mut self,
+        sql: &str,
+        params: &[Value],
+        visit: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let rows = self.call(|session| {
             let statement = session.prepare(sql)?;
             session.wait(session.primary.client.query_raw(&statement, params))
         })?;
         let mut rows = pin!(rows);
         while let Some(row) = self.wait(rows.try_next())? {
-            visit(Row::new((0..row.len()).map(|column| row.try_get(column)).collect::<std::result::Result<_, _>>()?))?;
+            visit(Row::new(
+                (0..row.len())
+                    .map(|column| row.try_get(column))
+                    .collect::<std::result::Result<_, _>>()?,
+            ))?;
         }
         Ok(())
     }
@@ -188,15 +213,21 @@ impl Connection for Session {
     }
 
     fn begin_write(&mut self) -> Result<()> {
-        let id =
-            self.call(|session| session.wait(last_row(&session.primary.client, "BEGIN; SELECT txid_current()")))?;
+        let id = self.call(|session| {
+            session.wait(last_row(
+                &session.primary.client,
+                "BEGIN; SELECT txid_current()",
+            ))
+        })?;
         self.transaction = id.concat();
         Ok(())
     }
 
     fn commit(&mut self) -> Result<()> {
-        let acknowledged =
-            self.driver.wait(self.connector.call_timeout / 2, self.primary.client.batch_execute("COMMIT"));
+        let acknowledged = self.driver.wait(
+            self.connector.call_timeout / 2,
+            self.primary.client.batch_execute("COMMIT"),
+        );
         acknowledged.or_else(|cause| self.find_outcome(&cause))
     }
 
@@ -205,7 +236,8 @@ impl Connection for Session {
             Lock::Shared => "SELECT pg_advisory_xact_lock_shared(?1)",
             Lock::Exclusive => "SELECT pg_advisory_xact_lock(?1)",
         };
-        self.execute(sql, &values![secret::fingerprint(name.as_bytes())]).map(drop)
+        self.execute(sql, &values![secret::fingerprint(name.as_bytes())])
+            .map(drop)
     }
 
     fn announce_change(&mut self) -> Result<()> {
@@ -213,14 +245,17 @@ impl Connection for Session {
     }
 
     fn wait_for_change(&mut self) -> Result<()> {
-        // Something may have changed between the last read and the start of listening, so the first wait is none.
+        // Something may have changed between the last read and the start of listening, so the first
+        // wait is none.
         if !self.is_listening {
             self.script("LISTEN tcx_gateway")?;
             self.is_listening = true;
             return Ok(());
         }
         let notified = self.primary.notified.notified();
-        self.driver.runtime().block_on(async { drop(tokio::time::timeout(HEARTBEAT, notified).await) });
+        self.driver
+            .runtime()
+            .block_on(async { drop(tokio::time::timeout(HEARTBEAT, notified).await) });
         Ok(())
     }
 
@@ -229,18 +264,26 @@ impl Connection for Session {
     }
 
     fn row_version_sql(&self) -> &'static str {
-        // A restore writes each row in a new transaction, and builds the indexes only after the last row.
+        // A restore writes each row in a new transaction, and builds the indexes only after the
+        // last row.
         "concat(xmin, ' ', to_regclass('tokens_by_family')::oid)"
     }
 
     fn schema_version(&mut self) -> Result<usize> {
-        let exists =
-            format!("SELECT count(*) FROM ({STORE_SCHEMAS}) AS stores WHERE schemaname = ANY (current_schemas(false))");
+        let exists = format!(
+            "SELECT count(*) FROM ({STORE_SCHEMAS}) AS stores WHERE schemaname = ANY \
+             (current_schemas(false))"
+        );
         if <dyn Connection>::one(self, &exists, &[], Row::take)? != Some(true) {
             self.check_no_store_elsewhere()?;
             return Ok(0);
         }
-        let version = <dyn Connection>::one(self, "SELECT version FROM schema_version", &[], Row::take::<i64>)?;
+        let version = <dyn Connection>::one(
+            self,
+            "SELECT version FROM schema_version",
+            &[],
+            Row::take::<i64>,
+        )?;
         version
             .and_then(|version| version.try_into().ok())
             .ok_or_else(|| StoreError::unavailable("schema_version is damaged"))
@@ -262,8 +305,12 @@ struct Driver {
 
 impl Driver {
     fn new() -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        Ok(Self { runtime: Some(runtime.map_err(StoreError::unavailable)?) })
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
+        Ok(Self {
+            runtime: Some(runtime.map_err(StoreError::unavailable)?),
+        })
     }
 
     fn runtime(&self) -> &Runtime {
@@ -275,7 +322,10 @@ impl Driver {
         limit: Duration,
         call: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
-        match self.runtime().block_on(async { tokio::time::timeout(limit, call).await }) {
+        match self
+            .runtime()
+            .block_on(async { tokio::time::timeout(limit, call).await })
+        {
             Ok(response) => Ok(response?),
             Err(_) => Err(StoreError::unavailable("PostgreSQL did not answer in time")),
         }

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::store::{Result, StoreError};
 
-/// Where SQLite's header says how the file is journalled, and its value for a file that is not in WAL mode.
+/// Where SQLite's header says how the file is journalled, and its value for a file that is not in
+/// WAL mode.
 const JOURNAL_MODE_OFFSET: u64 = 18;
 const ROLLBACK_JOURNAL: u8 = 1;
 
@@ -18,7 +19,8 @@ const ROLLBACK_JOURNAL: u8 = 1;
 pub struct FileIdentity {
     paths: [PathBuf; 3],
     inodes: [Inode; 3],
-    /// Closing any descriptor of a file drops the process's locks on it, so this must outlive every connection.
+    /// Closing any descriptor of a file drops the process's locks on it, so this must outlive every
+    /// connection.
     database: File,
     was_overwritten: AtomicBool,
 }
@@ -31,7 +33,10 @@ struct Inode {
 
 impl From<Metadata> for Inode {
     fn from(metadata: Metadata) -> Self {
-        Self { device: metadata.dev(), number: metadata.ino() }
+        Self {
+            device: metadata.dev(),
+            number: metadata.ino(),
+        }
     }
 }
 
@@ -44,8 +49,17 @@ impl FileIdentity {
             name.push(suffix);
             PathBuf::from(name)
         });
-        let inodes = [database.metadata()?.into(), log.metadata()?.into(), index.metadata()?.into()];
-        Ok(Self { paths: [path.to_owned(), log, index], inodes, database, was_overwritten: AtomicBool::new(false) })
+        let inodes = [
+            database.metadata()?.into(),
+            log.metadata()?.into(),
+            index.metadata()?.into(),
+        ];
+        Ok(Self {
+            paths: [path.to_owned(), log, index],
+            inodes,
+            database,
+            was_overwritten: AtomicBool::new(false),
+        })
     }
 
     pub fn check(&self) -> Result<()> {
@@ -53,13 +67,25 @@ impl FileIdentity {
             match path.metadata().map(Inode::from) {
                 Ok(found) if found == *inode => {}
                 Ok(_) => return Err(replaced(path, "replaced")),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(replaced(path, "removed")),
-                Err(error) => return Err(StoreError::unavailable(format!("{}: {error}", path.display()))),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    return Err(replaced(path, "removed"));
+                }
+                Err(error) => {
+                    return Err(StoreError::unavailable(format!(
+                        "{}: {error}",
+                        path.display()
+                    )));
+                }
             }
         }
         // `cp` keeps the inode. It shows all the same, since a backup is not in WAL mode.
         let mut mode = [0];
-        if self.database.read_exact_at(&mut mode, JOURNAL_MODE_OFFSET).is_ok() && mode == [ROLLBACK_JOURNAL] {
+        if self
+            .database
+            .read_exact_at(&mut mode, JOURNAL_MODE_OFFSET)
+            .is_ok()
+            && mode == [ROLLBACK_JOURNAL]
+        {
             self.was_overwritten.store(true, Ordering::Relaxed);
         }
         if self.was_overwritten.load(Ordering::Relaxed) {
@@ -70,5 +96,8 @@ impl FileIdentity {
 }
 
 fn replaced(path: &Path, how: &str) -> StoreError {
-    StoreError::Replaced(format!("{} was {how} while it was in use: restart the gateway", path.display()))
+    StoreError::Replaced(format!(
+        "{} was {how} while it was in use: restart the gateway",
+        path.display()
+    ))
 }

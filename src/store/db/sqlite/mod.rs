@@ -31,7 +31,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Sqlite {
     path: PathBuf,
     timeout: Duration,
-    /// The first connection, kept open: SQLite deletes the log when the last one closes, which would look like a removal.
+    /// The first connection, kept open: SQLite deletes the log when the last one closes, which
+    /// would look like a removal.
     first: Mutex<Option<Session>>,
 }
 
@@ -44,7 +45,10 @@ pub struct Session {
 impl Session {
     /// A database in a temporary file, which SQLite unlinks as it opens it.
     pub fn scratch() -> Result<Self> {
-        Ok(Self { connection: rusqlite::Connection::open("")?, files: None })
+        Ok(Self {
+            connection: rusqlite::Connection::open("")?,
+            files: None,
+        })
     }
 
     fn check_files(&self) -> Result<()> {
@@ -56,22 +60,32 @@ impl Drop for Session {
     fn drop(&mut self) {
         // Closing would copy the old log into whatever file is there now.
         if self.check_files().is_err() {
-            drop(self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true));
+            drop(
+                self.connection
+                    .set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true),
+            );
         }
     }
 }
 
 impl Sqlite {
-    /// Creates the file if it is absent. Nothing does so later: an empty store would call every credential wrong.
+    /// Creates the file if it is absent. Nothing does so later: an empty store would call every
+    /// credential wrong.
     pub fn create(path: PathBuf, timeout: Duration) -> Result<Self> {
         match files::create_private(&path) {
-            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(StoreError::unavailable(error)),
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                Err(StoreError::unavailable(error))
+            }
             _ => Ok(Self::existing(path, timeout)),
         }
     }
 
     pub fn existing(path: PathBuf, timeout: Duration) -> Self {
-        Self { path, timeout, first: Mutex::new(None) }
+        Self {
+            path,
+            timeout,
+            first: Mutex::new(None),
+        }
     }
 
     fn open(&self) -> Result<rusqlite::Connection> {
@@ -87,8 +101,10 @@ impl Sqlite {
         connection.set_prepared_statement_cache_capacity(64);
         // Otherwise a statement with a parameter in its LIMIT is compiled again for each run.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?;
-        // Hashes fall all over their index. With SQLite's defaults, each page is written many times over.
+        connection
+            .execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?;
+        // Hashes fall all over their index. With SQLite's defaults, each page is written many times
+        // over.
         connection.execute_batch("PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 10000")?;
         Ok(connection)
     }
@@ -100,7 +116,9 @@ impl Sqlite {
         // Two processes that switch at once are told "busy" without any waiting.
         let deadline = Instant::now() + self.timeout;
         while let Err(error) = connection.pragma_update(None, "journal_mode", "wal") {
-            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || Instant::now() > deadline {
+            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy)
+                || Instant::now() > deadline
+            {
                 return Err(error.into());
             }
             sleep(Duration::from_millis(5));
@@ -112,19 +130,28 @@ impl Sqlite {
 
     fn files(&self) -> Result<Arc<FileIdentity>> {
         let mut first = self.first.lock();
-        if let Some(Session { files: Some(files), .. }) = &*first {
+        if let Some(Session {
+            files: Some(files), ..
+        }) = &*first
+        {
             return Ok(files.clone());
         }
         let database = File::open(&self.path).map_err(StoreError::unavailable)?;
         let connection = self.open_in_wal_mode()?;
-        let files = Arc::new(FileIdentity::new(&self.path, database).map_err(StoreError::unavailable)?);
-        *first = Some(Session { connection, files: Some(files.clone()) });
+        let files =
+            Arc::new(FileIdentity::new(&self.path, database).map_err(StoreError::unavailable)?);
+        *first = Some(Session {
+            connection,
+            files: Some(files.clone()),
+        });
         Ok(files)
     }
 
     /// Writes a consistent copy to the empty file `target`, while others go on writing.
     pub fn backup(&self, target: &Path) -> Result<()> {
-        let target = target.to_str().ok_or_else(|| StoreError::Unusable("the backup's path is not UTF-8".into()))?;
+        let target = target
+            .to_str()
+            .ok_or_else(|| StoreError::Unusable("the backup's path is not UTF-8".into()))?;
         self.open()?.execute("VACUUM INTO ?1", [target])?;
         Ok(())
     }
@@ -134,7 +161,10 @@ impl Database for Sqlite {
     fn connect(&self) -> Result<Box<dyn Connection>> {
         let files = self.files()?;
         files.check()?;
-        Ok(Box::new(Session { connection: self.open_in_wal_mode()?, files: Some(files) }))
+        Ok(Box::new(Session {
+            connection: self.open_in_wal_mode()?,
+            files: Some(files),
+        }))
     }
 
     fn migrations(&self) -> &'static [&'static str] {
@@ -147,7 +177,12 @@ impl Connection for Session {
         self.check_files()
     }
 
-    fn for_each(&mut self, sql: &str, params: &[Value], visit: &mut dyn FnMut(Row) -> Result<()>) -> Result<()> {
+    fn for_each(
+        &mut self,
+        sql: &str,
+        params: &[Value],
+        visit: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let mut statement = self.connection.prepare_cached(sql)?;
         let width = statement.column_count();
         let mut rows = statement.query(params_from_iter(params))?;
@@ -164,7 +199,10 @@ impl Connection for Session {
     }
 
     fn execute(&mut self, sql: &str, params: &[Value]) -> Result<u64> {
-        Ok(self.connection.prepare_cached(sql)?.execute(params_from_iter(params))? as u64)
+        Ok(self
+            .connection
+            .prepare_cached(sql)?
+            .execute(params_from_iter(params))? as u64)
     }
 
     fn insert(&mut self, sql: &str, params: &[Value]) -> Result<Option<i64>> {
@@ -185,7 +223,10 @@ impl Connection for Session {
             // A commit to a file that has just been replaced is lost with it.
             Ok(()) => self.check_files(),
             // The commit is in the log, and recovery may find it there.
-            Err(error) if error.sqlite_extended_error_code() == Some(rusqlite::ffi::SQLITE_IOERR_FSYNC) => {
+            Err(error)
+                if error.sqlite_extended_error_code()
+                    == Some(rusqlite::ffi::SQLITE_IOERR_FSYNC) =>
+            {
                 Err(StoreError::OutcomeUnknown(error.to_string()))
             }
             Err(error) => Err(error.into()),
@@ -227,17 +268,27 @@ impl Connection for Session {
 
     fn scrub(&mut self) -> Result<()> {
         self.script("VACUUM")?;
-        match self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, i64>(0))? {
+        match self
+            .connection
+            .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| {
+                row.get::<_, i64>(0)
+            })? {
             0 => Ok(()),
-            _ => Err(StoreError::unavailable("a reader keeps earlier pages in the write-ahead log")),
+            _ => Err(StoreError::unavailable(
+                "a reader keeps earlier pages in the write-ahead log",
+            )),
         }
     }
 }
 
 fn schema_version(connection: &rusqlite::Connection) -> Result<usize> {
     let sql = "SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version";
-    match connection.query_row(sql, [], |row| Ok((row.get::<_, u32>(0)?, row.get::<_, i64>(1)?)))? {
-        (0, 1..) => Err(StoreError::unavailable("this is some other program's database; `import` reads Laravel's")),
+    match connection.query_row(sql, [], |row| {
+        Ok((row.get::<_, u32>(0)?, row.get::<_, i64>(1)?))
+    })? {
+        (0, 1..) => Err(StoreError::unavailable(
+            "this is some other program's database; `import` reads Laravel's",
+        )),
         (version, _) => Ok(version as usize),
     }
 }
