@@ -1,7 +1,7 @@
 CARGO := scripts/with-cmake cargo
 SOURCES = $(shell git ls-files --cached --others --exclude-standard $(1))
 
-.PHONY: demo test test-system test-fleet lint release release-pgo deb bench bench-pgo soak fuzz
+.PHONY: demo test test-system test-fleet lint audit release release-pgo deb bench bench-pgo soak fuzz
 
 # The gateway in front of a built-in API, with commands to paste.
 demo:
@@ -24,9 +24,14 @@ lint:
 	rustfmt --check --edition 2024 $(call SOURCES,'*.rs')
 	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
 	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
+	cargo deny --locked check licenses sources bans
 	shellcheck .ci/run scripts/* packaging/debian/p*
 	luacheck --quiet $(call SOURCES,'*.lua')
 	emmylua_check --config .emmyrc.json --warnings-as-errors src benches
+
+# Fetches the RustSec database, so it needs the internet.
+audit:
+	cargo deny --locked check advisories
 
 release:
 	$(CARGO) build --locked --release
