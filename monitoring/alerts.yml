@@ -1,7 +1,7 @@
 groups:
   - name: tcx-gateway
     rules:
-      # A gateway is known by its metrics, or by its job's name if it has not answered for a day.
+      # A gateway is known by its metrics, or by its job's name if it has not responded for a day.
       - alert: TcxGatewayDown
         expr: >-
           (up == 0 and on (job, instance) last_over_time(tcx_gateway_config_current[1d]))
@@ -9,7 +9,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} does not answer Prometheus"
+          summary: "{{ $labels.instance }} does not respond to Prometheus"
 
       - alert: TcxGatewayAbsent
         expr: absent(tcx_gateway_config_current)
@@ -23,7 +23,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot read its store, and answers 503"
+          summary: "{{ $labels.instance }} cannot read its store, and responds 503"
 
       - alert: TcxGatewayUpstreamDown
         expr: sum by (instance, upstream) (tcx_gateway_upstream_healthy) == 0
@@ -75,7 +75,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} gets errors or no answer from Redis"
+          summary: "{{ $labels.instance }} gets errors or no reply from Redis"
 
       - alert: TcxGatewayProviderKeysStale
         expr: increase(tcx_gateway_key_fetches_total{result="failure"}[5m]) > 0

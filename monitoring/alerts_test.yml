@@ -18,9 +18,9 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {severity: critical, job: edge, instance: a}
-            exp_annotations: {summary: "a does not answer Prometheus"}
+            exp_annotations: {summary: "a does not respond to Prometheus"}
           - exp_labels: {severity: critical, job: tcx-gateway, instance: b}
-            exp_annotations: {summary: "b does not answer Prometheus"}
+            exp_annotations: {summary: "b does not respond to Prometheus"}
 
   - interval: 1m
     input_series:
@@ -44,7 +44,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: "a cannot read its store, and answers 503"}
+            exp_annotations: {summary: "a cannot read its store, and responds 503"}
 
   - interval: 1m
     input_series:
@@ -140,7 +140,7 @@ tests:
         eval_time: 9m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a gets errors or no answer from Redis"}
+            exp_annotations: {summary: "a gets errors or no reply from Redis"}
 
   - interval: 1m
     input_series:

@@ -1,4 +1,4 @@
--- For wrk: sends the requests in a file in turn, and counts answers with another status than the expected one.
+-- For wrk: sends the requests in a file in turn, and counts responses with another status than the expected one.
 
 ---@type string[]
 local requests = {}

@@ -210,7 +210,7 @@ async fn check_route<'a, R: Candidate>(
     Ok(permit)
 }
 
-/// Answers a browser's preflight, if the request that it asks about has a CORS policy.
+/// Responds to a browser's preflight, if the request that it asks about has a CORS policy.
 fn respond_to_preflight(
     snapshot: &Snapshot,
     head: Head<'_>,

@@ -145,7 +145,7 @@ async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Re
     ))
 }
 
-/// A legacy API: it says who the gateway told it is calling, and has a login that answers failure
+/// A legacy API: it says who the gateway told it is calling, and has a login that reports failure
 /// with a 200.
 struct Echo {
     password: String,

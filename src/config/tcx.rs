@@ -83,7 +83,7 @@ pub enum Replay {
     Reject,
 }
 
-/// Who answers `/tcx/authorize` and `/tcx/reauthorize`.
+/// Who serves `/tcx/authorize` and `/tcx/reauthorize`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Endpoints {

@@ -255,7 +255,7 @@ impl RequestHead<'_> {
         match self.body_length {
             BodyLength::Known(length) => writer.put_content_length(length),
             BodyLength::Unknown => writer.put_chunked(),
-            // HTTP/2 clients leave the length out, and some HTTP/1 servers then answer 411.
+            // HTTP/2 clients leave the length out, and some HTTP/1 servers then respond 411.
             BodyLength::Absent if request.version == Version::HTTP_2 && usually_has_body() => {
                 writer.put_content_length(0);
             }

@@ -119,7 +119,7 @@ pub enum Quirk {
     EncodedSlash,
     /// IIS and URL parsers take a backslash for a slash.
     Backslash,
-    /// PHP frameworks answer `/index.php/x` as `/x`.
+    /// PHP frameworks serve `/index.php/x` as `/x`.
     FrontController,
 }
 

@@ -43,7 +43,7 @@ enum HostFit {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum MethodFit {
     Any,
-    /// Frameworks answer HEAD with their GET handler.
+    /// Frameworks serve HEAD with their GET handler.
     GetForHead,
     Exact,
 }

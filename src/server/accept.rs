@@ -18,7 +18,7 @@ use crate::session::{Connection, Peer, Service};
 use crate::state::Gateway;
 use crate::telemetry::Throttle;
 
-/// For the admin listener, which must answer when the others are full.
+/// For the admin listener, which must respond when the others are full.
 const MAX_ADMIN_CONNECTIONS: usize = 256;
 /// Connections past the limit that are told why before they are closed.
 const MAX_REFUSALS: usize = 256;

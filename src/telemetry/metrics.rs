@@ -81,7 +81,7 @@ impl Metrics {
             ),
             upstream_responses: new.counters(
                 "upstream_responses_total",
-                "Answers, by class of status.",
+                "Responses, by class of status.",
                 &["upstream", "status"],
             ),
             upstream_connect_failures: new.counters(
@@ -96,7 +96,7 @@ impl Metrics {
             ),
             cache_hits: new.counters(
                 "cache_hits_total",
-                "Look-ups answered from memory.",
+                "Look-ups served from memory.",
                 &["cache"],
             ),
             cache_misses: new.counters(
@@ -111,7 +111,7 @@ impl Metrics {
             ),
             redis_errors: new.counter(
                 "redis_errors_total",
-                "Calls that Redis refused or did not answer.",
+                "Calls that Redis refused or did not reply to.",
             ),
             key_fetches: new.counters(
                 "key_fetches_total",

@@ -55,7 +55,7 @@ pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<V
     let status = response.head()?.status;
     ensure!(
         status == StatusCode::OK,
-        "{origin} answered {}",
+        "{origin} responded with {}",
         status.as_u16()
     );
     let mut body = Vec::new();
@@ -63,7 +63,7 @@ pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<V
         body.extend_from_slice(piece);
         ensure!(
             body.len() <= MAX_DOWNLOAD,
-            "the answer of {origin} is over 1 MiB"
+            "the response of {origin} is over 1 MiB"
         );
     }
     Ok(body)

@@ -184,7 +184,7 @@ fn abilities_and_types_are_checked_on_every_request() {
 }
 
 #[test]
-fn the_first_that_admits_wins_and_the_answer_is_for_what_was_presented() {
+fn the_first_that_admits_wins_and_the_response_is_for_what_was_presented() {
     let routes = [
         route("/either", "twtc users staff", ""),
         route("/both", "owtc+staff owtc+users", "replay = 'reject'"),

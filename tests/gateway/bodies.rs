@@ -245,7 +245,7 @@ fn a_large_signed_body_meets_failures_like_any_other() {
         .respond(|_| b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n".into());
     assert!(
         signed_form(200_000).try_to(gateway.address).is_err(),
-        "an answer that was cut short must not look whole"
+        "a response that was cut short must not look whole"
     );
     assert_eq!(gateway.origin.hits(), 3);
 }

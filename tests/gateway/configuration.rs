@@ -7,16 +7,29 @@ const EXAMPLE: &str = include_str!("../../gateway.toml");
 const UPSTREAM: &str = "[upstreams.legacy]\nservers = ['127.0.0.1:1']\n";
 const ROUTE: &str = "[[routes]]\npath = '/'\nupstream = 'legacy'\n";
 
-#[test]
-fn the_example_runs() {
+fn assert_only_status_is_public(config: &str) {
     let mut gateway = Gateway::new("");
-    gateway.write("gateway.toml", gateway.readdressed(EXAMPLE));
+    gateway.write("gateway.toml", gateway.readdressed(config));
     gateway.add_app("shop");
     gateway.launch();
     assert_eq!(
         [get("/api").owtc(), get("/api"), get("/status")].map(|request| gateway.verdict(request)),
         ["forwarded", "TCXREQ", "forwarded"]
     );
+}
+
+#[test]
+fn the_example_runs() {
+    assert_only_status_is_public(EXAMPLE);
+}
+
+#[test]
+fn the_readmes_example_runs() {
+    let readme = include_str!("../../README.md");
+    let (_, rest) = readme.split_once("```toml\n").unwrap();
+    let (config, _) = rest.split_once("```").unwrap();
+    let listeners = "server.listen = ['127.0.0.1:8080']\nadmin.listen = '127.0.0.1:9090'";
+    assert_only_status_is_public(&format!("{listeners}\n{config}"));
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn any_other_options_is_authenticated() {
 }
 
 #[test]
-fn answers_rejections_and_token_endpoints_carry_the_headers() {
+fn responses_rejections_and_token_endpoints_carry_the_headers() {
     let gateway = gateway();
     gateway.origin.respond(|_| {
         origin::response(

@@ -25,12 +25,12 @@ fn start() -> Gateway {
     ))
 }
 
-fn log_in(gateway: &Gateway, request: Request, upstream_answer: Vec<u8>) -> Response {
+fn log_in(gateway: &Gateway, request: Request, upstream_response: Vec<u8>) -> Response {
     gateway.origin.respond(move |seen| {
         if seen.second_word() == "/" {
             response(200, "", "")
         } else {
-            upstream_answer.clone()
+            upstream_response.clone()
         }
     });
     gateway.send(request)
@@ -53,7 +53,7 @@ fn a_success_gains_tokens_however_it_is_framed_or_compressed() {
     ));
     packed(brotli::CompressorWriter::new(&mut brotli, 4096, 5, 20));
     let (start, end) = SUCCESS.split_at(10);
-    for upstream_answer in [
+    for upstream_response in [
         response(200, "Set-Cookie: a=1\r\n", SUCCESS),
         response(201, "", format!("\u{feff}{SUCCESS}")),
         response(200, "Content-Encoding: gzip\r\n", gzip),
@@ -77,7 +77,7 @@ fn a_success_gains_tokens_however_it_is_framed_or_compressed() {
                 .form("password=x")
                 .chunked()
                 .header("Accept-Encoding", "gzip"),
-            upstream_answer,
+            upstream_response,
         );
         assert!(
             reply.text().starts_with(SUCCESS.strip_suffix('}').unwrap()),
@@ -134,7 +134,7 @@ fn the_api_gets_the_login_whole_on_a_connection_that_lasts() {
 }
 
 #[test]
-fn any_other_answer_passes_unchanged() {
+fn any_other_response_passes_unchanged() {
     let gateway = start();
     for (status, headers, body) in [
         (200, "", r#"{"ok":false, "user":{"id":42}}"#.to_owned()),
@@ -200,7 +200,7 @@ fn a_response_that_is_not_json_gets_its_tokens_in_headers() {
 }
 
 #[test]
-fn a_disabled_subject_and_a_broken_answer_get_no_tokens() {
+fn a_disabled_subject_and_a_broken_response_get_no_tokens() {
     let gateway = start();
     gateway.origin.handle(|_, wire| {
         wire.get_mut().write_all(

@@ -128,7 +128,7 @@ impl Provider {
                     if !set.has_key_named(read_header(token)?.kid.as_deref()) => {}
                 verdict => return Ok(verdict?),
             },
-            // A token that no key could verify is no reason to fetch, or to answer 503.
+            // A token that no key could verify is no reason to fetch, or to respond 503.
             None => drop(read_header(token)?),
         }
         tracing::debug!(

@@ -60,7 +60,7 @@ pub async fn explain(
             overruled: Some(rejection),
             ..
         })) => {
-            let client_sees = "the upstream's answer, since the route is in shadow mode";
+            let client_sees = "the upstream's response, since the route is in shadow mode";
             explainer.describe_rejection(&rejection, client_sees).await;
         }
         Ok(Admission::Forward(permit)) => explainer.describe_permit(&permit),
