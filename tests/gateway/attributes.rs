@@ -49,7 +49,20 @@ fn the_value_finds_its_subject() {
 }
 
 #[test]
-fn a_value_is_unique_and_its_changes_take_effect() {
+fn a_value_belongs_to_one_subject() {
+    let gateway = start();
+    assert_has(
+        &gateway.error("subject create beta --attribute custom_id=1001"),
+        &["another subject"],
+    );
+    assert_has(
+        &gateway.error("subject show beta"),
+        &["there is no subject"],
+    );
+}
+
+#[test]
+fn changes_to_a_value_take_effect() {
     let gateway = start();
     let caller = || {
         let is_admitted =
@@ -63,14 +76,7 @@ fn a_value_is_unique_and_its_changes_take_effect() {
                 .to_owned()
         })
     };
-    assert_has(
-        &gateway.error("subject create beta --attribute custom_id=1001"),
-        &["another subject"],
-    );
-    assert_has(
-        &gateway.error("subject show beta"),
-        &["there is no subject"],
-    );
+
     for (change, expected) in [
         ("show alpha", Some("alpha")),
         ("set alpha --attribute custom_id=", None),

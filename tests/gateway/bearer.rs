@@ -67,18 +67,12 @@ fn the_upstream_learns_the_subject_and_its_props_as_text() {
 }
 
 #[test]
-fn rejections_follow_rfc_6750_unless_the_route_has_its_own() {
-    let own = concat!(
-        r#"rejection = { status = 200, body = '{"code":{status},"why":"{error}"}', "#,
-        "content_type = 'text/json' }"
-    );
-    let gateway = start(
-        &[
-            route("/orders", "users", "abilities = { all = ['a', 'b'] }"),
-            route("/old", "users", own),
-        ]
-        .concat(),
-    );
+fn rejections_follow_rfc_6750() {
+    let gateway = start(&route(
+        "/orders",
+        "users",
+        "abilities = { all = ['a', 'b'] }",
+    ));
     let (access, refresh) = gateway.pair("users", "1");
     let expired = text(
         &gateway.json("token create --guard users --subject 1 --ttl 1ms"),
@@ -131,6 +125,16 @@ fn rejections_follow_rfc_6750_unless_the_route_has_its_own() {
             (verdict, Some(&*format!("Bearer realm=\"api\"{challenge}")))
         );
     }
+    assert_eq!(gateway.origin.connections(), 0);
+}
+
+#[test]
+fn a_route_can_reject_in_its_own_format() {
+    let own = concat!(
+        r#"rejection = { status = 200, body = '{"code":{status},"why":"{error}"}', "#,
+        "content_type = 'text/json' }"
+    );
+    let gateway = start(&route("/old", "users", own));
     let response = gateway.send(get("/old").bearer("wrong"));
     assert_eq!(
         (
@@ -354,9 +358,9 @@ fn reuse_after_the_leeway_revokes_the_family_even_after_pruning() {
 }
 
 #[test]
-fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
+fn one_more_access_token_has_no_more_abilities() {
     let gateway = start("");
-    let (access, token) = gateway.pair("users", "1 --ability read,write");
+    let (_, token) = gateway.pair("users", "1 --ability read,write");
     let more = || post("/auth/users/tokens").bearer(&token);
     for wider in [json!(["read", "admin"]), json!(["*"])] {
         assert_eq!(
@@ -364,7 +368,7 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
             "403 insufficient_scope"
         );
     }
-    let mut all = vec![access];
+
     for (request, abilities) in [
         (more(), Some("read,write")),
         (more().form("abilities[]=read&name=cron"), Some("read")),
@@ -380,9 +384,19 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
             ),
             (abilities, None)
         );
-        all.push(text(&made, "access_token"));
     }
-    gateway.forward(get("/").bearer(&all[0]));
+}
+
+#[test]
+fn logout_with_a_further_access_token_ends_the_whole_family() {
+    let gateway = start("");
+    let (access, token) = gateway.pair("users", "1");
+    let more = || post("/auth/users/tokens").bearer(&token);
+    let further = || text(&gateway.send(more()).json(), "access_token");
+    let all = [access, further(), further(), further()];
+    for token in &all {
+        gateway.forward(get("/").bearer(token));
+    }
     assert_eq!(
         gateway
             .send(post("/auth/users/logout").bearer(&all[1]))
@@ -399,7 +413,7 @@ fn one_more_access_token_has_no_more_abilities_and_logout_ends_them_all() {
 }
 
 #[test]
-fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
+fn commands_revoke_by_id_family_or_subject() {
     let gateway = start("");
     let issued = ["1", "1", "1", "2"].map(|subject| {
         gateway.json(&format!(
@@ -413,14 +427,9 @@ fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
                 .status()
         })
     };
-    assert_eq!(
-        gateway.json("token list --subject 2")[0]["last_used_at"],
-        Value::Null
-    );
+
     assert_eq!(statuses(), [200; 4]);
-    eventually("the use is recorded", || {
-        gateway.json("token list --subject 2")[0]["last_used_at"].is_string()
-    });
+
     for (which, count, expected) in [
         (issued[0]["id"].to_string(), 1, [401, 200, 200, 200]),
         (
@@ -436,6 +445,16 @@ fn commands_revoke_by_id_family_and_subject_and_show_the_last_use() {
         );
         assert_eventually(statuses, expected);
     }
+}
+
+#[test]
+fn the_list_shows_a_tokens_last_use() {
+    let gateway = start("");
+    let (access, _) = gateway.pair("users", "1");
+    let last_use = || gateway.json("token list --subject 1")[0]["last_used_at"].clone();
+    assert_eq!(last_use(), Value::Null);
+    gateway.forward(get("/").bearer(&access));
+    eventually("the use is recorded", || last_use().is_string());
 }
 
 #[test]

@@ -100,7 +100,7 @@ fn it_names_the_likely_mistake() {
 }
 
 #[test]
-fn it_reads_curl_and_changes_nothing() {
+fn explaining_a_request_changes_nothing() {
     let gateway = Gateway::start(&format!(
         "guards.users.kind = 'token'\ntcx.replay = 'reject'{}",
         route("/", "all", "signature = 'param'")
@@ -147,6 +147,11 @@ fn it_reads_curl_and_changes_nothing() {
         ),
         "forwarded"
     );
+}
+
+#[test]
+fn input_that_is_no_request_is_refused() {
+    let gateway = Gateway::new("");
     assert_has(
         &gateway.error("explain gateway.toml"),
         &["expected a curl command"],

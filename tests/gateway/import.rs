@@ -102,7 +102,7 @@ fn apps_carry_over_with_their_names_and_states() {
 }
 
 #[test]
-fn parents_and_live_tokens_work_after_an_import() {
+fn an_imported_app_keeps_its_parent() {
     let mut gateway = Gateway::new(ZONE);
     import(&gateway, DUMP);
     gateway.launch();
@@ -112,6 +112,13 @@ fn parents_and_live_tokens_work_after_an_import() {
             .header("x-authenticated-parent-id"),
         Some("shop")
     );
+}
+
+#[test]
+fn only_live_tokens_work_after_an_import() {
+    let mut gateway = Gateway::new(ZONE);
+    import(&gateway, DUMP);
+    gateway.launch();
     for (request, verdict) in [
         (get("/").twtc("livetoken"), "forwarded"),
         (get("/").ftc("Master"), "forwarded"),

@@ -86,7 +86,7 @@ fn the_configuration_fixes_the_algorithm() {
 }
 
 #[test]
-fn secrets_rotate_and_issuer_and_audience_are_checked() {
+fn secrets_rotate_on_reload() {
     let gateway = Gateway::start(&config(""));
     let old = minted(json!({}));
     let next = "n".repeat(32);
@@ -106,8 +106,12 @@ fn secrets_rotate_and_issuer_and_audience_are_checked() {
             (old_status, 200)
         );
     }
-    gateway.configure(&config("issuer = 'shop'\naudience = 'api'"));
-    assert!(gateway.reload());
+}
+
+#[test]
+fn issuer_and_audience_are_checked() {
+    let gateway = Gateway::start(&config("issuer = 'shop'\naudience = 'api'"));
+
     let tokens = [
         json!({ "iss": "shop", "aud": ["x", "api"] }),
         json!({ "iss": "shop", "aud": "x" }),

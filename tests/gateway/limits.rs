@@ -6,7 +6,7 @@ use crate::support::tcx::authorize;
 use crate::support::*;
 
 #[test]
-fn headers_have_a_size_and_a_count() {
+fn the_head_is_limited_in_size() {
     let gateway = Gateway::start("");
     let of_size = |size: usize| {
         let request = get("/").owtc();
@@ -16,10 +16,20 @@ fn headers_have_a_size_and_a_count() {
     assert_eq!(gateway.verdict(of_size(65_536)), "forwarded");
     assert_eq!(gateway.verdict(of_size(65_537)), "431 headers_too_large");
     assert_eq!(gateway.verdict(of_size(2 << 20)), "431 headers_too_large");
+}
+
+#[test]
+fn headers_are_limited_in_number() {
+    let gateway = Gateway::start("");
     assert_eq!(
         gateway.verdict((0..300).fold(get("/"), |request, number| request.header("X", number))),
         "431 headers_too_large"
     );
+}
+
+#[test]
+fn tls_on_a_plain_listener_is_a_malformed_request() {
+    let gateway = Gateway::start("");
     assert_eq!(
         Connection::open(gateway.address)
             .write(b"\x16\x03\x01")

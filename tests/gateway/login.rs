@@ -200,7 +200,7 @@ fn a_response_that_is_not_json_gets_its_tokens_in_headers() {
 }
 
 #[test]
-fn a_disabled_subject_and_a_broken_response_get_no_tokens() {
+fn a_broken_response_gets_no_tokens() {
     let gateway = start();
     gateway.origin.handle(|_, wire| {
         wire.get_mut().write_all(
@@ -209,6 +209,12 @@ fn a_disabled_subject_and_a_broken_response_get_no_tokens() {
         Err(std::io::ErrorKind::Other.into())
     });
     assert_eq!(gateway.verdict(get("/login")), "502 upstream_unavailable");
+    assert_eq!(gateway.json("token list"), json!([]));
+}
+
+#[test]
+fn a_disabled_subject_gets_no_tokens() {
+    let gateway = start();
     gateway.cli("subject create 42");
     gateway.cli("subject disable 42");
     assert_eq!(

@@ -20,20 +20,14 @@ fn holds(bytes: &[u8], part: impl AsRef<[u8]>) -> bool {
 }
 
 #[test]
-fn the_file_is_private_in_wal_mode_and_holds_no_token_in_clear() {
+fn the_file_holds_no_token_in_clear() {
     let gateway = Gateway::start("guards.users.kind = 'token'");
     let (access, refresh) = tokens(gateway.address, "shop");
     let (_, bearer) = gateway.pair("users", "1");
     let rotated = gateway
         .send(post("/auth/users/refresh").bearer(&bearer))
         .json();
-    for name in ["gateway.db", "gateway.db-wal", "gateway.db-shm"] {
-        assert_eq!(
-            gateway.path(name).metadata().unwrap().mode() & 0o777,
-            0o600,
-            "{name}"
-        );
-    }
+
     let bytes = gateway.stored_bytes();
     assert!(holds(&bytes, Sha256::digest(access.to_lowercase())));
     for token in [
@@ -45,6 +39,24 @@ fn the_file_is_private_in_wal_mode_and_holds_no_token_in_clear() {
     ] {
         assert!(!holds(&bytes, &token) && !holds(&bytes, token.to_lowercase()));
     }
+}
+
+#[test]
+fn the_files_are_private() {
+    let gateway = Gateway::start("");
+    tokens(gateway.address, "shop");
+    for name in ["gateway.db", "gateway.db-wal", "gateway.db-shm"] {
+        assert_eq!(
+            gateway.path(name).metadata().unwrap().mode() & 0o777,
+            0o600,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn the_store_is_in_wal_mode() {
+    let gateway = Gateway::start("");
     assert_eq!(
         open(&gateway)
             .query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))
@@ -54,7 +66,7 @@ fn the_file_is_private_in_wal_mode_and_holds_no_token_in_clear() {
 }
 
 #[test]
-fn a_newer_schema_and_a_strangers_database_are_refused_untouched() {
+fn a_newer_schema_is_refused() {
     let gateway = Gateway::new("");
     gateway.add_app("shop");
     open(&gateway)
@@ -64,8 +76,12 @@ fn a_newer_schema_and_a_strangers_database_are_refused_untouched() {
         &gateway.error("run"),
         &["gateway.db", "version 99", "upgrade tcx-gateway"],
     );
+}
 
-    std::fs::remove_file(gateway.path("gateway.db")).unwrap();
+#[test]
+fn another_programs_database_is_refused_untouched() {
+    let gateway = Gateway::new("");
+
     open(&gateway)
         .execute_batch("CREATE TABLE users (id)")
         .unwrap();

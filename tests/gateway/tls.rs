@@ -22,7 +22,7 @@ fn the_name_chooses_the_certificate() {
 }
 
 #[test]
-fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
+fn a_reload_renews_certificates() {
     let site = Site::start("");
     let next = Authority::new();
     site.install(&next);
@@ -31,6 +31,12 @@ fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
         [&site.authority, &next].map(|authority| site.is_trusted(authority, "api.test")),
         [false, true]
     );
+}
+
+#[test]
+fn a_reload_with_a_bad_pair_keeps_the_old_certificate() {
+    let site = Site::start("");
+    let next = Authority::new();
     for (file, content, error) in [
         (
             "a.key",
@@ -42,7 +48,7 @@ fn a_reload_renews_certificates_and_a_bad_pair_keeps_the_old() {
         site.gateway.write(file, content);
         assert!(!site.gateway.reload());
         site.gateway.await_log(error);
-        assert!(site.is_trusted(&next, "api.test"));
+        assert!(site.is_trusted(&site.authority, "api.test"));
     }
 }
 

@@ -323,18 +323,21 @@ fn killing_a_node_disturbs_no_other() {
     }
 }
 
+/// How many of 24 copies are admitted when they reach the three nodes at once.
+fn admitted(fleet: &Fleet, request: Request) -> usize {
+    let verdicts = at_once(24, |number| {
+        fleet.nodes[number % 3].verdict(request.clone())
+    });
+    verdicts
+        .iter()
+        .filter(|verdict| *verdict == "forwarded")
+        .count()
+}
+
 #[test]
 #[ignore = "needs PostgreSQL and Redis"]
-fn redis_shares_replays_and_rates_and_its_loss_fails_closed() {
-    let mut fleet = Fleet::start();
-    let admitted = |fleet: &Fleet, request: Request| {
-        at_once(24, |number| {
-            fleet.nodes[number % 3].verdict(request.clone())
-        })
-        .iter()
-        .filter(|v| *v == "forwarded")
-        .count()
-    };
+fn redis_shares_replays_and_rates() {
+    let fleet = Fleet::start();
     assert_eq!(
         [
             admitted(&fleet, get("/once").owtc()),
@@ -342,6 +345,12 @@ fn redis_shares_replays_and_rates_and_its_loss_fails_closed() {
         ],
         [1, 6]
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
+fn the_loss_of_redis_fails_closed() {
+    let mut fleet = Fleet::start();
     let plain = fleet.load(|| get("/").owtc());
     let once = fleet.load(|| get("/once").owtc());
     plain.await_traffic();
