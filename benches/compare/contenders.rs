@@ -140,8 +140,8 @@ impl Stage {
         self.gateway_on("0", 1, population, config)
     }
 
-    /// With the access log off, unless `config` has a word on it. Like the other proxies, it keeps
-    /// its connections to the origin between its turns. BENCH_BINARY names another build to
+    /// The access log is off, and connections to the origin are kept between turns as the other
+    /// proxies keep theirs, unless `config` sets those keys. BENCH_BINARY names another build to
     /// measure.
     pub fn gateway_on(
         &self,
@@ -155,6 +155,11 @@ impl Stage {
         } else {
             "log.access = 'off'"
         };
+        let pool = if config.contains("upstreams.legacy.idle_timeout") {
+            ""
+        } else {
+            "upstreams.legacy.idle_timeout = '10m'"
+        };
         let tls_address = address();
         let [cert, key] = self.certificate();
         let mut gateway = Gateway::new(&format!(
@@ -162,7 +167,8 @@ impl Stage {
              server.threads = {threads}
              tls = {{ listen = ['{tls_address}'], certificates = [{{ cert_file = {cert:?}, \
              key_file = {key:?} }}] }}
-             upstreams.legacy = {{ servers = ['{}'], idle_timeout = '10m' }}
+             upstreams.legacy.servers = ['{}']
+             {pool}
              {config}",
             self.origin
         ));

@@ -9,8 +9,11 @@ use crate::{USUAL, workload};
 const STEPS_PER_MINUTE: usize = 6;
 
 pub fn run(stage: &Stage) {
-    let settings = "log.access = '/dev/null'\nstore.prune_interval = '20s'\ntcx = { token_ttl = \
-        '30s', refresh_ttl = '30s', replay = 'report', replay_window = '5s' }";
+    let settings = "
+        log.access = '/dev/null'
+        store.prune_interval = '20s'
+        upstreams.legacy.idle_timeout = '4s'
+        tcx = { token_ttl = '30s', refresh_ttl = '30s', replay = 'report', replay_window = '5s' }";
     let contender = stage.gateway(USUAL, &format!("{settings}\n{}", workload::config()));
     let gateway = contender.gateway();
     let mut valid = workload::every_credential(USUAL, gateway).concat();
@@ -61,7 +64,7 @@ pub fn run(stage: &Stage) {
     );
 }
 
-/// Without the pooled connections to the origin, which come and go with the load.
+/// Waits out the pooled connections to the origin, whose number depends on the load.
 fn own_descriptors(contender: &Contender) -> usize {
     sleep(Duration::from_secs(5));
     std::fs::read_dir(format!("/proc/{}/fd", contender.pid))
