@@ -200,14 +200,7 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.log_failure(
-            async {
-                self.workers()?
-                    .write(self.actor.clone(), Rollback::OwnJob, job)
-                    .await
-            }
-            .await,
-        )
+        self.write_with(Rollback::OwnJob, job).await
     }
 
     /// Like [`Self::write`], and cheaper, for a job that fails only if the database does.
@@ -215,14 +208,20 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.log_failure(
-            async {
-                self.workers()?
-                    .write(self.actor.clone(), Rollback::WholeCommit, job)
-                    .await
-            }
-            .await,
-        )
+        self.write_with(Rollback::WholeCommit, job).await
+    }
+
+    async fn write_with<T: Send + 'static>(
+        &self,
+        rollback: Rollback,
+        job: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let write = async {
+            self.workers()?
+                .write(self.actor.clone(), rollback, job)
+                .await
+        };
+        self.log_failure(write.await)
     }
 
     /// A client is told only that the store is unavailable, so the cause is logged here. Startup
