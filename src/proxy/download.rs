@@ -11,7 +11,7 @@ use super::{Context, login, response_head, tunnel};
 use crate::admission::Permit;
 use crate::http::rejection::Fault;
 use crate::net::{Socket, TimedOut, within};
-use crate::session::{Buffer, Responder};
+use crate::session::{Buffer, Responder, ResponseHead};
 use crate::upstream::{RequestKind, ResponseReader, Server, UpstreamError};
 
 const MAX_INFORMATIONAL: usize = 1000;
@@ -39,7 +39,7 @@ pub enum Downloaded {
     Login(Box<LoginResponse>),
 }
 
-impl Download<'_, '_> {
+impl<'d> Download<'d, '_> {
     pub async fn run(&mut self, reader: &mut ResponseReader) -> Result<Downloaded, Failure> {
         let status = self.read_final_head(reader).await?;
         self.record(status);
@@ -109,13 +109,20 @@ impl Download<'_, '_> {
         self.server.set_reachable(true);
     }
 
-    fn start_response(&mut self, reader: &ResponseReader) -> Result<(), Failure> {
-        let mut head = response_head::for_client(
+    fn head_for_client<'h>(&self, reader: &'h ResponseReader) -> Result<ResponseHead<'h>, Failure>
+    where
+        'd: 'h,
+    {
+        Ok(response_head::for_client(
             reader.head()?,
             self.permit.route,
             self.server,
             self.public_host,
-        );
+        ))
+    }
+
+    fn start_response(&mut self, reader: &ResponseReader) -> Result<(), Failure> {
+        let mut head = self.head_for_client(reader)?;
         self.context.add_headers(&mut head);
         self.client
             .start(&head, reader.length())
@@ -141,12 +148,7 @@ impl Download<'_, '_> {
                 return Ok(None);
             }
         }
-        let head = response_head::for_client(
-            reader.head()?,
-            self.permit.route,
-            self.server,
-            self.public_host,
-        );
+        let head = self.head_for_client(reader)?;
         Ok(Some(Box::new(LoginResponse {
             head: head.into_owned(),
             headers: reader.head()?.headers.clone(),
@@ -161,12 +163,7 @@ impl Download<'_, '_> {
             );
         }
         let idle_timeout = self.timeout();
-        let mut head = response_head::for_client(
-            reader.head()?,
-            self.permit.route,
-            self.server,
-            self.public_host,
-        );
+        let mut head = self.head_for_client(reader)?;
         head.append("Upgrade", "websocket".as_bytes());
         self.context.add_headers(&mut head);
         let to_client = self.client.switch_protocols(&head).ok_or(Fault::Internal)?;

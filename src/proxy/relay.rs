@@ -214,10 +214,7 @@ impl Relay<'_, '_> {
         };
         head.write(&mut writer);
 
-        let has_body = !matches!(
-            self.upload.length(),
-            BodyLength::Absent | BodyLength::Known(0)
-        );
+        let has_body = self.upload.has_body();
         let upload_succeeded = SetOnce::new();
         let mut reader = ResponseReader::new(&connection.socket, kind).await;
         let mut uploading = pin!(self.upload.send(

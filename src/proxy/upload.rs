@@ -40,6 +40,10 @@ impl Upload {
         self.length
     }
 
+    pub fn has_body(&self) -> bool {
+        !matches!(self.length, BodyLength::Absent | BodyLength::Known(0))
+    }
+
     pub fn is_repeatable(&self) -> bool {
         self.copy.is_some()
     }
@@ -54,6 +58,7 @@ impl Upload {
         let mut fits_in_memory = self.held.is_empty();
         while let Some(piece) = body.read().await? {
             if fits_in_memory && in_memory.as_ref().len() + piece.len() <= MAX_IN_MEMORY {
+                // Over the budget, this piece is still kept, and the next ones go to the file.
                 fits_in_memory = in_memory
                     .push(&piece, MAX_IN_MEMORY, limits.max_buffered)
                     .is_ok();
@@ -87,7 +92,7 @@ impl Upload {
         succeeded: &SetOnce<bool>,
     ) -> Result<(), Failure> {
         let mut result = Ok(());
-        if !matches!(self.length, BodyLength::Absent | BodyLength::Known(0)) {
+        if self.has_body() {
             result = Box::pin(self.write_body(body, writer)).await;
         }
         if result.is_ok() {
