@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use bytes::Bytes;
 use fastrand::Rng;
 use h2::client::SendRequest;
+use strum::{EnumIter, IntoEnumIterator};
 
 use crate::support::client::Message;
 use crate::support::origin::Wire;
@@ -17,7 +18,7 @@ const CLIENTS: u64 = 4;
 const ROUNDS: usize = 250;
 
 /// What the API does with a request.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, EnumIter)]
 enum Behaviour {
     Plain,
     Slow,
@@ -38,21 +39,6 @@ enum Behaviour {
 
 use Behaviour::*;
 
-const BEHAVIOURS: [Behaviour; 12] = [
-    Plain,
-    Slow,
-    Chunked,
-    EarlyHints,
-    EndsByClosing,
-    ClosesAfterwards,
-    ClosesAtOnce,
-    CutShort,
-    Surplus,
-    LateBody,
-    RespondsBeforeReading,
-    IgnoresBody,
-];
-
 /// Both the API and the client can work out the right response from the request's target.
 #[derive(Debug)]
 struct Case {
@@ -67,7 +53,7 @@ impl Case {
         let behaviour = if random.bool() {
             Plain
         } else {
-            random.choice(BEHAVIOURS).unwrap()
+            random.choice(Behaviour::iter()).unwrap()
         };
         Self {
             name: random.u64(..),
@@ -81,9 +67,7 @@ impl Case {
         let [_method, "", name, behaviour, repeats, ..] = parts[..] else {
             return None;
         };
-        let behaviour = BEHAVIOURS
-            .into_iter()
-            .find(|known| format!("{known:?}") == behaviour)?;
+        let behaviour = Behaviour::iter().find(|known| format!("{known:?}") == behaviour)?;
         Some(Self {
             name: name.parse().ok()?,
             behaviour,
