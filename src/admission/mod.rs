@@ -12,6 +12,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use self::locate::Located;
 pub use self::response::rejection_reply;
+pub use self::shadow::Exemption;
 use crate::auth::{AuthDetails, Authenticator, Identity, Request, cors};
 use crate::config;
 use crate::http::rejection::{Refusal, Rejection};
@@ -78,6 +79,8 @@ pub struct Facts {
     /// Set where the gateway handles CORS for the target. Empty if this origin is not allowed.
     pub cors_headers: Option<Vec<(&'static str, HeaderValue)>>,
     pub details: AuthDetails,
+    /// Set where shadow mode did not apply the route's `auth`.
+    pub exemption: Option<Exemption>,
 }
 
 /// Validates the request, routes it, and authenticates it as its route requires.
@@ -141,15 +144,8 @@ async fn run_checks<'a, R: Candidate>(
                 validate::needs_no_rewriting(head, snapshot, index)?;
             }
             let route = &snapshot.routes[index];
-            let permit = check_route(
-                snapshot,
-                route,
-                located,
-                authenticator,
-                request,
-                &mut facts.details,
-            )
-            .await?;
+            let permit =
+                check_route(snapshot, route, located, authenticator, request, facts).await?;
             Ok(Admission::Forward(permit))
         }
     }
@@ -161,15 +157,29 @@ async fn check_route<'a, R: Candidate>(
     located: Located,
     authenticator: Authenticator<'_>,
     request: &mut R,
-    details: &mut AuthDetails,
+    facts: &mut Facts,
 ) -> Result<Permit<'a>, Rejection> {
     let policy = &route.policy;
     if let Some(max_body) = policy.max_body {
         request.limit_body(max_body)?;
     }
 
-    let verdict = authenticator.authenticate(policy, request, details).await;
-    shadow::record(authenticator, policy, &verdict, details);
+    let verdict = if policy.route.mode == config::Mode::Shadow {
+        Box::pin(shadow::authenticate(
+            snapshot,
+            authenticator,
+            policy,
+            request,
+            facts,
+        ))
+        .await
+    } else {
+        let verdict = authenticator
+            .authenticate(policy, request, &mut facts.details)
+            .await;
+        shadow::record(authenticator, policy, &verdict, &facts.details);
+        verdict
+    };
     let mut permit = Permit {
         route,
         identity: Identity::anonymous(),
@@ -241,7 +251,9 @@ fn respond_to_preflight(
         .ok_or(Refusal::OriginNotAllowed)?;
     tracing::debug!(%method, "allowed a preflight");
     let mut reply = Reply::empty(StatusCode::NO_CONTENT);
-    reply.headers.extend(policy.preflight(&method));
+    reply
+        .headers
+        .extend(policy.preflight(&method, head.headers));
     Ok(Some(reply))
 }
 

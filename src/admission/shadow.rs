@@ -1,9 +1,153 @@
 //! Shadow mode: a route records its verdicts for `report`, and does not enforce them.
 
-use crate::auth::{AuthDetails, Authenticator, Identity, Policy};
-use crate::config::Mode;
+use http::Method;
+use http::header::{ACCESS_CONTROL_REQUEST_HEADERS, ORIGIN};
+
+use super::{Candidate, Facts, Forwarder, Head};
+use crate::auth::{AuthDetails, Authenticator, Identity, Policy, cors, tcx};
+use crate::config::{Mode, WebOrigin};
+use crate::http::headers;
 use crate::http::rejection::{Refusal, Rejection};
-use crate::store::Finding;
+use crate::routing::path;
+use crate::state::Snapshot;
+use crate::store::{Finding, ShadowEvent};
+
+const MAX_ORIGIN: usize = 255;
+const MAX_HEADER_NAME: usize = 64;
+
+/// A request that the route will not get once it is enforced, so that its `auth` says nothing about it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Exemption {
+    /// The route's `cors` will respond to it.
+    Preflight,
+    /// A call to the API's own token endpoint, which the gateway will serve.
+    TokenEndpoint(tcx::Endpoint),
+}
+
+/// Authenticates a request on a shadow route, and records all that `report` tells about it.
+pub async fn authenticate<R: Candidate>(
+    snapshot: &Snapshot,
+    authenticator: Authenticator<'_>,
+    policy: &Policy,
+    request: &mut R,
+    facts: &mut Facts,
+) -> Result<Identity, Rejection> {
+    facts.exemption = exemption(snapshot, request.head());
+    let details = &mut facts.details;
+    let verdict = match facts.exemption {
+        None => {
+            let verdict = authenticator.authenticate(policy, request, details).await;
+            record(authenticator, policy, &verdict, details);
+            record_signatures(authenticator, policy, request, details).await;
+            verdict
+        }
+        Some(Exemption::TokenEndpoint(endpoint @ tcx::Endpoint::Authorize))
+            if R::FORWARDER == Forwarder::Gateway =>
+        {
+            let dry_run = Authenticator {
+                dry_run: true,
+                ..authenticator
+            };
+            let verdict = dry_run.serve_tcx(endpoint, request, details).await;
+            let verdict = verdict.map(|_no_grant| Identity::anonymous());
+            record(authenticator, policy, &verdict, details);
+            verdict
+        }
+        // Only the API knows the refresh tokens that it has issued since the import.
+        Some(_) => Ok(Identity::anonymous()),
+    };
+    if policy.route.cors.is_none() && !authenticator.dry_run {
+        let is_authenticated = verdict
+            .as_ref()
+            .is_ok_and(|identity| !identity.is_anonymous());
+        record_browser(authenticator, policy, request.head(), is_authenticated);
+    }
+    verdict
+}
+
+fn exemption(snapshot: &Snapshot, head: Head<'_>) -> Option<Exemption> {
+    if cors::preflight_method(head.method, head.headers).is_some() {
+        return Some(Exemption::Preflight);
+    }
+    if head.method != Method::POST {
+        return None;
+    }
+    let (path, _query) = path::split_target(head.target)?;
+    let path = path::normalise(path);
+    let name = path.strip_prefix(snapshot.config.tcx.endpoint_prefix.spelling().as_bytes())?;
+    match name.strip_suffix(b"/").unwrap_or(name) {
+        b"/authorize" => Some(Exemption::TokenEndpoint(tcx::Endpoint::Authorize)),
+        b"/reauthorize" => Some(Exemption::TokenEndpoint(tcx::Endpoint::Reauthorize)),
+        _ => None,
+    }
+}
+
+async fn record_signatures(
+    authenticator: Authenticator<'_>,
+    policy: &Policy,
+    request: &mut impl Candidate,
+    details: &AuthDetails,
+) {
+    if let Some(app) = &details.app
+        && let Some(modes) = authenticator.valid_signatures(app, policy, request).await
+    {
+        let modes: Vec<String> = modes.iter().map(ToString::to_string).collect();
+        authenticator.record_finding(&policy.name, details, Finding::Signatures, modes.join(","));
+    }
+}
+
+/// Records what the route's `cors` will have to allow.
+fn record_browser(
+    authenticator: Authenticator<'_>,
+    policy: &Policy,
+    head: Head<'_>,
+    is_authenticated: bool,
+) {
+    let Some(origin) = other_site(head) else {
+        return;
+    };
+    let record = |finding, detail| {
+        authenticator
+            .services
+            .store
+            .note_browser_event(ShadowEvent {
+                app: String::new(),
+                route: policy.name.clone(),
+                finding,
+                detail,
+            });
+    };
+    record(
+        if is_authenticated {
+            Finding::AuthenticatedOrigin
+        } else {
+            Finding::Origin
+        },
+        origin,
+    );
+    for name in headers::items(head.headers, ACCESS_CONTROL_REQUEST_HEADERS, b',') {
+        if name.len() <= MAX_HEADER_NAME
+            && let Ok(name) = http::HeaderName::from_bytes(name)
+            && !cors::is_always_allowed(&name)
+        {
+            record(Finding::CorsHeader, name.to_string());
+        }
+    }
+}
+
+/// The request's `Origin`, if it is a well-formed one and not the API's own.
+fn other_site(head: Head<'_>) -> Option<String> {
+    let sent = head.headers.get(ORIGIN)?.to_str().ok()?;
+    let Ok(WebOrigin::Exactly(site)) = sent.parse() else {
+        return None;
+    };
+    let (_scheme, authority) = site.split_once("://")?;
+    let is_plain = site
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/[]".contains(&byte));
+    (is_plain && site.len() <= MAX_ORIGIN && head.host != Some(authority.as_bytes()))
+        .then_some(site)
+}
 
 /// Whether the request is forwarded in spite of `rejection`.
 pub fn overrules(policy: &Policy, rejection: &Rejection) -> bool {
@@ -29,12 +173,14 @@ pub fn record(
     if policy.route.mode == Mode::Enforce {
         return;
     }
-    if let Some(skew) = details
-        .ahead_seconds
-        .map(rounded_skew)
-        .filter(|&skew| skew != 0)
+    if let Some(skew) = &details.skew
+        && rounded_skew(skew.ahead_seconds) != 0
     {
-        record(Finding::ClockSkew, skew.to_string());
+        let zone = skew.zone_that_fits(authenticator.now).unwrap_or_default();
+        record(
+            Finding::ClockSkew,
+            format!("{} {zone}", rounded_skew(skew.ahead_seconds)),
+        );
     }
     match verdict {
         Ok(_) => record(Finding::Passed, String::new()),

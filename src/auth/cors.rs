@@ -7,10 +7,22 @@ use crate::config::{Config, CredentialSource, WebOrigin};
 use crate::http::headers::{ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID};
 use crate::routing::is_subdomain;
 
+const ALWAYS_ALLOWED: [&str; 8] = [
+    "X-TCX-TYPE",
+    "X-TCX-APP-ID",
+    "X-TCX-APP-PASS",
+    "X-TCX-TOKEN",
+    "Authorization",
+    "Content-Type",
+    "X-Requested-With",
+    REQUEST_ID,
+];
+
 #[derive(PartialEq)]
 pub struct Cors {
     origins: Vec<WebOrigin>,
-    allowed_headers: HeaderValue,
+    /// `None` allows whichever are asked for.
+    allowed_headers: Option<HeaderValue>,
     exposed_headers: HeaderValue,
     credentials: bool,
     max_age: HeaderValue,
@@ -25,21 +37,7 @@ impl Cors {
                 CredentialSource::Header(name) => Some(name.as_str()),
                 _ => None,
             });
-        let tcx = [
-            "X-TCX-TYPE",
-            "X-TCX-APP-ID",
-            "X-TCX-APP-PASS",
-            "X-TCX-TOKEN",
-        ];
-        let allowed = tcx
-            .into_iter()
-            .chain([
-                "Authorization",
-                "Content-Type",
-                "X-Requested-With",
-                REQUEST_ID,
-            ])
-            .chain(of_guards);
+        let allowed = ALWAYS_ALLOWED.into_iter().chain(of_guards);
         let exposed = [
             REQUEST_ID,
             REFRESHED_TOKEN,
@@ -50,7 +48,9 @@ impl Cors {
         ];
         Self {
             origins: cors.origins.clone(),
-            allowed_headers: list(allowed.chain(cors.headers.iter().map(|name| name.as_str()))),
+            allowed_headers: Some(list(
+                allowed.chain(cors.headers.iter().map(|name| name.as_str())),
+            )),
             exposed_headers: list(
                 exposed
                     .into_iter()
@@ -61,9 +61,25 @@ impl Cors {
         }
     }
 
+    /// For token endpoints while shadow routes leave CORS to the API, whose policy is not known. It is
+    /// safe only where no cookie is a credential.
+    pub fn for_every_site(file: &Config) -> Self {
+        let settings = config::Cors {
+            origins: vec![WebOrigin::Any],
+            credentials: true,
+            ..config::Cors::default()
+        };
+        Self {
+            allowed_headers: None,
+            ..Self::new(&settings, file)
+        }
+    }
+
     /// The headers that let `origin` read a response, if it may.
     pub fn grant(&self, origin: &HeaderValue) -> Option<Vec<(&'static str, HeaderValue)>> {
         let allowed = self.origins.iter().find_map(|allowed| match allowed {
+            // Browsers refuse `*` beside credentials.
+            WebOrigin::Any if self.credentials => Some(origin.clone()),
             WebOrigin::Any => Some(HeaderValue::from_static("*")),
             WebOrigin::Exactly(site) => (origin == site).then(|| origin.clone()),
             WebOrigin::Subdomains { scheme, suffix } => {
@@ -88,16 +104,30 @@ impl Cors {
     }
 
     /// What a preflight's response has beyond [`Self::grant`].
-    pub fn preflight(&self, method: &Method) -> [(&'static str, HeaderValue); 3] {
+    pub fn preflight(
+        &self,
+        method: &Method,
+        headers: &HeaderMap,
+    ) -> [(&'static str, HeaderValue); 3] {
+        let asked = headers.get(http::header::ACCESS_CONTROL_REQUEST_HEADERS);
+        let allowed = self.allowed_headers.as_ref().or(asked).cloned();
         [
             (
                 "Access-Control-Allow-Methods",
                 list([method.as_str()].into_iter()),
             ),
-            ("Access-Control-Allow-Headers", self.allowed_headers.clone()),
+            (
+                "Access-Control-Allow-Headers",
+                allowed.unwrap_or(HeaderValue::from_static("")),
+            ),
             ("Access-Control-Max-Age", self.max_age.clone()),
         ]
     }
+}
+
+/// Whether every policy allows this request header.
+pub fn is_always_allowed(name: &http::HeaderName) -> bool {
+    ALWAYS_ALLOWED.iter().any(|known| name == known)
 }
 
 /// The method that a browser's preflight asks about. Any other OPTIONS is an ordinary request.

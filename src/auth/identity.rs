@@ -8,7 +8,9 @@ use smallvec::SmallVec;
 
 use super::guard::User;
 use crate::config::TcxType;
-use crate::http::headers::{ABILITIES, APP_NAME, METHOD, PARENT_ID, SUBJECT};
+use crate::http::headers::{
+    ABILITIES, APP_NAME, LEGACY_ID, LEGACY_PARENT_ID, METHOD, PARENT_ID, SUBJECT,
+};
 use crate::store::App;
 use crate::util::text::header_value;
 
@@ -35,6 +37,10 @@ impl Identity {
         Self::new(None, None)
     }
 
+    pub fn is_anonymous(&self) -> bool {
+        self.app.is_none() && self.user.is_none()
+    }
+
     pub fn app(&self) -> Option<&App> {
         self.app.as_ref().map(|authenticated| &*authenticated.app)
     }
@@ -46,7 +52,7 @@ impl Identity {
     /// What the upstream is told about the caller.
     pub fn headers(&self, app_id_header: &Bytes) -> SmallVec<[IdentityHeader; 4]> {
         let named = |name: &'static str, value| (Bytes::from_static(name.as_bytes()), value);
-        let mut headers = SmallVec::new();
+        let mut headers = SmallVec::<[IdentityHeader; 4]>::new();
         if let Some(app) = self.app() {
             headers.push((app_id_header.clone(), as_stored(&app.id)));
             headers.push(named(APP_NAME, header_value(&app.name)));
@@ -63,6 +69,19 @@ impl Identity {
                 headers.push(named(ABILITIES, as_stored(&user.abilities().join(","))));
             }
             headers.extend(user.forwarded());
+        }
+        if let Some(app) = self.app() {
+            for (name, number) in [
+                (LEGACY_ID, app.legacy_id),
+                (LEGACY_PARENT_ID, app.legacy_parent_id),
+            ] {
+                // A guard's `forward` or `app_id_header` may have taken the name.
+                if let Some(number) = number
+                    && !headers.iter().any(|(taken, _)| taken == name)
+                {
+                    headers.push(named(name, number.into()));
+                }
+            }
         }
         headers
     }

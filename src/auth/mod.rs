@@ -20,6 +20,7 @@ use self::guard::{Guard, Guards};
 use self::identity::AuthenticatedApp;
 pub use self::identity::{Identity, IdentityHeader};
 use self::limiter::{Limiter, PassClaim};
+use self::tcx::stamp::Skew;
 use crate::config;
 use crate::config::{Config, Mode, Replay, Signature, TcxType};
 use crate::http::params::{BodyKind, ParameterBody};
@@ -101,8 +102,8 @@ impl Policy {
 pub struct AuthDetails {
     /// The stored app that the request named.
     pub app: Option<Arc<App>>,
-    /// How far a verified `tcx_datetime` is ahead of the clock.
-    pub ahead_seconds: Option<i64>,
+    /// How far a verified timestamp is from the clock.
+    pub skew: Option<Skew>,
     pub replayed: bool,
     /// The pass that this request has used up.
     claimed_pass: Option<PassClaim>,

@@ -258,6 +258,19 @@ impl FromStr for Address {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Zone(pub TimeZone);
 
+impl fmt::Display for Zone {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let moment = jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(self.0.clone());
+        moment.strftime("%:Q").fmt(f)
+    }
+}
+
+impl Serialize for Zone {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 impl FromStr for Zone {
     type Err = String;
 

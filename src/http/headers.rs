@@ -13,6 +13,8 @@ pub const TCX_TOKEN: HeaderName = HeaderName::from_static("x-tcx-token");
 // Written by the gateway, in the case that old servers expect.
 pub const APP_NAME: &str = "X-Authenticated-App-Name";
 pub const PARENT_ID: &str = "X-Authenticated-Parent-Id";
+pub const LEGACY_ID: &str = "X-Authenticated-Legacy-Id";
+pub const LEGACY_PARENT_ID: &str = "X-Authenticated-Legacy-Parent-Id";
 pub const METHOD: &str = "X-Authenticated-Method";
 pub const SUBJECT: &str = "X-Authenticated-Subject";
 pub const ABILITIES: &str = "X-Authenticated-Abilities";

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
 use crate::config;
-use crate::config::{Network, OrOff, Period, Rate, Replay, Signature};
+use crate::config::{Network, OrOff, Period, Rate, Replay, Signature, Zone};
 use crate::store::{App, AppState};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret, Secret};
@@ -32,6 +32,9 @@ pub struct NewApp {
     /// The app that this one belongs to
     #[arg(long, value_name = "ID")]
     pub parent: Option<String>,
+    /// The time zones in which its clients sign tcx_datetime [default: tcx.timezone]
+    #[arg(long, value_name = "ZONE,…", allow_hyphen_values = true)]
+    pub timezones: Option<List<Zone>>,
 }
 
 #[derive(Args, Deserialize)]
@@ -72,6 +75,26 @@ pub struct AppSettings {
     /// The only addresses that it may call from, such as 10.0.0.0/8. Give none to allow all again
     #[arg(long, alias = "address", value_name = "RANGE", num_args = 0.., value_delimiter = ',')]
     pub addresses: Option<Vec<Network>>,
+    /// The time zones in which its clients sign tcx_datetime, such as +07:00,Asia/Makassar, or default
+    #[arg(long, value_name = "ZONE,…", allow_hyphen_values = true)]
+    pub timezones: Option<List<Zone>>,
+}
+
+/// In JSON a list. On the command line one word with commas, since a zone may begin with a hyphen;
+/// `default` is the empty list.
+#[derive(Clone, Deserialize)]
+pub struct List<T>(pub Vec<T>);
+
+impl<T: FromStr> FromStr for List<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> std::result::Result<Self, T::Err> {
+        if text == "default" {
+            return Ok(Self(Vec::new()));
+        }
+        let items = text.split_terminator(',').map(|item| item.trim().parse());
+        items.collect::<std::result::Result<_, _>>().map(Self)
+    }
 }
 
 /// A value, or the word `default`.
@@ -116,10 +139,9 @@ impl Manager<'_> {
         if let Some(parent) = &new.parent {
             check_id("a parent's id", parent)?;
         }
-        let app = App {
-            parent: new.parent,
-            ..App::new(id, new.name, key_or_random(new.key)?, self.now)
-        };
+        let mut app = App::new(id, new.name, key_or_random(new.key)?, self.now);
+        app.parent = new.parent;
+        replace(&mut app.policy.timezones, new.timezones.map(|own| own.0));
         Ok(with_key(&self.store.create_app(app).await?, self.now))
     }
 
@@ -190,6 +212,7 @@ impl Manager<'_> {
             rate_limit,
             routes,
             addresses,
+            timezones,
         } = settings;
         if let Some(name) = &name {
             check_id("an app's name", name)?;
@@ -218,6 +241,7 @@ impl Manager<'_> {
             replace(&mut policy.rate_limit, rate_limit.map(|own| own.0));
             replace(&mut policy.routes, routes);
             replace(&mut policy.addresses, addresses);
+            replace(&mut policy.timezones, timezones.map(|own| own.0));
         };
         Ok(record(
             &self.store.edit_app(id, "app.set", edit).await?,
@@ -244,11 +268,13 @@ fn record(app: &App, now: Timestamp) -> Value {
         "name": app.name,
         "state": app.state(),
         "parent": app.parent,
+        "legacy_id": app.legacy_id,
         "signature": app.policy.signature,
         "replay": app.policy.replay,
         "rate_limit": app.policy.rate_limit,
         "routes": app.policy.routes,
         "addresses": app.policy.addresses,
+        "timezones": app.policy.timezones,
         "old_key_valid_until": time(app.old_key(now).and(app.old_key_until)),
         "old_key_last_used_at": time(app.old_key_used_at),
         "created_at": time(app.created_at),

@@ -4,6 +4,7 @@
 pub mod apps;
 pub mod explain;
 pub mod import;
+pub mod report;
 pub mod subjects;
 pub mod tokens;
 

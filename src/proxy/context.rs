@@ -74,7 +74,7 @@ impl<'a> Context<'a> {
         let identity = &permit.identity;
         self.outcome = match permit.overruled {
             Some(_) => Outcome::Shadowed,
-            None if identity.app().is_none() && identity.user().is_none() => Outcome::Public,
+            None if identity.is_anonymous() => Outcome::Public,
             None => Outcome::Admitted,
         };
         self.reason = permit.overruled.as_ref().map(Rejection::label);

@@ -13,7 +13,10 @@ use crate::admission;
 use crate::admission::{Admission, Candidate, Forwarder, Head, rejection_reply};
 use crate::auth::{Identity, Request};
 use crate::config::Dialect;
-use crate::http::headers::{self, ABILITIES, APP_NAME, FORWARDED_HOST, METHOD, PARENT_ID, SUBJECT};
+use crate::http::headers::{
+    self, ABILITIES, APP_NAME, FORWARDED_HOST, LEGACY_ID, LEGACY_PARENT_ID, METHOD, PARENT_ID,
+    SUBJECT,
+};
 use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection};
 use crate::http::reply::Reply;
 use crate::routing::path;
@@ -96,7 +99,15 @@ async fn send_identity(identity: &Identity, session: &mut Session, context: &Con
     context.add_headers(&mut head);
     // Caddy copies a header that is absent as its own placeholder, so each is sent, if only empty.
     head.set(app_id_header, "".as_bytes());
-    for name in [APP_NAME, PARENT_ID, METHOD, SUBJECT, ABILITIES] {
+    for name in [
+        APP_NAME,
+        PARENT_ID,
+        LEGACY_ID,
+        LEGACY_PARENT_ID,
+        METHOD,
+        SUBJECT,
+        ABILITIES,
+    ] {
         head.set(name, "".as_bytes());
     }
     for (name, value) in &identity_headers {

@@ -1,5 +1,7 @@
 //! A running gateway's state: its store, and the current version of its configuration.
 
+mod endpoints;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,11 +13,13 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use jiff::Timestamp;
 
+use self::endpoints::Endpoint;
+pub use self::endpoints::EndpointKind;
 use crate::auth::cors::Cors;
-use crate::auth::guard::{self, Guard, Guards};
+use crate::auth::guard::{Guard, Guards};
 use crate::auth::limiter::Limiter;
-use crate::auth::{Authenticator, Policy, Services, tcx};
-use crate::config::{Auth, Config, Endpoints, Mode};
+use crate::auth::{Authenticator, Policy, Services};
+use crate::config::{Auth, Config, Mode};
 use crate::http::headers;
 use crate::http::rejection::Rejection;
 use crate::routing::{PrefixRestorer, Table};
@@ -79,8 +83,7 @@ pub struct Snapshot {
     /// By their paths.
     endpoint_paths: HashMap<Vec<u8>, usize>,
     pub endpoints: Vec<Endpoint>,
-    /// Every distinct policy of the routes. A site that may call a route may get tokens for it.
-    endpoint_cors: Vec<Arc<Cors>>,
+
     pub guards: Guards,
     pub upstreams: BTreeMap<String, Arc<Upstream>>,
     pub unrouted: RouteMetrics,
@@ -96,16 +99,6 @@ pub struct Route {
     pub cors: Option<Arc<Cors>>,
     pub prefix_restorer: Option<Box<PrefixRestorer>>,
     metrics: RouteMetrics,
-}
-
-pub struct Endpoint {
-    pub kind: EndpointKind,
-    metrics: RouteMetrics,
-}
-
-pub enum EndpointKind {
-    Tcx(tcx::Endpoint),
-    Guard(Arc<Guard>, guard::Endpoint),
 }
 
 /// Where a request leads, as an index into one snapshot.
@@ -139,10 +132,10 @@ impl Snapshot {
             );
         }
 
-        let mut endpoint_cors: Vec<Arc<Cors>> = Vec::new();
+        let mut route_cors: Vec<Arc<Cors>> = Vec::new();
         let mut shared = |cors: Cors| {
-            let known = endpoint_cors.iter().find(|known| ***known == cors).cloned();
-            known.unwrap_or_else(|| endpoint_cors.push_mut(Arc::new(cors)).clone())
+            let known = route_cors.iter().find(|known| ***known == cors).cloned();
+            known.unwrap_or_else(|| route_cors.push_mut(Arc::new(cors)).clone())
         };
         let routes = config.routes.iter().map(|route| Route {
             policy: Policy::new(route, &config, &guards),
@@ -157,7 +150,7 @@ impl Snapshot {
             metrics: RouteMetrics::new(route.name()),
         });
         let routes = routes.collect();
-        let endpoints = endpoints(&config, &guards);
+        let endpoints = endpoints::all(&config, &guards, &route_cors);
         let paths = endpoints
             .iter()
             .map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
@@ -173,7 +166,6 @@ impl Snapshot {
             routes,
             endpoint_paths: paths.zip(0..).collect(),
             endpoints,
-            endpoint_cors,
             guards,
             upstreams,
             unrouted: RouteMetrics::new("none".into()),
@@ -238,34 +230,7 @@ impl Snapshot {
     pub fn cors(&self, target: Target) -> &[Arc<Cors>] {
         match target {
             Target::Route(index) => self.routes[index].cors.as_slice(),
-            Target::Endpoint(_) => &self.endpoint_cors,
+            Target::Endpoint(index) => &self.endpoints[index].cors,
         }
     }
-}
-
-fn endpoints(config: &Config, guards: &Guards) -> Vec<Endpoint> {
-    let mut endpoints = Vec::new();
-    if config.tcx.endpoints == Endpoints::Gateway {
-        for (name, endpoint) in [
-            ("authorize", tcx::Endpoint::Authorize),
-            ("reauthorize", tcx::Endpoint::Reauthorize),
-        ] {
-            let path = config.tcx.endpoint_prefix.join(name).to_string();
-            endpoints.push(Endpoint {
-                kind: EndpointKind::Tcx(endpoint),
-                metrics: RouteMetrics::new(path),
-            });
-        }
-    }
-    for guard in guards.values() {
-        for &endpoint in guard::Endpoint::of(&guard.config.kind) {
-            let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
-            let kind = EndpointKind::Guard(guard.clone(), endpoint);
-            endpoints.push(Endpoint {
-                kind,
-                metrics: RouteMetrics::new(path),
-            });
-        }
-    }
-    endpoints
 }

@@ -16,6 +16,8 @@ use crate::telemetry::METRICS;
 const MAX_NOTES: usize = 100_000;
 /// A token's last use is exact to this many seconds.
 const USE_RESOLUTION: i64 = 60;
+/// Distinct events of each finding whose detail anyone can choose, for the life of the process.
+const MAX_BROWSER_EVENTS: usize = 500;
 const ROWS_PER_COMMIT: usize = 5_000;
 
 /// Kept in order, so that two nodes lock the same rows in the same order.
@@ -24,11 +26,13 @@ pub struct Notes {
     token_uses: Mutex<BTreeSet<i64>>,
     old_key_uses: Mutex<BTreeSet<String>>,
     events: Mutex<BTreeMap<ShadowEvent, i64>>,
+    /// The events with a client's own text that this process has accepted.
+    browser_events: Mutex<BTreeMap<Finding, BTreeSet<ShadowEvent>>>,
     /// Second commits of exchanges, which may or may not have gone through.
     confirmations: Mutex<Vec<Confirmation>>,
 }
 
-/// No part of it is a client's own text.
+/// Only an origin or a header's name is a client's own text, and few of those are kept.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShadowEvent {
     /// Empty when the request named no stored app.
@@ -44,9 +48,18 @@ pub enum Finding {
     Passed,
     /// The detail is the reason.
     Failed,
-    /// The detail is how many seconds the client's clock is ahead, rounded.
+    /// The detail is how many seconds the client's clock is ahead, rounded, and after a space any UTC
+    /// offset in which it would be right.
     ClockSkew,
     ReusedPass,
+    /// The detail is the signature modes under which the pass is valid, joined by commas.
+    Signatures,
+    /// The detail is the site from which a browser called.
+    Origin,
+    /// The same, for a call that was authenticated.
+    AuthenticatedOrigin,
+    /// The detail is a header that a preflight asked about.
+    CorsHeader,
 }
 
 column_types! {
@@ -82,6 +95,18 @@ impl Store {
         let mut events = self.shared.notes.events.lock();
         if events.contains_key(&event) || has_room(events.len()) {
             *events.entry(event).or_default() += 1;
+        }
+    }
+
+    /// Like [`Self::note_shadow_event`], where a client chose the detail and so could fill the store.
+    pub fn note_browser_event(&self, event: ShadowEvent) {
+        let mut by_finding = self.shared.notes.browser_events.lock();
+        let known = by_finding.entry(event.finding).or_default();
+        if known.len() < MAX_BROWSER_EVENTS || known.contains(&event) {
+            known.insert(event.clone());
+            self.note_shadow_event(event);
+        } else {
+            METRICS.notes_dropped.inc();
         }
     }
 

@@ -92,8 +92,12 @@ pub fn check_id(what: &str, text: &str) -> Result<(), String> {
     ))
 }
 
-/// Quotes one word for a POSIX shell.
+/// One word for a POSIX shell, in quotes if it needs them.
 pub fn shell_word(text: &str) -> String {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if !text.is_empty() && text.bytes().all(is_plain) {
+        return text.to_owned();
+    }
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 

@@ -20,6 +20,7 @@ mod import;
 mod jwt;
 mod keys;
 mod layers;
+mod legacy_ids;
 mod lifecycle;
 mod limits;
 mod login;

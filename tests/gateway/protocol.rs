@@ -302,7 +302,7 @@ fn reauthorize_revives_an_expired_token_but_not_a_revoked_one() {
     let data = gateway.send(reauthorize("shop", &refresh)).json()["data"].clone();
     assert_eq!(
         data.as_object().unwrap().keys().collect::<Vec<_>>(),
-        ["refresh", "expired_at"]
+        ["token", "refresh", "expired_at"]
     );
     assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
 
@@ -383,4 +383,40 @@ fn a_header_sent_twice_is_rejected() {
         );
     }
     assert_eq!(gateway.origin.connections(), 0);
+}
+
+#[test]
+fn a_bare_refresh_token_also_gets_an_access_token() {
+    let gateway = Gateway::start("");
+    let (first, refresh) = tcx::tokens(gateway.address, "shop");
+    let data = gateway.send(tcx::reauthorize("shop", &refresh)).json()["data"].clone();
+    for token in [&first, &text(&data, "token")] {
+        assert_eq!(gateway.verdict(get("/").twtc(token)), "forwarded");
+    }
+    gateway.cli("access-token revoke 1");
+    assert_eventually(
+        || gateway.verdict(get("/").twtc(&text(&data, "token"))),
+        "TCXTFX",
+    );
+}
+
+#[test]
+fn access_tokens_that_a_browser_has_replaced_run_out() {
+    let gateway = Gateway::start("");
+    let (first, mut refresh) = tcx::tokens(gateway.address, "shop");
+    let mut tokens = vec![first];
+    for is_bare in [true, true, false] {
+        gateway.sql("UPDATE tokens SET expires_at = 1 WHERE kind = 'access'");
+        let sent = if is_bare { refresh } else { b64(&refresh) };
+        let request = post("/tcx/reauthorize").json(json!({ "app_id": "shop", "token": sent }));
+        let data = gateway.send(request).json()["data"].clone();
+        assert_eq!(data["token"].is_string(), is_bare);
+        tokens.extend(data["token"].as_str().map(str::to_owned));
+        refresh = text(&data, "refresh");
+    }
+    let verdicts: Vec<_> = tokens
+        .iter()
+        .map(|token| gateway.verdict(get("/").twtc(token)))
+        .collect();
+    assert_eq!(verdicts, ["forwarded", "TCXTFX", "forwarded"]);
 }

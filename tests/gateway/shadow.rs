@@ -162,3 +162,165 @@ fn the_report_says_what_would_break() {
     );
     assert_has(&gateway.cli("report --reset"), &["Nothing is recorded"]);
 }
+
+fn preflight(target: &str, origin: &str) -> Request {
+    Request::new("OPTIONS", target)
+        .header("Origin", origin)
+        .header("Access-Control-Request-Method", "POST")
+        .header("Access-Control-Request-Headers", "x-tcx-type, x-locale")
+}
+
+fn local_time(hours: i64) -> Request {
+    let instant = jiff::Timestamp::from_second(jwt::now() + hours * 3600).unwrap();
+    let stamp = instant.strftime("%Y%m%d%H%M%S").to_string();
+    get(&format!("/?tcx_datetime={stamp}")).signed(&stamp)
+}
+
+/// Runs a command that the report advises.
+fn follow(gateway: &Gateway, advice: &Value) {
+    gateway.cli(
+        text(advice, "command")
+            .strip_prefix("tcx-gateway ")
+            .unwrap(),
+    );
+}
+
+#[test]
+fn browsers_get_tokens_while_cors_is_left_to_the_api() {
+    let gateway = Gateway::start(&route("/", "all", "mode = 'shadow'"));
+    let site = "https://shop.example";
+    let allowed = gateway.send(preflight("/tcx/authorize", site));
+    assert_eq!(allowed.status(), 204);
+    assert_eq!(
+        allowed.header("access-control-allow-headers"),
+        Some("x-tcx-type, x-locale")
+    );
+    let granted = gateway.send(authorize("shop", "").header("Origin", site));
+    assert_eq!(granted.verdict(), "TCXSSS");
+    assert_eq!(granted.header("access-control-allow-origin"), Some(site));
+}
+
+#[test]
+fn shadow_mode_opens_no_endpoint_to_sites_where_a_cookie_is_the_credential() {
+    let gateway = Gateway::start(&format!(
+        "guards.web = {{ kind = 'token', source.cookie = 'id' }}{}",
+        route("/", "web", "mode = 'shadow'")
+    ));
+    let response = gateway.send(preflight("/auth/web/refresh", "https://other.example"));
+    assert_eq!(response.header("access-control-allow-origin"), None);
+}
+
+#[test]
+fn the_advised_cors_line_admits_the_sites_that_authenticated() {
+    let gateway = Gateway::start(&route("/", "all", "mode = 'shadow'"));
+    for origin in [
+        "https://shop.example",
+        "https://stranger.example",
+        "null",
+        "https://a\"b",
+        "http://api.test",
+    ] {
+        gateway.forward(preflight("/", origin));
+    }
+    gateway.forward(get("/").owtc().header("Origin", "https://shop.example"));
+    let line = r#"cors = { origins = ["https://shop.example"], headers = ["x-locale"] }"#;
+    assert_eventually(|| gateway.json("report")["cors"][0]["line"].clone(), line);
+    let report = gateway.json("report");
+    assert_eq!(report["origins"].as_array().unwrap().len(), 2);
+    assert_eq!(report["rejections"], json!([]));
+
+    gateway.configure(&route("/", "all", line));
+    assert!(gateway.reload());
+    assert_eq!(
+        gateway.verdict(preflight("/", "https://shop.example")),
+        "204"
+    );
+}
+
+#[test]
+fn invented_origins_cannot_fill_the_report() {
+    let gateway = Gateway::start(&route("/", "all", "mode = 'shadow'"));
+    let mut connection = Connection::open(gateway.address);
+    for number in 0..600 {
+        connection.send(&preflight("/", &format!("https://{number}.example")));
+    }
+    connection.send(&get("/").owtc().header("Origin", "https://shop.example"));
+    assert_eventually(
+        || gateway.json("report")["origins"].as_array().unwrap().len(),
+        501,
+    );
+}
+
+#[test]
+fn calls_to_the_apis_own_token_endpoint_are_judged_as_such() {
+    let gateway = Gateway::start(&format!(
+        "tcx.endpoints = 'upstream'{}",
+        route("/", "all", "mode = 'shadow'")
+    ));
+    for (request, reason) in [
+        (authorize("shop", ""), Value::Null),
+        (tcx::reauthorize("shop", "IssuedByTheApi"), Value::Null),
+        (preflight("/orders", "https://shop.example"), Value::Null),
+        (authorize("shop", "wrong"), json!("pass_mismatch")),
+    ] {
+        gateway.forward(request.clone());
+        let explained = gateway.cli_with(&["explain", "--json"], &request.bytes());
+        assert_eq!(
+            serde_json::from_str::<Value>(&explained).unwrap()["reason"],
+            reason
+        );
+    }
+    assert_eventually(
+        || gateway.json("report")["traffic"].clone(),
+        json!([{ "app": "shop", "route": "/", "passed": 1, "would_reject": 1 }]),
+    );
+}
+
+#[test]
+fn the_advised_zones_lock_nobody_out() {
+    let gateway = Gateway::start(&format!(
+        "tcx = {{ signature = 'time', timezone = '+07:00' }}{}",
+        route("/", "all", "mode = 'shadow'")
+    ));
+    let is_identified = |hours| {
+        gateway
+            .forward(local_time(hours))
+            .header("x-authenticated-app-id")
+            .is_some()
+    };
+    assert_eq!([7, 8, -5].map(is_identified), [true, false, false]);
+    assert_eventually(
+        || gateway.json("report")["timezones"][0]["timezones"].clone(),
+        json!(["+07:00", "+08:00", "-05:00"]),
+    );
+    follow(&gateway, &gateway.json("report")["timezones"][0]);
+    assert_eventually(
+        || [7, 8, -5, 9].map(is_identified),
+        [true, true, true, false],
+    );
+
+    gateway.cli("app set shop --timezones default");
+    assert_eventually(|| [7, 8].map(is_identified), [true, false]);
+}
+
+#[test]
+fn the_report_tells_which_signature_each_app_already_meets() {
+    let gateway = Gateway::start(&route("/", "all", "mode = 'shadow'"));
+    gateway.add_app("old");
+    gateway.forward(get("/?a=1").by("old", KEY));
+    gateway.forward(get("/").by("old", KEY));
+    gateway.forward(get("/").owtc());
+    assert_eq!(
+        gateway
+            .forward(post("/?a=1").form("b=2").signed("a=1&b=2"))
+            .text(),
+        "b=2"
+    );
+    let counts = |row: &Value| ["requests", "none", "param"].map(|name| row[name].as_i64());
+    assert_eventually(
+        || [0, 1].map(|index| counts(&gateway.json("report")["signatures"][index])),
+        [[2, 2, 1].map(Some), [2, 1, 2].map(Some)],
+    );
+    follow(&gateway, &gateway.json("report")["signatures"][1]);
+    assert_eq!(gateway.json("app show shop")["signature"], "param");
+}

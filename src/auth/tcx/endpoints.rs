@@ -24,17 +24,22 @@ pub enum Endpoint {
     Reauthorize,
 }
 
+/// A stored response is a JSON list of these fields.
+#[derive(serde::Deserialize)]
 pub struct Grant {
-    /// Reauthorizing keeps the access token, and so gives none.
-    pub token: Option<Secret>,
     pub refresh: Secret,
     pub expires_at: Timestamp,
+    /// Reauthorizing keeps the access token. It gives another only for a bare refresh token.
+    #[serde(default)]
+    pub token: Option<Secret>,
 }
 
 /// A presented refresh token's record, and the key for the stored response to it.
 struct Refresh {
     token: Arc<Token>,
     seal: Seal,
+    /// Whether it came without base64, as the JavaScript clients send it.
+    is_bare: bool,
 }
 
 struct AccessLifetime {
@@ -110,7 +115,7 @@ impl Authenticator<'_> {
             )
         };
         let verified = verify(&["app_pass"]).or_else(|_| verify(&["app_pass", "app_id"]))?;
-        self.check_clock(&verified, details)?;
+        self.check_clock(&verified, app, details)?;
         let used = self.use_pass(&verified, app, None, details).await;
         if details.replayed {
             self.record_finding(
@@ -165,6 +170,7 @@ impl Authenticator<'_> {
         let Refresh {
             token: presented,
             seal,
+            is_bare,
         } = self.find_refresh(sent).await?;
         presented
             .check_is(TCX, Some(&fold(&app.id)), kind::REFRESH)
@@ -180,15 +186,24 @@ impl Authenticator<'_> {
             prune_at,
         } = self.access_lifetime();
         let NewRefresh { refresh, record } = self.new_refresh(&presented);
-        let successor = seal.seal(
-            json!([refresh.expose_secret(), expires_at])
-                .to_string()
-                .as_bytes(),
-            "",
-        );
+        let mut fresh = vec![record];
+        // Those clients drop their access token and take `data.token`. The store has only the old
+        // one's hash, so they get a new one.
+        let token = is_bare.then(|| secret::random(TOKEN_LENGTH));
+        let mut response = vec![json!(refresh.expose_secret()), json!(expires_at)];
+        if let Some(token) = &token {
+            let access =
+                presented.relative(hash_of(token), kind::ACCESS, self.now, Some(expires_at));
+            fresh.push(Token {
+                prune_at: Some(prune_at),
+                ..access
+            });
+            response.push(json!(token.expose_secret()));
+        }
+        let successor = seal.seal(json!(response).to_string().as_bytes(), "");
         let exchange = Exchange {
             presented,
-            fresh: vec![record],
+            fresh,
             spending: Some(Spending {
                 successor,
                 old_access_tokens: OldAccessTokens::Extend {
@@ -202,7 +217,7 @@ impl Authenticator<'_> {
         };
         match self.exchange(exchange).await? {
             Exchanged::Done => Ok(Some(Grant {
-                token: None,
+                token,
                 refresh,
                 expires_at,
             })),
@@ -210,13 +225,9 @@ impl Authenticator<'_> {
                 let stored = seal
                     .open(&sealed, "")
                     .and_then(|json| serde_json::from_slice(&json).ok());
-                let (refresh, expires_at) =
-                    stored.ok_or(TcxFailure::RefreshToken(TokenProblem::Spent))?;
-                Ok(Some(Grant {
-                    token: None,
-                    refresh,
-                    expires_at,
-                }))
+                Ok(Some(
+                    stored.ok_or(TcxFailure::RefreshToken(TokenProblem::Spent))?,
+                ))
             }
             Exchanged::Repeated(_) => Err(TcxFailure::RefreshToken(TokenProblem::Spent).into()),
             Exchanged::Refused(problem) => Err(TcxFailure::RefreshToken(problem).into()),
@@ -239,6 +250,7 @@ impl Authenticator<'_> {
                 return Ok(Refresh {
                     token,
                     seal: successor_seal(&reading.to_ascii_lowercase()),
+                    is_bare: reading == sent,
                 });
             }
         }

@@ -3,6 +3,7 @@
 
 mod endpoints;
 pub mod pass;
+mod preview;
 mod sign;
 pub mod signed;
 pub mod stamp;
@@ -11,12 +12,13 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
 use jiff::Timestamp;
+use jiff::tz::TimeZone;
 
 pub use self::endpoints::{Endpoint, Grant};
 use self::pass::Pass;
 pub use self::sign::sign;
 use self::signed::Signed;
-use self::stamp::Stamp;
+use self::stamp::{Skew, Stamp};
 use super::limiter::{Key, PassClaim};
 use super::{AuthDetails, Authenticator, Policy, Request, offload_if_large};
 use crate::config::{Mode, Network, Replay, Signature, TcxType};
@@ -96,7 +98,7 @@ impl Authenticator<'_> {
             Signature::None => Verified::check(&Signed::nothing(), &pass, &app, self.now)?,
             signature => Box::pin(self.verify_parameters(signature, pass, &app, request)).await?,
         };
-        self.check_clock(&verified, details)?;
+        self.check_clock(&verified, &app, details)?;
 
         let token_verdict = match kind {
             TcxType::Owtc => Ok(()),
@@ -198,17 +200,31 @@ impl Authenticator<'_> {
         .await?
     }
 
+    /// The app's own zones, or else the file's.
+    fn zones_of<'z>(&'z self, app: &'z App) -> impl Iterator<Item = &'z TimeZone> {
+        let own = &app.policy.timezones;
+        let default = own.is_empty().then_some(&self.config.tcx.timezone);
+        own.iter().map(|zone| &zone.0).chain(default)
+    }
+
     fn check_clock(
         &self,
         verified: &Verified,
+        app: &App,
         details: &mut AuthDetails,
     ) -> Result<(), TcxFailure> {
         let Some(stamp) = verified.stamp else {
             return Ok(());
         };
-        let ahead_seconds = *details
-            .ahead_seconds
-            .insert(stamp.seconds_ahead(&self.config.tcx.timezone, self.now));
+        let (ahead_seconds, zone) = self
+            .zones_of(app)
+            .map(|zone| (stamp.seconds_ahead(zone, self.now), zone))
+            .min_by_key(|(ahead_seconds, _)| ahead_seconds.abs())
+            .ok_or(TcxFailure::DatetimeInvalid)?;
+        details.skew = Some(Skew {
+            ahead_seconds,
+            zone: zone.clone(),
+        });
         match self.config.tcx.max_clock_skew {
             Some(allowed) if ahead_seconds.unsigned_abs() > allowed.as_secs() => {
                 Err(TcxFailure::ClockSkew {
@@ -265,10 +281,20 @@ impl Authenticator<'_> {
         if replay == Replay::Off && policy.is_none_or(|policy| policy.route.mode == Mode::Enforce) {
             return Ok(());
         }
-        let stamp_expires = pass.stamp.zip(tcx.max_clock_skew).map(|(stamp, skew)| {
-            let [_, later] = stamp.instants(&tcx.timezone);
-            crate::util::clock::after(later, skew + std::time::Duration::from_secs(1))
-        });
+        // A stamp from one zone becomes current again in each zone to its west.
+        let stamp_expires = pass
+            .stamp
+            .zip(tcx.max_clock_skew)
+            .and_then(|(stamp, skew)| {
+                let latest = self
+                    .zones_of(app)
+                    .flat_map(|zone| stamp.instants(zone))
+                    .max()?;
+                Some(crate::util::clock::after(
+                    latest,
+                    skew + std::time::Duration::from_secs(1),
+                ))
+            });
         let until = self
             .later(tcx.replay_window)
             .max(stamp_expires.unwrap_or(self.now));

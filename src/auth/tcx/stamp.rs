@@ -11,6 +11,13 @@ pub const NAME: &str = "tcx_datetime";
 #[derive(Clone, Copy, Debug)]
 pub struct Stamp(DateTime);
 
+/// How far a client's clock is ahead, in the nearest of the zones that it may be in.
+#[derive(Clone)]
+pub struct Skew {
+    pub ahead_seconds: i64,
+    pub zone: TimeZone,
+}
+
 impl Stamp {
     pub fn parse(text: &[u8]) -> Result<Self, TcxFailure> {
         let digits = <&[u8; 14]>::try_from(text)
@@ -46,8 +53,13 @@ impl Stamp {
     }
 }
 
-/// The UTC offset in which a clock that is `ahead_seconds` from `zone` would be right, if real
-/// zones have such a one.
+impl Skew {
+    /// The UTC offset in which the clock would be right, if real zones have such a one.
+    pub fn zone_that_fits(&self, now: Timestamp) -> Option<String> {
+        zone_that_fits(self.ahead_seconds, &self.zone, now)
+    }
+}
+
 pub fn zone_that_fits(ahead_seconds: i64, zone: &TimeZone, now: Timestamp) -> Option<String> {
     let exact = i64::from(zone.to_offset(now).seconds()) + ahead_seconds;
     let minutes = (exact + 450).div_euclid(900) * 15;

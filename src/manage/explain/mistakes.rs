@@ -9,8 +9,8 @@ use super::PastedRequest;
 use crate::auth::guard::opaque_hash;
 use crate::auth::tcx::pass::{Pass, decode_base64};
 use crate::auth::tcx::signed::Signed;
-use crate::auth::tcx::stamp::zone_that_fits;
-use crate::auth::{Authenticator, Policy, Request};
+use crate::auth::tcx::stamp::Skew;
+use crate::auth::{Authenticator, Policy, Request, cors};
 use crate::config::{Signature, TcxType};
 use crate::http::headers::{self, TCX_APP_PASS, TCX_TOKEN};
 use crate::http::params::{BodyKind, ParameterBody, Params};
@@ -92,21 +92,18 @@ impl<'a> SignedAttempt<'a> {
         }
     }
 
-    pub async fn mistakes(&self, failure: &TcxFailure) -> Vec<String> {
+    pub async fn mistakes(&self, failure: &TcxFailure, skew: Option<&Skew>) -> Vec<String> {
         let mistake = match failure {
             TcxFailure::PassMalformed
             | TcxFailure::PassMismatch
             | TcxFailure::DatetimeMissing
             | TcxFailure::ParameterUnsignable => return self.in_pass(),
             TcxFailure::ClockSkew { ahead_seconds, .. } => Some(
-                match zone_that_fits(
-                    *ahead_seconds,
-                    &self.authenticator.config.tcx.timezone,
-                    self.authenticator.now,
-                ) {
+                match skew.and_then(|skew| skew.zone_that_fits(self.authenticator.now)) {
                     Some(zone) => format!(
                         "the clock is off by {:+.1} hours, so the client is in another zone: \
-                         timezone = \"{zone}\" would fit",
+                         timezone = \"{zone}\" would fit it alone. To keep the other clients, add \
+                         that zone to the app's --timezones",
                         *ahead_seconds as f64 / 3600.0
                     ),
                     None => {
@@ -353,6 +350,14 @@ pub async fn of_request(
         .is_some_and(|value| headers::bearer(value.as_bytes()).is_none());
     let route = &policy?.route;
     match rejection {
+        _ if cors::preflight_method(&request.method, &request.headers).is_some()
+            && route.cors.is_none() =>
+        {
+            Some(
+                "it is a browser's preflight, which has no credentials: give the route `cors`"
+                    .into(),
+            )
+        }
         Rejection::Tcx(TcxFailure::HeadersMissing)
             if request
                 .headers

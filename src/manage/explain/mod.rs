@@ -9,7 +9,7 @@ mod shell;
 use self::mistakes::SignedAttempt;
 pub use self::pasted::PastedRequest;
 use crate::admission;
-use crate::admission::{Admission, Facts, Permit, rejection_reply};
+use crate::admission::{Admission, Exemption, Facts, Permit, rejection_reply};
 use crate::auth::guard::{Guard, UnverifiedJwt};
 use crate::auth::{Authenticator, Policy, tcx};
 use crate::config::Auth;
@@ -62,6 +62,9 @@ pub async fn explain(
         })) => {
             let client_sees = "the upstream's response, since the route is in shadow mode";
             explainer.describe_rejection(&rejection, client_sees).await;
+        }
+        Ok(Admission::Forward(_)) if let Some(exemption) = explainer.facts.exemption => {
+            explainer.describe_exemption(exemption)
         }
         Ok(Admission::Forward(permit)) => explainer.describe_permit(&permit),
         Ok(Admission::Respond(_)) => explainer.explanation.add("verdict", "admitted"),
@@ -121,7 +124,8 @@ impl<'a> Explainer<'a> {
             return None;
         }
         let app = self.facts.details.app.clone()?;
-        Some(SignedAttempt::read(self.authenticator, app, self.policy(), &mut self.request).await)
+        let policy = self.policy().filter(|_| self.facts.exemption.is_none());
+        Some(SignedAttempt::read(self.authenticator, app, policy, &mut self.request).await)
     }
 
     async fn describe_request(&mut self) {
@@ -169,6 +173,21 @@ impl<'a> Explainer<'a> {
         }
     }
 
+    fn describe_exemption(&mut self, exemption: Exemption) {
+        let note = match exemption {
+            Exemption::Preflight => {
+                "a browser's preflight, to which the API responds. Give the route `cors` before you \
+                 enforce it"
+            }
+            Exemption::TokenEndpoint(_) => {
+                "a call to the API's own token endpoint, which the gateway serves once \
+                 tcx.endpoints is \"gateway\""
+            }
+        };
+        self.explanation.add("verdict", "admitted");
+        self.explanation.add("it is", note);
+    }
+
     fn describe_permit(&mut self, permit: &Permit<'_>) {
         let explanation = &mut self.explanation;
         explanation.add("verdict", "admitted");
@@ -199,7 +218,10 @@ impl<'a> Explainer<'a> {
         if let Rejection::Tcx(failure) = rejection
             && let Some(attempt) = self.attempt().await
         {
-            for mistake in attempt.mistakes(failure).await {
+            for mistake in attempt
+                .mistakes(failure, self.facts.details.skew.as_ref())
+                .await
+            {
                 self.explanation.add("likely mistake", mistake);
             }
         }

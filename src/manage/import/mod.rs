@@ -89,7 +89,7 @@ async fn apply(
     );
     while let Some(batch) = staging.next_grants(&mut summary)? {
         let effects = store
-            .import_grants(
+            .import_tokens(
                 import,
                 batch.iter().map(|staged| staged.grant.clone()).collect(),
             )
@@ -117,7 +117,9 @@ async fn apply(
     let (apps, updated) = staging.into_rest();
     summary.apps = ImportCounts {
         skipped: summary.apps.skipped,
-        ..store.finish_import(import, apps, updated, names).await?
+        ..store
+            .finish_tcx_import(import, apps, updated, names)
+            .await?
     };
     bar.finish_and_clear();
     Ok(summary)

@@ -283,7 +283,8 @@ fn pages<T: Send>(
 
 fn apps(db: &mut dyn Connection, after: i64) -> Keyed<App> {
     let sql = "SELECT row, app_id, name, key, created_at, private, active, suspended, deleted_at,
-                      (SELECT app_id FROM apps AS parent WHERE parent.row = apps.parent_row)
+                      (SELECT app_id FROM apps AS parent WHERE parent.row = apps.parent_row),
+                      parent_row
                FROM apps WHERE wins AND row > ?1 ORDER BY row LIMIT ?2";
     db.all(sql, &values![after, BATCH], |row| {
         let key = row.take()?;
@@ -298,6 +299,8 @@ fn apps(db: &mut dyn Connection, after: i64) -> Keyed<App> {
         app.suspended = row.take()?;
         app.deleted_at = row.take()?;
         app.parent = row.take()?;
+        app.legacy_id = Some(key);
+        app.legacy_parent_id = row.take()?;
         Ok((key, app))
     })
 }

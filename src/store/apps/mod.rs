@@ -1,5 +1,6 @@
 //! Finding, creating and changing apps.
 
+pub mod legacy_ids;
 pub mod vault;
 
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::util::text;
 
 const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, \
     stopped_here, rotated_at, \
-                       old_key_until, old_key_used_at, policy, created_at";
+                       old_key_until, old_key_used_at, policy, created_at, legacy_id, legacy_parent_id";
 
 impl Store {
     /// The app with this id, in any state.
@@ -66,12 +67,11 @@ impl Store {
                 app.rotated_at = Some(app.created_at);
             }
             if let Some(parent) = &app.parent {
-                app.parent = Some(
-                    existing(find(&mut **tx, &vault, &fold(parent))?, parent)?
-                        .id
-                        .into(),
-                );
+                let parent = existing(find(&mut **tx, &vault, &fold(parent))?, parent)?;
+                app.parent = Some(parent.id.into());
+                app.legacy_parent_id = parent.legacy_id;
             }
+            app.legacy_id = legacy_ids::next(tx)?;
             save(tx, &app, seal)?;
             tx.changed(Change::App(fold(&app.id).into()));
             tx.audit("app.create", &app.id)?;
@@ -151,47 +151,31 @@ fn from_row(row: &mut Row, vault: &Vault) -> Result<App> {
         old_key_used_at: row.take()?,
         policy: row.take()?,
         created_at: row.take()?,
+        legacy_id: row.take()?,
+        legacy_parent_id: row.take()?,
     })
 }
 
 pub fn save(tx: &mut Tx<'_>, app: &App, seal: Option<&Seal>) -> Result<()> {
     let folded_id = fold(&app.id);
-    let App {
-        id,
-        name,
-        parent,
-        active,
-        suspended,
-        deleted_at,
-        stopped_here,
-        policy,
-        created_at,
-        ..
-    } = app;
-    let App {
-        rotated_at,
-        old_key_until,
-        old_key_used_at,
-        ..
-    } = app;
-    let keys = vault::close(&app.keys, &folded_id, seal);
-    #[rustfmt::skip]
     let row = values![
-&*folded_id,
-id,
-name,
-parent,
-keys,
-active,
-suspended,
-deleted_at,
-stopped_here,
-rotated_at,
-old_key_until,
-old_key_used_at,
-policy,
-created_at,
-];
+        &*folded_id,
+        app.id,
+        app.name,
+        app.parent,
+        vault::close(&app.keys, &folded_id, seal),
+        app.active,
+        app.suspended,
+        app.deleted_at,
+        app.stopped_here,
+        app.rotated_at,
+        app.old_key_until,
+        app.old_key_used_at,
+        app.policy,
+        app.created_at,
+        app.legacy_id,
+        app.legacy_parent_id,
+    ];
     tx.execute("DELETE FROM apps WHERE folded_id = ?1", &row[..1])?;
     tx.insert_rows(
         &format!("INSERT INTO apps ({COLUMNS})"),

@@ -6,7 +6,7 @@ use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Network, OrOff, Rate, Replay, Signature};
+use crate::config::{Network, OrOff, Rate, Replay, Signature, Zone};
 use crate::store::db::sql::column_types;
 use crate::util::secret::Secret;
 
@@ -16,6 +16,9 @@ pub struct App {
     pub id: CompactString,
     pub name: CompactString,
     pub parent: Option<String>,
+    /// The number by which the API's own tables refer to it. Apps have one from the first import on.
+    pub legacy_id: Option<i64>,
+    pub legacy_parent_id: Option<i64>,
     pub keys: AppKeys,
     pub active: bool,
     pub suspended: bool,
@@ -50,6 +53,9 @@ pub struct AppPolicy {
     pub routes: Vec<String>,
     /// Empty for every address.
     pub addresses: Vec<Network>,
+    /// Where its clients' clocks are. Empty for the file's zone.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub timezones: Vec<Zone>,
 }
 
 column_types! {
@@ -74,6 +80,8 @@ impl App {
             id: id.into(),
             name: name.into(),
             parent: None,
+            legacy_id: None,
+            legacy_parent_id: None,
             keys: AppKeys {
                 key,
                 private: None,

@@ -45,6 +45,8 @@ pub struct Spending {
 pub enum OldAccessTokens {
     Keep,
     Revoke,
+    /// The family's first, which a client may keep for ever, and its newest, unless the exchange
+    /// brings a newer one. The others run out.
     Extend {
         expires_at: Timestamp,
         prune_at: Timestamp,
@@ -199,10 +201,18 @@ impl Exchange {
                 expires_at,
                 prune_at,
             } => {
-                let extend = "UPDATE tokens SET expires_at = ?1, prune_at = ?2
-                              WHERE family = ?3 AND kind = 'access' AND revoked_at IS NULL \
-                              RETURNING hash";
-                tx.change_tokens(extend, &values![expires_at, prune_at, family])?;
+                let access = "family = ?1 AND kind = 'access' AND revoked_at IS NULL";
+                let run_out = format!("UPDATE tokens SET prune_at = expires_at WHERE {access}");
+                tx.execute(&run_out, &values![family])?;
+                let is_replaced = self.fresh.iter().any(|token| token.kind == kind::ACCESS);
+                let last = if is_replaced { "min" } else { "max" };
+                let extend = format!(
+                    "UPDATE tokens SET expires_at = ?2, prune_at = ?3 WHERE id IN (
+                        (SELECT min(id) FROM tokens WHERE {access}),
+                        (SELECT {last}(id) FROM tokens WHERE {access})
+                    ) RETURNING hash"
+                );
+                tx.change_tokens(&extend, &values![family, expires_at, prune_at])?;
             }
         }
         Ok(())

@@ -15,9 +15,10 @@ use super::sql::{Connection, Database};
 use crate::config::Config;
 use crate::store::Result;
 
-pub const MIGRATIONS: &[&str] = &[include_str!(
-    "../../../../migrations/postgres/0001_schema.sql"
-)];
+pub const MIGRATIONS: &[&str] = &[
+    include_str!("../../../../migrations/postgres/0001_schema.sql"),
+    include_str!("../../../../migrations/postgres/0002_legacy_ids.sql"),
+];
 
 pub struct Postgres {
     connector: Arc<Connector>,

@@ -1,0 +1,2 @@
+ALTER TABLE apps ADD COLUMN legacy_id BIGINT;
+ALTER TABLE apps ADD COLUMN legacy_parent_id BIGINT;

@@ -1,0 +1,268 @@
+//! What shadow routes have recorded, as the answers that an operator needs before enforcing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Manager, Result, time};
+use crate::auth::tcx::stamp::zone_that_fits;
+use crate::config::{Signature, Zone};
+use crate::store::{Finding, Observation};
+use crate::util::text::shell_word;
+
+/// Each section is a list of records.
+#[derive(Default, Serialize)]
+pub struct Report {
+    pub traffic: Vec<Value>,
+    pub rejections: Vec<Value>,
+    pub clock_skew: Vec<Value>,
+    pub timezones: Vec<Value>,
+    pub origins: Vec<Value>,
+    pub cors: Vec<Value>,
+    pub signatures: Vec<Value>,
+    pub reused_passes: Vec<Value>,
+}
+
+/// A part of the report, as a table.
+pub struct Section<'a> {
+    pub title: &'static str,
+    pub columns: &'static [&'static str],
+    pub records: &'a [Value],
+}
+
+impl Report {
+    pub fn sections(&self) -> [Section<'_>; 8] {
+        let section = |title, columns, records| Section {
+            title,
+            columns,
+            records,
+        };
+        [
+            section(
+                "Requests on shadow routes",
+                &["app", "route", "passed", "would_reject"][..],
+                &self.traffic[..],
+            ),
+            section(
+                "What enforcing would reject",
+                &["app", "route", "reason", "requests", "last_at"],
+                &self.rejections,
+            ),
+            section(
+                "What max_clock_skew = \"5m\" rejects",
+                &[
+                    "app",
+                    "route",
+                    "seconds_ahead",
+                    "timezone_that_fits",
+                    "requests",
+                    "last_at",
+                ],
+                &self.clock_skew,
+            ),
+            section(
+                "Apps with clients in other time zones",
+                &["app", "timezones", "command"],
+                &self.timezones,
+            ),
+            section(
+                "Sites whose browsers call",
+                &["route", "origin", "requests", "authenticated"],
+                &self.origins,
+            ),
+            section(
+                "What their routes need before they are enforced",
+                &["route", "line"],
+                &self.cors,
+            ),
+            section(
+                "Requests that each --signature would admit",
+                &["app", "requests", "none", "time", "param", "command"],
+                &self.signatures,
+            ),
+            section(
+                "What replay = \"reject\" rejects",
+                &["app", "route", "requests", "last_at"],
+                &self.reused_passes,
+            ),
+        ]
+    }
+}
+
+impl Manager<'_> {
+    pub async fn report(&self) -> Result<Report> {
+        let observations = self.store.observations().await?;
+        let mut report = Report::default();
+        for of_app in observations.chunk_by(|a, b| a.event.app == b.event.app) {
+            for of_route in of_app.chunk_by(|a, b| a.event.route == b.event.route) {
+                self.add_verdicts(&mut report, of_route);
+                add_browsers(&mut report, of_route);
+            }
+            self.add_timezones(&mut report, of_app).await?;
+            add_signatures(&mut report, of_app);
+        }
+        Ok(report)
+    }
+
+    fn add_verdicts(&self, report: &mut Report, of_route: &[Observation]) {
+        let app = Some(&of_route[0].event.app).filter(|app| !app.is_empty());
+        let route = &of_route[0].event.route;
+        let passed = total(only(of_route, Finding::Passed));
+        let failed = total(only(of_route, Finding::Failed));
+        if passed + failed > 0 {
+            report.traffic.push(json!({
+                "app": app,
+                "route": route,
+                "passed": passed,
+                "would_reject": failed,
+            }));
+        }
+        for seen in of_route {
+            let mut row = json!({
+                "app": app,
+                "route": route,
+                "requests": seen.times,
+                "last_at": time(seen.last_at),
+            });
+            match seen.event.finding {
+                Finding::Failed => {
+                    row["reason"] = json!(seen.event.detail);
+                    report.rejections.push(row);
+                }
+                Finding::ClockSkew => {
+                    row["seconds_ahead"] = json!(seconds_ahead(seen));
+                    row["timezone_that_fits"] = json!(self.fitting_zone(seen));
+                    report.clock_skew.push(row);
+                }
+                Finding::ReusedPass => report.reused_passes.push(row),
+                _ => {}
+            }
+        }
+    }
+
+    fn fitting_zone(&self, skew: &Observation) -> Option<String> {
+        match skew.event.detail.split_once(' ') {
+            Some((_, zone)) => Some(zone.to_owned()).filter(|zone| !zone.is_empty()),
+            // Version 0.1 recorded only the seconds, counted from the file's zone.
+            None => zone_that_fits(seconds_ahead(skew), &self.config.tcx.timezone, skew.last_at),
+        }
+    }
+
+    /// The advice keeps the zones that work today, so that following it locks nobody out.
+    async fn add_timezones(&self, report: &mut Report, of_app: &[Observation]) -> Result<()> {
+        let fitting: BTreeSet<String> = only(of_app, Finding::ClockSkew)
+            .filter_map(|skew| self.fitting_zone(skew))
+            .collect();
+        let Some(app) = self.store.app(&of_app[0].event.app).await? else {
+            return Ok(());
+        };
+        let mut zones: Vec<String> = app.policy.timezones.iter().map(Zone::to_string).collect();
+        if zones.is_empty() {
+            zones.push(Zone(self.config.tcx.timezone.clone()).to_string());
+        }
+        let missing: Vec<String> = fitting
+            .into_iter()
+            .filter(|zone| !zones.contains(zone))
+            .collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        zones.extend(missing);
+        report.timezones.push(json!({
+            "app": app.id,
+            "timezones": zones,
+            "command": set_command(&app.id, "timezones", &zones.join(",")),
+        }));
+        Ok(())
+    }
+}
+
+fn add_browsers(report: &mut Report, of_route: &[Observation]) {
+    #[derive(Default)]
+    struct Counts {
+        requests: i64,
+        authenticated: i64,
+    }
+
+    let route = &of_route[0].event.route;
+    let mut origins: BTreeMap<&str, Counts> = BTreeMap::new();
+    for seen in only(of_route, Finding::Origin) {
+        origins.entry(&seen.event.detail).or_default().requests += seen.times;
+    }
+    for seen in only(of_route, Finding::AuthenticatedOrigin) {
+        let counts = origins.entry(&seen.event.detail).or_default();
+        counts.requests += seen.times;
+        counts.authenticated += seen.times;
+    }
+    if origins.is_empty() {
+        return;
+    }
+    for (origin, counts) in &origins {
+        report.origins.push(json!({
+            "route": route,
+            "origin": origin,
+            "requests": counts.requests,
+            "authenticated": counts.authenticated,
+        }));
+    }
+
+    // Anyone can send a preflight. Where some sites have also authenticated, only they are advised.
+    if origins.values().any(|counts| counts.authenticated > 0) {
+        origins.retain(|_, counts| counts.authenticated > 0);
+    }
+    let mut settings = format!("origins = {}", toml_list(origins.into_keys()));
+    let headers: BTreeSet<&str> = only(of_route, Finding::CorsHeader)
+        .map(|seen| seen.event.detail.as_str())
+        .collect();
+    if !headers.is_empty() {
+        settings += &format!(", headers = {}", toml_list(headers));
+    }
+    report
+        .cors
+        .push(json!({ "route": route, "line": format!("cors = {{ {settings} }}") }));
+}
+
+fn add_signatures(report: &mut Report, of_app: &[Observation]) {
+    let app = &of_app[0].event.app;
+    let requests = total(only(of_app, Finding::Signatures));
+    if requests == 0 {
+        return;
+    }
+    let mut row = json!({ "app": app, "requests": requests });
+    let mut strongest = None;
+    for mode in [Signature::None, Signature::Time, Signature::Param] {
+        let name = mode.to_string();
+        let is_valid = |seen: &&Observation| seen.event.detail.split(',').any(|own| own == name);
+        let valid = total(only(of_app, Finding::Signatures).filter(is_valid));
+        row[&name] = json!(valid);
+        if valid == requests {
+            strongest = Some(name);
+        }
+    }
+    row["command"] = json!(strongest.map(|mode| set_command(app, "signature", &mode)));
+    report.signatures.push(row);
+}
+
+fn only(observations: &[Observation], finding: Finding) -> impl Iterator<Item = &Observation> {
+    observations
+        .iter()
+        .filter(move |seen| seen.event.finding == finding)
+}
+
+fn total<'a>(observations: impl Iterator<Item = &'a Observation>) -> i64 {
+    observations.map(|seen| seen.times).sum()
+}
+
+fn seconds_ahead(skew: &Observation) -> i64 {
+    let seconds = skew.event.detail.split(' ').next().unwrap_or_default();
+    seconds.parse().unwrap_or(0)
+}
+
+fn set_command(app: &str, option: &str, value: &str) -> String {
+    format!("tcx-gateway app set {} --{option} {value}", shell_word(app))
+}
+
+fn toml_list<'a>(items: impl IntoIterator<Item = &'a str>) -> toml::Value {
+    items.into_iter().collect::<Vec<_>>().into()
+}

@@ -1,0 +1,62 @@
+//! The paths that the gateway serves itself.
+
+use std::sync::Arc;
+
+use crate::auth::cors::Cors;
+use crate::auth::guard::{self, Guard, Guards};
+use crate::auth::tcx;
+use crate::config::{Config, CredentialSource, Endpoints, Mode};
+use crate::telemetry::RouteMetrics;
+
+pub struct Endpoint {
+    pub kind: EndpointKind,
+    pub(super) cors: Vec<Arc<Cors>>,
+    /// Named after its path.
+    pub(super) metrics: RouteMetrics,
+}
+
+pub enum EndpointKind {
+    Tcx(tcx::Endpoint),
+    Guard(Arc<Guard>, guard::Endpoint),
+}
+
+/// `route_cors` is every distinct policy of the routes: a site that may call a route may get tokens for it.
+pub(super) fn all(config: &Config, guards: &Guards, route_cors: &[Arc<Cors>]) -> Vec<Endpoint> {
+    let mut cookieless_cors = route_cors.to_vec();
+    if config
+        .routes
+        .iter()
+        .any(|route| route.mode == Mode::Shadow && route.cors.is_none())
+    {
+        cookieless_cors.insert(0, Arc::new(Cors::for_every_site(config)));
+    }
+
+    let mut endpoints = Vec::new();
+    if config.tcx.endpoints == Endpoints::Gateway {
+        for (name, endpoint) in [
+            ("authorize", tcx::Endpoint::Authorize),
+            ("reauthorize", tcx::Endpoint::Reauthorize),
+        ] {
+            endpoints.push(Endpoint {
+                kind: EndpointKind::Tcx(endpoint),
+                cors: cookieless_cors.clone(),
+                metrics: RouteMetrics::new(config.tcx.endpoint_prefix.join(name).to_string()),
+            });
+        }
+    }
+    for guard in guards.values() {
+        let cors = match guard.config.source {
+            CredentialSource::Cookie(_) => route_cors,
+            _ => &cookieless_cors,
+        };
+        for &endpoint in guard::Endpoint::of(&guard.config.kind) {
+            let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
+            endpoints.push(Endpoint {
+                kind: EndpointKind::Guard(guard.clone(), endpoint),
+                cors: cors.to_vec(),
+                metrics: RouteMetrics::new(path),
+            });
+        }
+    }
+    endpoints
+}
