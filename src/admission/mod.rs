@@ -13,11 +13,13 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use self::locate::Located;
 pub use self::response::rejection_reply;
 pub use self::shadow::Exemption;
+use crate::auth::guard::source::replace_in_query;
 use crate::auth::{AuthDetails, Authenticator, Identity, Request, cors};
 use crate::config;
 use crate::http::rejection::{Refusal, Rejection};
 use crate::http::reply::Reply;
 use crate::state::{Route, Snapshot, Target};
+use crate::util::secret::ExposeSecret;
 
 /// A request, in whichever way it reached the gateway.
 pub trait Candidate: Request {
@@ -205,6 +207,7 @@ async fn check_route<'a, R: Candidate>(
 
     locate::check_method_in_body(snapshot, &located, authenticator, request).await?;
     permit.rewritten_target = located.rewritten;
+    rewrite_query(&mut permit, request.head().target);
     if R::FORWARDER == Forwarder::Gateway
         && permit.overruled.is_none()
         && let Some(login) = &policy.route.login
@@ -218,6 +221,31 @@ async fn check_route<'a, R: Candidate>(
         "admitted",
     );
     Ok(permit)
+}
+
+/// Takes the guards' credentials out of the query. Where the API gets them, renews an expired one.
+fn rewrite_query(permit: &mut Permit<'_>, sent_target: &[u8]) {
+    let policy = &permit.route.policy;
+    for guard in policy.guards() {
+        let config::CredentialSource::Query(name) = &guard.config.source else {
+            continue;
+        };
+        let user = permit
+            .identity
+            .user()
+            .filter(|user| user.guard.name == guard.name);
+        let renewed = user
+            .and_then(|user| user.replacement.as_ref())
+            .filter(|_| policy.route.forward_credentials);
+        if !policy.forwards_credentials || renewed.is_some() {
+            let target = permit.rewritten_target.as_deref().unwrap_or(sent_target);
+            permit.rewritten_target = Some(replace_in_query(
+                target,
+                name,
+                renewed.map(ExposeSecret::expose_secret),
+            ));
+        }
+    }
 }
 
 /// Responds to a browser's preflight, if the request that it asks about has a CORS policy.

@@ -13,7 +13,7 @@ use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection, TcxFailure
 use crate::http::reply::Reply;
 use crate::state::{EndpointKind, Snapshot, Target};
 use crate::util::secret::ExposeSecret;
-use crate::util::text::header_value;
+use crate::util::text::header_list;
 
 /// `target` is `None` for a request that was not routed.
 pub fn rejection_reply(
@@ -223,7 +223,7 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
         GuardFailure::AbilityMissing => {
             let scope = route
                 .and_then(|route| route.abilities.as_ref())
-                .map(|required| format!(", scope=\"{}\"", required.names().join(" ")));
+                .map(|required| format!(", scope=\"{}\"", header_list(required.names(), b' ')));
             let attributes = format!(
                 ", error=\"insufficient_scope\"{}",
                 scope.unwrap_or_default()
@@ -242,9 +242,10 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
             ", error=\"invalid_token\"".into(),
         ),
     };
+    let challenge = HeaderValue::try_from(format!("Bearer realm=\"api\"{attributes}"));
     let mut reply = Reply::error(status, error, message).with(
         "WWW-Authenticate",
-        header_value(&format!("Bearer realm=\"api\"{attributes}")),
+        challenge.unwrap_or(HeaderValue::from_static("Bearer")),
     );
     let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else {
         return reply;

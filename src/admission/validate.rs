@@ -94,9 +94,10 @@ fn check_connection_options(headers: &HeaderMap, snapshot: &Snapshot) -> Result<
 }
 
 fn is_relied_on(name: &str, snapshot: &Snapshot) -> bool {
-    let of_a_guard = |source: &CredentialSource| match source {
-        CredentialSource::Header(own) => is_same_in_cgi(name, own.as_str()),
-        _ => false,
+    let of_a_guard = |source: &CredentialSource| {
+        source
+            .own_header()
+            .is_some_and(|own| is_same_in_cgi(name, own.as_str()))
     };
     ["content-", "x-tcx-"]
         .iter()

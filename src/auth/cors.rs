@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method};
 
 use crate::config;
-use crate::config::{Config, CredentialSource, WebOrigin};
+use crate::config::{Config, WebOrigin};
 use crate::http::headers::{ACCESS_TOKEN, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID};
 use crate::routing::is_subdomain;
 
@@ -33,10 +33,7 @@ impl Cors {
         let of_guards = file
             .guards
             .values()
-            .filter_map(|guard| match &guard.source {
-                CredentialSource::Header(name) => Some(name.as_str()),
-                _ => None,
-            });
+            .filter_map(|guard| Some(guard.source.own_header()?.as_str()));
         let allowed = ALWAYS_ALLOWED.into_iter().chain(of_guards);
         let exposed = [
             REQUEST_ID,

@@ -12,7 +12,7 @@ use crate::http::headers::{
     ABILITIES, APP_NAME, LEGACY_ID, LEGACY_PARENT_ID, METHOD, PARENT_ID, SUBJECT,
 };
 use crate::store::App;
-use crate::util::text::header_value;
+use crate::util::text::{header_list, header_value};
 
 /// Only the decision makes one, and forwarding needs one.
 pub struct Identity {
@@ -66,7 +66,10 @@ impl Identity {
         if let Some(user) = self.user() {
             headers.push(named(SUBJECT, header_value(user.id())));
             if !user.abilities().is_empty() {
-                headers.push(named(ABILITIES, as_stored(&user.abilities().join(","))));
+                headers.push(named(
+                    ABILITIES,
+                    as_stored(&header_list(user.abilities(), b',')),
+                ));
             }
             headers.extend(user.forwarded());
         }

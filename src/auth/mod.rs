@@ -22,7 +22,7 @@ pub use self::identity::{Identity, IdentityHeader};
 use self::limiter::{Limiter, PassClaim};
 use self::tcx::stamp::Skew;
 use crate::config;
-use crate::config::{Config, Mode, Replay, Signature, TcxType};
+use crate::config::{Config, CredentialSource, Mode, Replay, Signature, TcxType};
 use crate::http::params::{BodyKind, ParameterBody};
 use crate::http::rejection::{Fault, GuardFailure, Rejection, TcxFailure, TokenProblem};
 use crate::store::{App, Exchange, Exchanged, Finding, ShadowEvent, Store, StoreError};
@@ -88,6 +88,14 @@ impl Policy {
             forwards_credentials: route.forward_credentials || route.mode == Mode::Shadow,
             alternatives,
         }
+    }
+
+    /// Whether a guard reads its credential from this WebSocket subprotocol.
+    pub fn is_credential_protocol(&self, protocol: &[u8]) -> bool {
+        self.guards().any(|guard| match &guard.config.source {
+            CredentialSource::WebSocketProtocol(prefix) => protocol.starts_with(prefix.as_bytes()),
+            _ => false,
+        })
     }
 
     pub fn guards(&self) -> impl Iterator<Item = &Guard> {

@@ -142,20 +142,9 @@ pub fn grants(held: &[String], ability: &str) -> bool {
     held.iter().any(|name| name == ability || name == "*")
 }
 
-/// Abilities travel joined by commas or spaces, and inside the quotes of `WWW-Authenticate`.
-pub fn is_ability(name: &str) -> bool {
-    crate::util::text::is_id(name)
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
-}
-
 pub fn check_abilities(names: &[String]) -> Result<(), String> {
-    match names.iter().find(|name| !is_ability(name)) {
-        Some(name) => Err(format!(
-            "expected abilities in ASCII without spaces, commas, quotes or backslashes, found \
-             {name:?}"
-        )),
-        None => Ok(()),
+    for name in names {
+        crate::util::text::check_id(&format!("the ability {name:?}"), name)?;
     }
+    Ok(())
 }

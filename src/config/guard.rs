@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use http::{HeaderName, Uri};
 use serde::Deserialize;
+use serde_json::{Map, Value};
 
 use super::plain::plain;
-use super::values::{Header, Period, Pointer, deserialize_by_parsing};
-use super::{Origin, SecretRef};
+use super::values::{Period, Pointer, deserialize_by_parsing};
+use super::{CredentialSource, Origin, SecretRef};
+use crate::routing::Prefix;
 
 /// How long the store keeps the encrypted response that a repeated refresh gets.
 pub const MAX_LEEWAY: Duration = Duration::from_mins(10);
@@ -21,6 +23,94 @@ pub struct Guard {
     pub source: CredentialSource,
     /// The props and claims that go upstream as headers.
     pub forward: BTreeMap<ForwardedName, Pointer>,
+    /// Paths beside those under `/auth/<guard>/`.
+    pub endpoints: BTreeMap<GuardEndpoint, Prefix>,
+    pub fields: Fields,
+}
+
+impl Guard {
+    /// The endpoints under `/auth/<name>/`, each with its path.
+    pub fn usual_endpoints(&self, name: &str) -> impl Iterator<Item = (String, GuardEndpoint)> {
+        let served = self.served_endpoints().into_iter();
+        served.map(move |endpoint| (format!("/auth/{name}/{endpoint}"), endpoint))
+    }
+
+    pub(super) fn served_endpoints(&self) -> Vec<GuardEndpoint> {
+        let mut served = Vec::new();
+        if self.kind.issues_tokens() {
+            served.extend([
+                GuardEndpoint::Refresh,
+                GuardEndpoint::Tokens,
+                GuardEndpoint::Logout,
+            ]);
+        }
+        if matches!(self.kind, GuardKind::Jwt(_)) {
+            served.push(GuardEndpoint::Reissue);
+        }
+        served
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum GuardEndpoint {
+    Refresh,
+    Tokens,
+    Logout,
+    Reissue,
+}
+
+/// A member of an endpoint's request or response.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Deserialize,
+    strum::IntoStaticStr,
+    strum::EnumIter,
+    strum::EnumString,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Field {
+    AccessToken,
+    RefreshToken,
+    TokenType,
+    ExpiresIn,
+    ExpiresAt,
+    Abilities,
+    Name,
+}
+
+/// What a guard's clients call the members.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+pub struct Fields(BTreeMap<Field, String>);
+
+impl Fields {
+    pub fn name(&self, field: Field) -> &str {
+        self.renamed(field).unwrap_or(field.into())
+    }
+
+    pub fn renamed(&self, field: Field) -> Option<&str> {
+        self.0.get(&field).map(String::as_str)
+    }
+
+    /// A response with the usual names, as the clients expect it.
+    pub fn rename(&self, response: Map<String, Value>) -> Map<String, Value> {
+        let renamed = |name: String| match name.parse() {
+            Ok(field) => self.name(field).to_owned(),
+            Err(_) => name,
+        };
+        response
+            .into_iter()
+            .map(|(name, value)| (renamed(name), value))
+            .collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, strum::IntoStaticStr)]
@@ -53,7 +143,8 @@ impl GuardKind {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Lifetimes {
-    pub access_ttl: Duration,
+    /// `None` for tokens that do not expire. A JWT always does.
+    pub access_ttl: Option<Duration>,
     pub refresh_ttl: Duration,
     pub refresh_leeway: Duration,
     pub session_ttl: Option<Duration>,
@@ -103,16 +194,6 @@ pub struct ClaimRules {
     pub abilities_claim: Option<Pointer>,
 }
 
-/// Where in a request a guard looks.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum CredentialSource {
-    Bearer,
-    Header(#[serde(deserialize_with = "plain::<Header, _>")] HeaderName),
-    Cookie(String),
-    Json(Pointer),
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SecretEncoding {
@@ -140,6 +221,8 @@ pub struct AutoRefresh {
     pub grace_period: Duration,
     #[serde(deserialize_with = "plain::<Period, _>")]
     pub cache_ttl: Duration,
+    /// Whether a renewed JWT lasts as long as the one that it replaces, and not `access_ttl`.
+    pub same_lifetime: bool,
 }
 
 impl Default for AutoRefresh {
@@ -148,6 +231,7 @@ impl Default for AutoRefresh {
             threshold: Duration::from_secs(120),
             grace_period: Duration::from_secs(0),
             cache_ttl: Duration::from_secs(30),
+            same_lifetime: false,
         }
     }
 }

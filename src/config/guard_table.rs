@@ -6,15 +6,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
+use strum::IntoEnumIterator;
 
+use super::CredentialSource;
 use super::guard::{
-    AutoRefresh, ClaimRules, CredentialSource, ForwardedName, Guard, GuardKind, Hmac, JwtGuard,
-    KeySource, Lifetimes, MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
+    AutoRefresh, ClaimRules, Field, Fields, ForwardedName, Guard, GuardEndpoint, GuardKind, Hmac,
+    JwtGuard, KeySource, Lifetimes, MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
 };
 use super::plain::plain;
 use super::secret_ref::SecretList;
 use super::source::{Mistake, Source, unknown};
 use super::values::{OrOff, Period, Pointer, Timeout};
+use crate::routing::Prefix;
 
 /// A chain of JWTs could renew itself for ever, so it has an end by default.
 const JWT_SESSION_TTL: Duration = Duration::from_hours(30 * 24);
@@ -28,8 +31,10 @@ pub(super) struct GuardTable {
     source: CredentialSource,
     forward: BTreeMap<ForwardedName, Pointer>,
 
-    #[serde(deserialize_with = "plain::<Timeout, _>")]
-    access_ttl: Duration,
+    endpoints: BTreeMap<GuardEndpoint, Prefix>,
+    fields: Fields,
+    #[serde(deserialize_with = "plain::<OrOff<Timeout>, _>")]
+    access_ttl: Option<Duration>,
     #[serde(deserialize_with = "plain::<Timeout, _>")]
     refresh_ttl: Duration,
     #[serde(deserialize_with = "plain::<Period, _>")]
@@ -66,7 +71,9 @@ impl Default for GuardTable {
             kind: KindName::Token,
             source: CredentialSource::Bearer,
             forward: BTreeMap::new(),
-            access_ttl: Duration::from_secs(600),
+            endpoints: BTreeMap::new(),
+            fields: Fields::default(),
+            access_ttl: Some(Duration::from_secs(600)),
             refresh_ttl: Duration::from_secs(7 * 86_400),
             refresh_leeway: Duration::from_secs(10),
             session_ttl: None,
@@ -94,11 +101,15 @@ impl GuardTable {
     pub(super) fn resolve(self, source: &Source, key: &str) -> anyhow::Result<Guard> {
         let written = source.keys_in(key)?;
         let kind = self.check_keys(&written).and_then(|()| self.kind());
-        Ok(Guard {
+        let guard = Guard {
             kind: kind.map_err(|mistake| mistake.within(source, key))?,
             source: self.source,
             forward: self.forward,
-        })
+            endpoints: self.endpoints,
+            fields: self.fields,
+        };
+        check_endpoints(&guard).map_err(|mistake| mistake.within(source, key))?;
+        Ok(guard)
     }
 
     fn check_keys(&self, written: &[String]) -> Result<(), Mistake> {
@@ -170,6 +181,12 @@ impl GuardTable {
     }
 
     fn jwt(&self) -> Result<JwtGuard, Mistake> {
+        let Some(access_ttl) = self.access_ttl else {
+            return Err(Mistake::new(
+                "access_ttl",
+                "expected a duration, since a JWT must expire",
+            ));
+        };
         if let Some(auto) = &self.auto_refresh {
             if auto.cache_ttl > MAX_LEEWAY {
                 return Err(Mistake::new(
@@ -177,7 +194,7 @@ impl GuardTable {
                     "expected at most 10m",
                 ));
             }
-            if auto.threshold >= self.access_ttl {
+            if auto.threshold >= access_ttl {
                 let message = "expected less than access_ttl, or every request would refresh";
                 return Err(Mistake::new("auto_refresh.threshold", message));
             }
@@ -230,6 +247,27 @@ impl GuardTable {
     }
 }
 
+fn check_endpoints(guard: &Guard) -> Result<(), Mistake> {
+    let served = guard.served_endpoints();
+    if let Some(stray) = guard.endpoints.keys().find(|own| !served.contains(own)) {
+        return Err(Mistake::new(
+            "endpoints",
+            format!("this guard has no {stray} endpoint"),
+        ));
+    }
+    let mut names = Vec::new();
+    for name in Field::iter().map(|field| guard.fields.name(field)) {
+        if name.is_empty() || names.contains(&name) {
+            return Err(Mistake::new(
+                "fields",
+                format!("expected a name of its own for each member, found {name:?}"),
+            ));
+        }
+        names.push(name);
+    }
+    Ok(())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, strum::Display, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
@@ -252,12 +290,21 @@ impl KindName {
 
     fn optional_keys(self) -> &'static [&'static str] {
         match self {
-            Self::Token => &["access_ttl", "refresh_ttl", "refresh_leeway", "session_ttl"],
+            Self::Token => &[
+                "access_ttl",
+                "refresh_ttl",
+                "refresh_leeway",
+                "session_ttl",
+                "endpoints",
+                "fields",
+            ],
             Self::Jwt => &[
                 "access_ttl",
                 "refresh_ttl",
                 "refresh_leeway",
                 "session_ttl",
+                "endpoints",
+                "fields",
                 "issuer",
                 "audience",
                 "clock_skew",

@@ -1,6 +1,7 @@
 //! gateway.toml, parsed once into values that cannot be invalid.
 
 mod access;
+mod credential_source;
 mod guard;
 mod guard_table;
 mod header_rules;
@@ -20,10 +21,11 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-pub use self::access::{Abilities, Auth, check_abilities, grants, is_ability};
+pub use self::access::{Abilities, Auth, check_abilities, grants};
+pub use self::credential_source::CredentialSource;
 pub use self::guard::{
-    ClaimRules, CredentialSource, Guard, GuardKind, Hmac, JwtGuard, KeySource, Lifetimes,
-    MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
+    ClaimRules, Field, Fields, Guard, GuardEndpoint, GuardKind, Hmac, JwtGuard, KeySource,
+    Lifetimes, MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
 };
 use self::guard_table::GuardTable;
 pub use self::header_rules::{HeaderRules, is_header_value};
@@ -79,6 +81,7 @@ impl Config {
         config.check_server()?;
         config.check_upstreams()?;
         config.resolve_guards()?;
+        config.check_endpoints()?;
         config.check_routes()?;
         Ok(config)
     }
@@ -180,6 +183,33 @@ impl Config {
                 return Err(self.source.problem(&key, expected));
             }
             self.guards.insert(name, table.resolve(&self.source, &key)?);
+        }
+        Ok(())
+    }
+
+    /// An endpoint would hide another one at its path.
+    fn check_endpoints(&self) -> anyhow::Result<()> {
+        let mut taken = Vec::new();
+        if self.tcx.endpoints == Endpoints::Gateway {
+            taken.extend(
+                ["authorize", "reauthorize"]
+                    .map(|name| self.tcx.endpoint_prefix.join(name).to_string()),
+            );
+        }
+        for (name, guard) in &self.guards {
+            taken.extend(guard.usual_endpoints(name).map(|(path, _)| path));
+        }
+        for (name, guard) in &self.guards {
+            for (endpoint, path) in &guard.endpoints {
+                if path.depth() == 0 || taken.contains(&path.to_string()) {
+                    let key = format!("guards.{name}.endpoints.{endpoint}");
+                    return Err(self.source.problem(
+                        &key,
+                        "expected a path that is not / and that no other endpoint has",
+                    ));
+                }
+                taken.push(path.to_string());
+            }
         }
         Ok(())
     }

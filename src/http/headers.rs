@@ -176,8 +176,13 @@ pub fn title_case(name: &HeaderName) -> Bytes {
 
 /// What follows `Bearer` in an `Authorization` header.
 pub fn bearer(value: &[u8]) -> Option<&[u8]> {
-    let (scheme, token) = value.split_at_checked("bearer ".len())?;
-    scheme
-        .eq_ignore_ascii_case(b"bearer ")
-        .then(|| token.trim_ascii())
+    after_prefix(value, "bearer ")
+}
+
+/// What follows `prefix`, which matches in any case.
+pub fn after_prefix<'a>(value: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+    let (start, rest) = value.split_at_checked(prefix.len())?;
+    start
+        .eq_ignore_ascii_case(prefix.as_bytes())
+        .then(|| rest.trim_ascii())
 }

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::header::SEC_WEBSOCKET_PROTOCOL;
+use http::{HeaderMap, StatusCode};
 use tokio::sync::SetOnce;
 
 use super::login::LoginResponse;
 use super::relay::Failure;
 use super::{Context, login, response_head, tunnel};
 use crate::admission::Permit;
+use crate::http::headers;
 use crate::http::rejection::Fault;
 use crate::net::{Socket, TimedOut, within};
 use crate::session::{Buffer, Responder, ResponseHead};
@@ -23,6 +25,7 @@ pub struct Download<'d, 'a> {
     pub socket: &'d Socket,
     /// The host that the client asked for.
     pub public_host: &'d [u8],
+    pub request_headers: &'d HeaderMap,
     pub client: &'d mut Responder,
     /// Set when the upload has ended.
     pub upload_succeeded: &'d SetOnce<bool>,
@@ -165,6 +168,15 @@ impl<'d> Download<'d, '_> {
         let idle_timeout = self.timeout();
         let mut head = self.head_for_client(reader)?;
         head.append("Upgrade", "websocket".as_bytes());
+        // A browser that offered subprotocols fails unless one is chosen.
+        let policy = &self.permit.route.policy;
+        if !reader.head()?.headers.contains_key(SEC_WEBSOCKET_PROTOCOL)
+            && let Some(protocol) =
+                headers::items(self.request_headers, SEC_WEBSOCKET_PROTOCOL, b',')
+                    .find(|protocol| policy.is_credential_protocol(protocol))
+        {
+            head.append("Sec-WebSocket-Protocol", protocol);
+        }
         self.context.add_headers(&mut head);
         let to_client = self.client.switch_protocols(&head).ok_or(Fault::Internal)?;
         let from_client = to_client.socket().clone();

@@ -114,7 +114,8 @@ async fn issue_if_successful(
             return Err(Fault::Internal.into());
         }
     };
-    let json = login::with_tokens(config, &plain, issued.to_json(now));
+    let fields = &context.snapshot.guards[&config.guard].config.fields;
+    let json = login::with_tokens(config, &plain, fields.rename(issued.to_json(now)));
     Ok(Some(Success { issued, json }))
 }
 

@@ -228,6 +228,7 @@ impl Relay<'_, '_> {
             server,
             socket: &connection.socket,
             public_host: host_of(&self.session.request).unwrap_or_default(),
+            request_headers: &self.session.request.headers,
             client: &mut self.session.response,
             upload_succeeded: &upload_succeeded,
             is_pinned: self.is_pinned,

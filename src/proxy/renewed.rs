@@ -1,7 +1,7 @@
 //! With `forward_credentials`, the API gets a renewed JWT in the place of the expired one.
 
 use http::HeaderName;
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use pingora_http::RequestHeader;
 
 use crate::admission::Permit;
@@ -41,8 +41,15 @@ async fn replace_credential(
 ) -> Result<(), Fault> {
     let request = &mut session.request;
     let replaced = match source {
-        CredentialSource::Bearer => in_header(request, &AUTHORIZATION, token.expose_secret()),
-        CredentialSource::Header(name) => in_header(request, name, token.expose_secret()),
+        CredentialSource::Bearer => in_header(request, &AUTHORIZATION, None, token.expose_secret()),
+        CredentialSource::Header { name, prefix } => {
+            in_header(request, name, prefix.as_deref(), token.expose_secret())
+        }
+        CredentialSource::WebSocketProtocol(prefix) => {
+            in_protocols(request, prefix, token.expose_secret())
+        }
+        // Admission has rewritten the target.
+        CredentialSource::Query(_) => Ok(()),
         CredentialSource::Cookie(name) => in_cookie(request, name, token.expose_secret()),
         CredentialSource::Json(place) => {
             let old = session.body.take_held();
@@ -69,26 +76,47 @@ async fn replace_credential(
 fn in_header(
     request: &mut RequestHeader,
     name: &HeaderName,
+    prefix: Option<&str>,
     token: &str,
 ) -> pingora_core::Result<()> {
     let has_scheme = request
         .headers
         .get(name)
         .is_some_and(|value| headers::bearer(value.as_bytes()).is_some());
-    let scheme = if has_scheme { "Bearer " } else { "" };
+    let scheme = prefix.unwrap_or(if has_scheme { "Bearer " } else { "" });
     request.insert_header(name, format!("{scheme}{token}"))
 }
 
 fn in_cookie(request: &mut RequestHeader, name: &str, token: &str) -> pingora_core::Result<()> {
-    let renewed = format!("{name}={token}");
-    let mut pairs = Vec::new();
-    for pair in headers::items(&request.headers, COOKIE, b';') {
-        pairs.push(if cookie_value(pair, name).is_some() {
-            renewed.as_bytes()
-        } else {
-            pair
-        });
-    }
-    let cookies = pairs.join(&b"; "[..]);
-    request.insert_header(COOKIE, cookies)
+    let is_old = |pair: &[u8]| cookie_value(pair, name).is_some();
+    in_list(request, COOKIE, b';', is_old, &format!("{name}={token}"))
+}
+
+fn in_protocols(
+    request: &mut RequestHeader,
+    prefix: &str,
+    token: &str,
+) -> pingora_core::Result<()> {
+    let is_old = |protocol: &[u8]| protocol.starts_with(prefix.as_bytes());
+    in_list(
+        request,
+        SEC_WEBSOCKET_PROTOCOL,
+        b',',
+        is_old,
+        &format!("{prefix}{token}"),
+    )
+}
+
+fn in_list(
+    request: &mut RequestHeader,
+    name: HeaderName,
+    separator: u8,
+    is_old: impl Fn(&[u8]) -> bool,
+    new: &str,
+) -> pingora_core::Result<()> {
+    let items: Vec<&[u8]> = headers::items(&request.headers, &name, separator)
+        .map(|item| if is_old(item) { new.as_bytes() } else { item })
+        .collect();
+    let value = items.join(&[separator, b' '][..]);
+    request.insert_header(name, value)
 }

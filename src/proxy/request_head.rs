@@ -1,7 +1,7 @@
 //! The request head that the upstream gets: the client's, without credentials and without whatever
 //! only the gateway may say, and then the gateway's own headers.
 
-use http::header::{CONNECTION, COOKIE, HOST};
+use http::header::{CONNECTION, COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, Method, Version};
 use percent_encoding::percent_encode_byte;
 use pingora_http::HeaderNameVariant;
@@ -70,6 +70,7 @@ impl RequestHead<'_> {
             );
         }
         let cookies = self.rewritten_cookies();
+        let protocols = self.rewritten_protocols();
         let nominated: Vec<&[u8]> = headers::items(self.headers(), CONNECTION, b',').collect();
 
         // Both iterate in the same order. The first has each name in lower case, and the second as
@@ -82,6 +83,7 @@ impl RequestHead<'_> {
             let is_passed = match name.as_str() {
                 "host" => keeps_host_line,
                 "cookie" => cookies.is_none(),
+                "sec-websocket-protocol" => protocols.is_none(),
                 name => self.is_passed(name),
             };
             let is_nominated = nominated
@@ -99,6 +101,9 @@ impl RequestHead<'_> {
         if let Some(cookies) = cookies.filter(|cookies| !cookies.is_empty()) {
             self.put_unless_overridden(writer, "Cookie", cookies);
         }
+        if let Some(protocols) = protocols.filter(|protocols| !protocols.is_empty()) {
+            self.put_unless_overridden(writer, "Sec-WebSocket-Protocol", protocols);
+        }
     }
 
     fn is_passed(&self, name: &str) -> bool {
@@ -106,10 +111,8 @@ impl RequestHead<'_> {
             return false;
         }
         if has_cgi_prefix(name, "x-tcx-") || self.sources().any(|source| is_read_by(source, name)) {
-            let is_as_configured = |source: &CredentialSource| match source {
-                CredentialSource::Header(own) => own == name,
-                _ => false,
-            };
+            let is_as_configured =
+                |source: &CredentialSource| source.own_header().is_some_and(|own| own == name);
             return self.keeps_credentials()
                 && (!has_unusual_separator(name) || self.sources().any(is_as_configured));
         }
@@ -202,6 +205,20 @@ impl RequestHead<'_> {
         Some(kept.join(&b"; "[..]))
     }
 
+    /// The subprotocols without credentials, if a guard reads one there.
+    fn rewritten_protocols(&self) -> Option<Vec<u8>> {
+        let policy = &self.permit.route.policy;
+        let reads_them = |source| matches!(source, &CredentialSource::WebSocketProtocol(_));
+        if self.keeps_credentials() || !self.sources().any(reads_them) {
+            return None;
+        }
+        let offered = headers::items(self.headers(), SEC_WEBSOCKET_PROTOCOL, b',');
+        let kept: Vec<&[u8]> = offered
+            .filter(|protocol| !policy.is_credential_protocol(protocol))
+            .collect();
+        Some(kept.join(&b", "[..]))
+    }
+
     /// What a trusted proxy has sent is continued, or has been passed on as it is.
     fn put_forwarding_headers(&self, writer: &mut Writer) {
         let connection = &self.session.connection;
@@ -273,8 +290,9 @@ impl RequestHead<'_> {
 fn is_read_by(source: &CredentialSource, header: &str) -> bool {
     match source {
         CredentialSource::Bearer => header == "authorization",
-        CredentialSource::Header(own) => is_same_in_cgi(header, own.as_str()),
-        CredentialSource::Cookie(_) | CredentialSource::Json(_) => false,
+        _ => source
+            .own_header()
+            .is_some_and(|own| is_same_in_cgi(header, own.as_str())),
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::auth::cors::Cors;
-use crate::auth::guard::{self, Guard, Guards};
+use crate::auth::guard::{Guard, Guards};
 use crate::auth::tcx;
-use crate::config::{Config, CredentialSource, Endpoints, Mode};
+use crate::config::{Config, CredentialSource, Endpoints, GuardEndpoint, Mode};
 use crate::telemetry::RouteMetrics;
 
 pub struct Endpoint {
@@ -17,7 +17,7 @@ pub struct Endpoint {
 
 pub enum EndpointKind {
     Tcx(tcx::Endpoint),
-    Guard(Arc<Guard>, guard::Endpoint),
+    Guard(Arc<Guard>, GuardEndpoint),
 }
 
 /// `route_cors` is every distinct policy of the routes: a site that may call a route may get tokens for it.
@@ -49,8 +49,12 @@ pub(super) fn all(config: &Config, guards: &Guards, route_cors: &[Arc<Cors>]) ->
             CredentialSource::Cookie(_) => route_cors,
             _ => &cookieless_cors,
         };
-        for &endpoint in guard::Endpoint::of(&guard.config.kind) {
-            let path = format!("/auth/{}/{}", guard.name, <&str>::from(endpoint));
+        let own = guard
+            .config
+            .endpoints
+            .iter()
+            .map(|(&endpoint, path)| (path.to_string(), endpoint));
+        for (path, endpoint) in guard.config.usual_endpoints(&guard.name).chain(own) {
             endpoints.push(Endpoint {
                 kind: EndpointKind::Guard(guard.clone(), endpoint),
                 cors: cors.to_vec(),

@@ -74,6 +74,32 @@ pub fn header_value(text: &str) -> HeaderValue {
     HeaderValue::from_str(&encoded).expect("percent-encoding leaves only printable ASCII")
 }
 
+/// Joins names with `separator`, so that splitting at it and percent-decoding gives them back. A
+/// `%` is encoded only where it could be read as an escape.
+pub fn header_list(names: &[String], separator: u8) -> String {
+    let mut joined = String::with_capacity(names.iter().map(|name| name.len() + 1).sum());
+    for name in names {
+        let bytes = name.as_bytes();
+        for (index, &byte) in bytes.iter().enumerate() {
+            let is_plain = match byte {
+                b'%' => !bytes
+                    .get(index + 1..index + 3)
+                    .is_some_and(|next| next.iter().all(u8::is_ascii_hexdigit)),
+                b'"' | b'\\' => false,
+                _ => byte != separator && matches!(byte, b' '..=b'~'),
+            };
+            if is_plain {
+                joined.push(char::from(byte));
+            } else {
+                joined.push_str(percent_encoding::percent_encode_byte(byte));
+            }
+        }
+        joined.push(char::from(separator));
+    }
+    joined.pop();
+    joined
+}
+
 /// Whether `text` can be an id: one that survives a header, a table and either database unchanged.
 pub fn is_id(text: &str) -> bool {
     !text.is_empty()

@@ -42,7 +42,7 @@ fn the_apis_own_tokens_verify_with_no_stored_subject() {
     }))));
     let told = ["subject", "plan", "abilities"]
         .map(|name| seen.header(&format!("x-authenticated-{name}")));
-    assert_eq!(told, [Some("42"), Some("gold"), Some("read")]);
+    assert_eq!(told, [Some("42"), Some("gold"), Some("read,a b")]);
     for bad in [
         json!({ "exp": now() - 1 }),
         json!({ "exp": null }),

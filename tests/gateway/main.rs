@@ -8,6 +8,7 @@ mod admission;
 mod attributes;
 mod bearer;
 mod bodies;
+mod client_habits;
 mod commands;
 mod configuration;
 mod cors;

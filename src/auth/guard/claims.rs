@@ -1,5 +1,7 @@
 //! What a verified JWT says, whoever signed it.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
@@ -8,7 +10,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
 use super::source::malformed;
-use crate::config::{ClaimRules, is_ability};
+use crate::config::ClaimRules;
 use crate::http::rejection::{GuardFailure, TokenProblem};
 use crate::store::TokenHash;
 use crate::util::{clock, text};
@@ -147,6 +149,14 @@ impl Claims {
         Ok(())
     }
 
+    /// From `iat` to `exp`.
+    pub(super) fn lifetime(&self) -> Option<Duration> {
+        self.expires_at
+            .duration_since(self.issued_at?)
+            .try_into()
+            .ok()
+    }
+
     /// Whether its id has the form that the gateway gives: 32 hex digits.
     pub(super) fn looks_issued_here(&self) -> bool {
         self.all["jti"]
@@ -193,7 +203,7 @@ fn abilities_of(claims: &Value, rules: &ClaimRules) -> Vec<String> {
         // 3.3).
         Some(Value::String(scopes)) if matches!(name, "scope" | "scopes" | "scp") => scopes
             .split(' ')
-            .filter(|scope| is_ability(scope))
+            .filter(|scope| text::is_id(scope))
             .map(str::to_owned)
             .collect(),
         Some(other) => abilities_in(other),
@@ -220,7 +230,7 @@ pub(super) fn abilities_in(value: &Value) -> Vec<String> {
     };
     names
         .into_iter()
-        .filter(|name| is_ability(name))
+        .filter(|name| text::is_id(name))
         .map(str::to_owned)
         .collect()
 }

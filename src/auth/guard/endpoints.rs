@@ -11,33 +11,17 @@ use super::issue::{Minted, session_end};
 use super::renewal::open_jwt;
 use super::source::{MALFORMED, MISSING};
 use super::user::Credential;
-use super::{Guard, Issued, Renewal, TokenRequest, User, opaque_hash, require_own_token, source};
+use super::{
+    Guard, Issued, Renewal, TokenRequest, User, opaque_hash, require_own_token, source,
+    without_row_number,
+};
 use crate::auth::{Authenticator, Request, successor_seal};
-use crate::config::{CredentialSource, GuardKind, Lifetimes, grants};
+use crate::config::{CredentialSource, Field, Fields, GuardEndpoint, Lifetimes, grants};
 use crate::http::params::{Conflicting, Params};
 use crate::http::rejection::{Fault, GuardFailure, Rejection, TokenProblem};
 use crate::store::{Exchange, Exchanged, OldAccessTokens, Props, Scope, Spending, Token, kind};
 use crate::util::secret::ExposeSecret;
 use crate::util::text;
-
-#[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
-#[strum(serialize_all = "lowercase")]
-pub enum Endpoint {
-    Refresh,
-    Tokens,
-    Logout,
-    Reissue,
-}
-
-impl Endpoint {
-    pub fn of(kind: &GuardKind) -> &'static [Self] {
-        match kind {
-            GuardKind::Token(_) => &[Self::Refresh, Self::Tokens, Self::Logout],
-            GuardKind::Jwt(_) => &[Self::Refresh, Self::Tokens, Self::Logout, Self::Reissue],
-            GuardKind::Oidc(_) | GuardKind::Attribute(_) => &[],
-        }
-    }
-}
 
 /// A presented refresh token that is this guard's, and whose subject is enabled. It may be spent or
 /// expired.
@@ -91,7 +75,7 @@ impl Authenticator<'_> {
     pub async fn serve_guard(
         &self,
         guard: &Arc<Guard>,
-        endpoint: Endpoint,
+        endpoint: GuardEndpoint,
         request: &mut impl Request,
     ) -> Result<Option<Props>, Rejection> {
         // The query is not read: URLs end up in logs.
@@ -101,20 +85,34 @@ impl Authenticator<'_> {
         let params = Params::parse(b"", body.as_ref(), self.config.limits.max_parameters.get());
         let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
 
-        let in_body = params
-            .value("refresh_token")
-            .map_err(|Conflicting| GuardFailure::CredentialRepeated)?;
-        let in_body = in_body.filter(|token| !token.is_empty());
+        let in_body = token_in(&params, &guard.config.fields)?;
         let presented = match in_body.or(source::bearer(request.headers())?) {
             Some(token) => token.to_vec(),
             None if guard.config.source == CredentialSource::Bearer => return Err(MISSING.into()),
             None => self.read_source(&guard.config.source, request).await?,
         };
-        match endpoint {
-            Endpoint::Refresh => self.rotate(guard, &presented).await,
-            Endpoint::Tokens => self.add_access_token(guard, &presented, &params).await,
-            Endpoint::Logout => self.logout(guard, &presented).await.map(|()| None),
-            Endpoint::Reissue => self.reissue(guard, &presented).await,
+        let response = match endpoint {
+            GuardEndpoint::Refresh => self.rotate(guard, &presented).await?,
+            GuardEndpoint::Tokens => self.add_access_token(guard, &presented, &params).await?,
+            GuardEndpoint::Logout => self.logout(guard, &presented).await.map(|()| None)?,
+            GuardEndpoint::Reissue => self.reissue(guard, &presented).await?,
+        };
+        Ok(response.map(|response| guard.config.fields.rename(response)))
+    }
+
+    /// Treats a spent refresh token that came to a route as one that came to `refresh` again.
+    pub(super) async fn check_reuse(
+        &self,
+        guard: &Arc<Guard>,
+        presented: &[u8],
+    ) -> Result<(), Rejection> {
+        let refresh = self.find_refresh_token(guard, presented).await?;
+        match self
+            .exchange(refresh.exchange_for(Vec::new(), None, self.now))
+            .await?
+        {
+            Exchanged::Refused(problem) => Err(GuardFailure::Credential(problem).into()),
+            _ => Ok(()),
         }
     }
 
@@ -165,12 +163,7 @@ impl Authenticator<'_> {
         );
         let response = minted.issued.to_json(self.now);
         // Without Laravel's `id|`, so that both spellings of the token open it.
-        let seal = successor_seal(
-            presented
-                .rsplit(|&byte| byte == b'|')
-                .next()
-                .unwrap_or(presented),
-        );
+        let seal = successor_seal(without_row_number(presented));
         let successor = seal.seal(Value::from(response.clone()).to_string().as_bytes(), "");
         let spending = Spending {
             successor,
@@ -202,7 +195,7 @@ impl Authenticator<'_> {
     ) -> Result<Option<Props>, Rejection> {
         let refresh = self.find_refresh_token(guard, presented).await?;
         let mut template = refresh.template(self.now);
-        narrow(&mut template, params)?;
+        narrow(&mut template, params, &guard.config.fields)?;
         refresh.check_session(self.now)?;
         if self.dry_run {
             refresh.check_live(self.now)?;
@@ -339,10 +332,29 @@ fn correct_lifetime(response: &mut Props, now: Timestamp, leeway: Duration) {
     }
 }
 
+/// The refresh token, under either of its names, or else an access token under a name of the
+/// guard's own.
+fn token_in<'p>(params: &'p Params<'_>, fields: &Fields) -> Result<Option<&'p [u8]>, GuardFailure> {
+    let names = [
+        fields.renamed(Field::RefreshToken),
+        Some(Field::RefreshToken.into()),
+        fields.renamed(Field::AccessToken),
+    ];
+    for name in names.into_iter().flatten() {
+        let value = params
+            .value(name)
+            .map_err(|Conflicting| GuardFailure::CredentialRepeated)?;
+        if value.is_some_and(|token| !token.is_empty()) {
+            return Ok(value);
+        }
+    }
+    Ok(None)
+}
+
 /// Applies `name` and `abilities`: a JSON list, words, or a form's `abilities[]`. None may be new.
-fn narrow(token: &mut Token, params: &Params<'_>) -> Result<(), GuardFailure> {
+fn narrow(token: &mut Token, params: &Params<'_>, fields: &Fields) -> Result<(), GuardFailure> {
     if let Some(name) = params
-        .value("name")
+        .value(fields.name(Field::Name))
         .map_err(|Conflicting| MALFORMED)?
         .filter(|name| !name.is_empty())
     {
@@ -356,16 +368,26 @@ fn narrow(token: &mut Token, params: &Params<'_>) -> Result<(), GuardFailure> {
     }
     let mut lists = params
         .iter()
-        .filter(|param| param.name.starts_with(b"abilities"))
+        .filter(|param| {
+            [fields.name(Field::Abilities), Field::Abilities.into()]
+                .iter()
+                .any(|name| param.name.starts_with(name.as_bytes()))
+        })
         .peekable();
     if lists.peek().is_none() {
         return Ok(());
     }
-    let read = |text: &[u8]| {
-        serde_json::from_slice(text)
-            .ok()
-            .filter(Value::is_array)
-            .unwrap_or_else(|| String::from_utf8_lossy(text).into())
+    let read = |text: &[u8]| match serde_json::from_slice(text) {
+        Ok(list @ Value::Array(_)) => list,
+        _ => {
+            let words = String::from_utf8_lossy(text).into_owned();
+            // One ability may itself have spaces or commas.
+            if token.abilities.contains(&words) {
+                Value::from(vec![words])
+            } else {
+                words.into()
+            }
+        }
     };
     let wanted: Vec<String> = lists
         .flat_map(|param| abilities_in(&read(&param.value)))

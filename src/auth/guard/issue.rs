@@ -12,7 +12,7 @@ use crate::store::{Family, Props, Store, StoreError, Subject, Token, TokenHash, 
 use crate::util::secret::{self, ExposeSecret, Secret};
 use crate::util::{clock, text};
 
-pub(super) const TOKEN_LENGTH: usize = 48;
+const TOKEN_LENGTH: usize = 48;
 
 /// What to issue. The default is one access token with the guard's lifetime and no abilities.
 #[derive(Default)]
@@ -173,7 +173,12 @@ impl Guard {
             Some(OrOff(Some(Timeout(ttl)))) => Some(clock::after(now, ttl)),
             Some(OrOff(None)) => None,
             None if token_kind == kind::REFRESH => Some(refresh_expiry),
-            None => Some(expiry(lifetimes, template, lifetimes.access_ttl, now)),
+            None => match lifetimes.access_ttl {
+                Some(ttl) => Some(expiry(lifetimes, template, ttl, now)),
+                None => lifetimes
+                    .session_ttl
+                    .map(|_| session_end(lifetimes, template)),
+            },
         };
         let first = match (self.jwt(), expires_at) {
             (Some(jwt), Some(expires_at)) if token_kind == kind::ACCESS => jwt.mint(

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::claims::{Claims, UnverifiedJwt};
-pub use self::endpoints::Endpoint;
+
 pub use self::issue::{IssueError, Issued, TokenRequest};
 pub use self::jwt::JwtGuard;
 use self::oidc::Provider;
@@ -27,10 +27,12 @@ pub use self::user::User;
 use self::verified::VerifiedCache;
 use super::{AuthDetails, Authenticator, Policy, Request};
 use crate::config;
-use crate::config::{Config, GuardKind};
+use crate::config::{Config, GuardKind, Mode};
 use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 use crate::store::{HandleKind, Token, TokenHash, kind};
 use crate::telemetry::METRICS;
+
+const MAX_OPAQUE_TOKEN: usize = 1024;
 
 pub type Guards = BTreeMap<String, Arc<Guard>>;
 
@@ -107,6 +109,10 @@ impl Guard {
         }
     }
 
+    fn takes_jwts(&self) -> bool {
+        matches!(self.verifier, Verifier::Jwt(_) | Verifier::Oidc(_))
+    }
+
     fn provider(&self) -> Option<&Arc<Provider>> {
         match &self.verifier {
             Verifier::Oidc(provider) => Some(provider),
@@ -125,7 +131,24 @@ impl Authenticator<'_> {
     ) -> Result<User, Rejection> {
         let presented = self.read_source(&guard.config.source, request).await?;
         let token_kind = policy.route.token_type.as_deref().unwrap_or(kind::ACCESS);
-        let mut user = self.identify(guard, &presented, token_kind).await?;
+        if matches!(guard.verifier, Verifier::Token)
+            && has_jwt_shape(&presented)
+            && policy.guards().any(Guard::takes_jwts)
+        {
+            // Otherwise each request for the other guard would cost a look-up in the store.
+            return Err(MALFORMED.into());
+        }
+        let mut user = match self.identify(guard, &presented, token_kind).await {
+            Err(spent @ Rejection::Guard(GuardFailure::Credential(TokenProblem::Spent)))
+                if token_kind == kind::REFRESH
+                    && !self.dry_run
+                    && policy.route.mode == Mode::Enforce =>
+            {
+                Box::pin(self.check_reuse(guard, &presented)).await?;
+                return Err(spent);
+            }
+            verdict => verdict?,
+        };
         if policy
             .route
             .abilities
@@ -244,19 +267,29 @@ impl Authenticator<'_> {
     }
 }
 
-/// Accepts Laravel's `id|token` too. What cannot be one of the gateway's tokens never reaches the
-/// store.
+/// An imported token may have almost any shape. One that no import accepts never reaches the store.
 pub fn opaque_hash(presented: &[u8]) -> Result<TokenHash, GuardFailure> {
-    let token = match memchr::memchr(b'|', presented) {
-        Some(bar) if bar > 0 && presented[..bar].iter().all(u8::is_ascii_digit) => {
-            &presented[bar + 1..]
-        }
-        _ => presented,
-    };
-    if token.len() != issue::TOKEN_LENGTH || !token.iter().all(u8::is_ascii_alphanumeric) {
+    let token = without_row_number(presented);
+    if !(1..=MAX_OPAQUE_TOKEN).contains(&token.len()) || token.iter().any(u8::is_ascii_control) {
         return Err(MALFORMED);
     }
     Ok(TokenHash::of(token))
+}
+
+/// Laravel spells a token `id|token`, and hashes only the second part.
+fn without_row_number(presented: &[u8]) -> &[u8] {
+    let digits = presented
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit())
+        .count();
+    match &presented[digits..] {
+        [b'|', token @ ..] if digits > 0 => token,
+        _ => presented,
+    }
+}
+
+fn has_jwt_shape(presented: &[u8]) -> bool {
+    presented.starts_with(b"ey") && memchr::memchr_iter(b'.', presented).count() == 2
 }
 
 /// The stored token, if there is one, and it is this guard's and of this kind.

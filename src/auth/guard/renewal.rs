@@ -141,12 +141,17 @@ impl Authenticator<'_> {
                 _ => Err(GuardFailure::Credential(TokenProblem::Spent).into()),
             };
         }
-        let expiry = issue::expiry(
-            &config.lifetimes,
-            &current.record,
-            config.lifetimes.access_ttl,
-            self.now,
-        );
+        let has_same_lifetime = config
+            .auto_refresh
+            .as_ref()
+            .is_some_and(|auto| auto.same_lifetime);
+        let lifetime = current
+            .claims
+            .lifetime()
+            .filter(|_| has_same_lifetime)
+            .or(config.lifetimes.access_ttl)
+            .unwrap_or_default();
+        let expiry = issue::expiry(&config.lifetimes, &current.record, lifetime, self.now);
         let expires_at = clock::whole_seconds(expiry);
         if expires_at <= current.claims.expires_at.max(self.now) {
             return Err(GuardFailure::SessionEnded.into());

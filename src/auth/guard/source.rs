@@ -1,14 +1,14 @@
 //! Finds a guard's credential in a request.
 
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use percent_encoding::percent_decode;
 use serde_json::value::RawValue;
 
 use crate::auth::{Authenticator, Request, offload_if_large};
 use crate::config::{CredentialSource, Pointer};
 use crate::http::headers::{self, Repeated};
-use crate::http::params::{BodyKind, json};
+use crate::http::params::{BodyKind, Param, Params, form_encode, json};
 use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 
 pub(super) const MISSING: GuardFailure = GuardFailure::Credential(TokenProblem::Missing);
@@ -34,10 +34,29 @@ impl Authenticator<'_> {
         let headers = request.headers();
         let found = match source {
             CredentialSource::Bearer => bearer(headers)?.map(<[u8]>::to_vec),
-            CredentialSource::Header(name) => {
+            CredentialSource::Header { name, prefix } => {
                 let value = headers::single(headers, name)
                     .map_err(|Repeated| GuardFailure::CredentialRepeated)?;
-                value.map(|value| headers::bearer(value).unwrap_or(value).to_vec())
+                let credential = value.and_then(|value| match prefix {
+                    Some(prefix) => headers::after_prefix(value, prefix),
+                    None => headers::bearer(value).or(Some(value)),
+                });
+                credential.map(<[u8]>::to_vec)
+            }
+            CredentialSource::Query(name) => {
+                let params = Params::parse(
+                    request.query(),
+                    None,
+                    self.config.limits.max_parameters.get(),
+                );
+                let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
+                let values = params.iter().filter(|param| is_spelling_of(param, name));
+                the_one(values.map(|param| &*param.value))?.map(<[u8]>::to_vec)
+            }
+            CredentialSource::WebSocketProtocol(prefix) => {
+                let offered = headers::items(headers, SEC_WEBSOCKET_PROTOCOL, b',');
+                the_one(offered.filter_map(|protocol| protocol.strip_prefix(prefix.as_bytes())))?
+                    .map(<[u8]>::to_vec)
             }
             CredentialSource::Cookie(name) => cookie(headers, name)?,
             CredentialSource::Json(place) => Box::pin(self.read_json(place, request)).await?,
@@ -76,6 +95,53 @@ pub(super) fn bearer(headers: &HeaderMap) -> Result<Option<&[u8]>, GuardFailure>
         .and_then(headers::bearer))
 }
 
+/// A credential may be repeated, but only with the same value.
+fn the_one<'a>(
+    mut values: impl Iterator<Item = &'a [u8]>,
+) -> Result<Option<&'a [u8]>, GuardFailure> {
+    let first = values.next();
+    if values.any(|other| Some(other) != first) {
+        return Err(GuardFailure::CredentialRepeated);
+    }
+    Ok(first)
+}
+
+/// Whether the API could read `param` as the parameter `name`, as PHP does `api.key` and `api_key[]`.
+fn is_spelling_of(param: &Param<'_>, name: &str) -> bool {
+    let php_name = param.php_name();
+    *param.name == *name.as_bytes()
+        || matches!(
+            php_name.strip_prefix(name.as_bytes()),
+            Some([] | [b'[', ..])
+        )
+}
+
+/// `target` with the query parameter `name` removed, or given a new value. Every other byte stays.
+pub fn replace_in_query(target: &[u8], name: &str, value: Option<&str>) -> Vec<u8> {
+    let Some(start) = memchr::memchr(b'?', target) else {
+        return target.to_vec();
+    };
+    let replacement = value.map(|value| {
+        format!(
+            "{}={}",
+            form_encode(name.as_bytes()),
+            form_encode(value.as_bytes())
+        )
+    });
+    let mut pairs = Vec::new();
+    for pair in target[start + 1..].split(|&byte| byte == b'&') {
+        let is_named = Params::parse(pair, None, 1)
+            .is_ok_and(|params| params.iter().any(|param| is_spelling_of(param, name)));
+        if !is_named {
+            pairs.push(pair);
+        } else if let Some(replacement) = &replacement {
+            pairs.push(replacement.as_bytes());
+        }
+    }
+    let path_end = if pairs.is_empty() { start } else { start + 1 };
+    [&target[..path_end], &pairs.join(&b'&')].concat()
+}
+
 /// The value in `pair` if that is the cookie called `name`.
 pub fn cookie_value<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     pair.strip_prefix(name.as_bytes())?
@@ -85,14 +151,10 @@ pub fn cookie_value<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
 }
 
 fn cookie(headers: &HeaderMap, name: &str) -> Result<Option<Vec<u8>>, GuardFailure> {
-    let mut values =
-        headers::items(headers, COOKIE, b';').filter_map(|pair| cookie_value(pair, name));
-    let Some(value) = values.next() else {
+    let values = headers::items(headers, COOKIE, b';').filter_map(|pair| cookie_value(pair, name));
+    let Some(value) = the_one(values)? else {
         return Ok(None);
     };
-    if values.any(|other| other != value) {
-        return Err(GuardFailure::CredentialRepeated);
-    }
     let unquoted = value
         .strip_prefix(b"\"")
         .and_then(|value| value.strip_suffix(b"\""))

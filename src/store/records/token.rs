@@ -86,7 +86,30 @@ impl FromStr for Family {
     }
 }
 
+/// Stored joined by commas, or as a JSON list where a name has a comma or a quote.
+pub struct Abilities(pub Vec<String>);
+
+impl Abilities {
+    fn write(&self) -> String {
+        if self.0.iter().any(|name| name.contains([',', '"'])) {
+            serde_json::json!(self.0).to_string()
+        } else {
+            self.0.join(",")
+        }
+    }
+
+    fn read(stored: String) -> Option<Self> {
+        if stored.contains('"') {
+            return serde_json::from_str(&stored).ok().map(Self);
+        }
+        Some(Self(
+            stored.split_terminator(',').map(str::to_owned).collect(),
+        ))
+    }
+}
+
 column_types! {
+    Abilities: Text, Abilities::write, Abilities::read;
     TokenHash: Blob,
         |hash: &TokenHash| hash.0.to_vec(),
         |bytes: Vec<u8>| bytes.try_into().ok().map(TokenHash);
@@ -215,7 +238,7 @@ self.guard,
 self.owner,
 self.kind,
 self.name,
-self.abilities.join(","),
+Abilities(self.abilities.clone()),
 self.started_at,
 self.created_at,
 self.expires_at,
@@ -235,11 +258,7 @@ self.prune_at,
             owner: row.take()?,
             kind: row.take()?,
             name: row.take()?,
-            abilities: row
-                .take::<String>()?
-                .split_terminator(',')
-                .map(str::to_owned)
-                .collect(),
+            abilities: row.take::<Abilities>()?.0,
             started_at: row.take()?,
             created_at: row.take()?,
             expires_at: row.take()?,

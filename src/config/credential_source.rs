@@ -1,0 +1,93 @@
+//! A guard's `source`.
+
+use http::HeaderName;
+use serde::Deserialize;
+
+use super::source::unknown;
+use super::values::{Header, Pointer};
+
+/// Where in a request a guard looks.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub enum CredentialSource {
+    Bearer,
+    Header {
+        name: HeaderName,
+        /// Required, in any case. Without one, `Bearer` is optional.
+        prefix: Option<String>,
+    },
+    Cookie(String),
+    Json(Pointer),
+    Query(String),
+    /// The prefix of the subprotocol that holds it.
+    WebSocketProtocol(String),
+}
+
+const PLACES: [&str; 5] = ["header", "cookie", "json", "query", "websocket_protocol"];
+
+impl CredentialSource {
+    /// The header that holds nothing but the credential, if it is not the usual one.
+    pub fn own_header(&self) -> Option<&HeaderName> {
+        match self {
+            Self::Header { name, .. } => Some(name),
+            _ => None,
+        }
+    }
+}
+
+impl TryFrom<toml::Value> for CredentialSource {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let expected = || {
+            format!(
+                "expected \"bearer\", or a table with one of: {}",
+                PLACES.join(", ")
+            )
+        };
+        let mut table = match value {
+            toml::Value::String(word) if word == "bearer" => return Ok(Self::Bearer),
+            toml::Value::Table(table) => table,
+            _ => return Err(expected()),
+        };
+        let prefix = table
+            .remove("prefix")
+            .map(|value| text("prefix", value))
+            .transpose()?;
+        if let Some(stray) = table
+            .keys()
+            .find(|key| *key != "bearer" && !PLACES.contains(&key.as_str()))
+        {
+            return Err(unknown("key", stray, PLACES.into_iter().chain(["prefix"])));
+        }
+        let mut entries = table.into_iter();
+        let (Some((place, value)), None) = (entries.next(), entries.next()) else {
+            return Err(expected());
+        };
+        if prefix.is_some() && place != "header" {
+            return Err("expected prefix only beside header".into());
+        }
+        Ok(match place.as_str() {
+            "header" => Self::Header {
+                name: text(&place, value)?.trim().parse::<Header>()?.0,
+                prefix,
+            },
+            "cookie" => Self::Cookie(text(&place, value)?),
+            "json" => Self::Json(text(&place, value)?.trim().parse()?),
+            "query" => Self::Query(text(&place, value)?),
+            "websocket_protocol" => Self::WebSocketProtocol(text(&place, value)?),
+            _ if value.as_table().is_some_and(toml::Table::is_empty) => Self::Bearer,
+            _ => return Err(expected()),
+        })
+    }
+}
+
+fn text(key: &str, value: toml::Value) -> Result<String, String> {
+    match value {
+        toml::Value::String(text) if !text.is_empty() && !text.contains(char::is_control) => {
+            Ok(text)
+        }
+        toml::Value::Integer(number) => Ok(number.to_string()),
+        _ => Err(format!("expected {key} to be a string that is not empty")),
+    }
+}
