@@ -2,18 +2,21 @@
 
 use std::path::PathBuf;
 
+use clap::ValueEnum;
 use encoding_rs::Encoding;
 use serde_json::json;
 
 use super::output::{Output, line, rows, to_stderr};
-use crate::config::Zone;
+use crate::config::{Timeout, Zone};
 use crate::manage::Manager;
-use crate::manage::import::{self, DateOrder, Options};
+use crate::manage::import::users::Selection;
+use crate::manage::import::users::layout::Role;
+use crate::manage::import::{DateOrder, Options};
 
 #[derive(clap::Args)]
 pub struct Import {
-    /// SQL dumps, CSV or TSV exports (all may be gzipped), or Laravel's SQLite file. Give all three
-    /// tables in one run
+    /// SQL dumps, CSV or TSV exports (all may be gzipped), or Laravel's SQLite file. Give all of a
+    /// package's tables in one run
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Read and compare, but change nothing
@@ -31,6 +34,67 @@ pub struct Import {
     /// What Laravel puts before each table's name
     #[arg(long, default_value = "")]
     prefix: String,
+    #[command(flatten)]
+    users: Users,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Users' tokens")]
+struct Users {
+    /// Import users' tokens into this guard, and not TCX's tables
+    #[arg(long, value_name = "NAME")]
+    guard: Option<String>,
+    /// Their table: personal_access_tokens (Sanctum), auth_tokens (laravel-token-auth), access_tokens
+    /// (reauth), or any other with --column
+    #[arg(long, requires = "guard")]
+    table: Option<String>,
+    /// Whose tokens to take from a table that has several models', such as 'App\Models\User'
+    #[arg(long, value_name = "CLASS", requires = "guard")]
+    model: Option<String>,
+    /// The column that holds the token or the subject, or optionally the type, abilities, name, expiry,
+    /// revoked, active, created, model or group
+    #[arg(long, value_name = "WHAT=COLUMN", requires = "guard", value_parser = column)]
+    column: Vec<(Role, String)>,
+    /// The table holds the tokens in clear, and not their SHA-256
+    #[arg(long, requires = "guard")]
+    plain: bool,
+    /// End each token this long after its creation, as Sanctum's `expiration` does
+    #[arg(long, value_name = "DURATION", requires = "guard")]
+    lifetime: Option<Timeout>,
+    /// Revoke the guard's imported tokens that these files no longer have
+    #[arg(long, requires = "guard")]
+    revoke_missing: bool,
+}
+
+impl Users {
+    fn selection(self) -> Option<Selection> {
+        Some(Selection {
+            guard: self.guard?,
+            table: self.table,
+            model: self
+                .model
+                .map(|model| model.trim_start_matches('\\').to_owned()),
+            columns: self.column,
+            is_plain: self.plain,
+            lifetime: self.lifetime.map(|Timeout(lifetime)| lifetime),
+            revokes_missing: self.revoke_missing,
+        })
+    }
+}
+
+fn column(text: &str) -> Result<(Role, String), String> {
+    let (what, column) = text
+        .split_once('=')
+        .ok_or("expected WHAT=COLUMN, such as token=api_key")?;
+    let Ok(role) = Role::from_str(what, true) else {
+        let roles: Vec<String> = Role::value_variants().iter().map(Role::to_string).collect();
+        return Err(crate::config::unknown(
+            "meaning",
+            what,
+            roles.iter().map(String::as_str),
+        ));
+    };
+    Ok((role, column.to_owned()))
 }
 
 fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
@@ -40,43 +104,37 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
 
 impl Import {
     pub async fn run(self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
-        let Self {
-            files,
-            dry_run,
-            timezone,
-            date_order,
-            encoding,
-            prefix,
-        } = self;
-        let tcx = &manager.config.tcx;
-        let zone = timezone.map_or_else(|| tcx.timezone.clone(), |Zone(zone)| zone);
+        let file_zone = || manager.config.tcx.timezone.clone();
         let options = Options {
-            zone,
-            date_order,
-            encoding,
-            prefix,
+            zone: self.timezone.map_or_else(file_zone, |Zone(zone)| zone),
+            date_order: self.date_order,
+            encoding: self.encoding,
+            prefix: self.prefix,
+            dry_run: self.dry_run,
+            users: self.users.selection(),
         };
-        let run = manager
-            .store
-            .begin_import(manager.now, tcx.refresh_ttl, dry_run);
-        let summary = import::run(&manager.store, &files, &options, run).await?;
-        let mut record = json!(summary);
-        record["dry_run"] = dry_run.into();
+        let summary = manager.import(&self.files, &options).await?;
         if output.json {
+            let mut record = json!({});
+            for (name, counts) in &summary.counts {
+                record[name] = json!(counts);
+            }
+            record["warnings"] = json!(summary.warnings);
+            record["dry_run"] = json!(self.dry_run);
             return output.record(&record);
         }
-        for warning in summary.warnings.iter() {
+        for warning in &summary.warnings {
             to_stderr(&format!("warning: {warning}"));
         }
-        let counted = ["apps", "access_tokens", "master_tokens"].map(|name| {
-            record[name]["records"] = name.replace('_', " ").into();
-            record[name].take()
-        });
+        let mut counted = Vec::new();
+        for (name, counts) in &summary.counts {
+            counted.push_mut(json!(counts))["records"] = json!(name.replace('_', " "));
+        }
         rows(
             &["records", "added", "updated", "unchanged", "skipped"],
             &counted,
         )?;
-        if dry_run {
+        if self.dry_run {
             line("This was a dry run: nothing was changed.")
         } else {
             Ok(())

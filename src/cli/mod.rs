@@ -84,7 +84,7 @@ enum Command {
     /// Issue, inspect and revoke JWTs
     #[command(subcommand)]
     Jwt(jwt::Command),
-    /// Load apps and tokens from the Laravel package's tables
+    /// Load the apps and tokens of verzth/tcx, or users' tokens from any table
     Import(import::Import),
     /// Show what shadow routes would have rejected, and what stricter settings would break
     Report(report::Report),

@@ -28,14 +28,17 @@ use self::db::sql::{Connection, Database};
 pub use self::db::sqlite::Session as SqliteSession;
 use self::db::sqlite::Sqlite;
 pub use self::error::{Result, StoreError};
-pub use self::maintenance::importing::{Effect, Import, ImportCounts, ImportedGrant};
+pub use self::maintenance::importing::{
+    Effect, Import, ImportCounts, ImportedGrant, ImportedHandle, ImportedToken, SourceToken,
+    UserImport,
+};
 use self::notes::Notes;
 pub use self::notes::{Finding, Observation, ShadowEvent};
 pub use self::records::app::{App, AppKeys, AppState, fold};
 pub use self::records::subject::{
     Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles,
 };
-pub use self::records::token::{Family, TCX, Token, TokenHash, kind};
+pub use self::records::token::{Abilities, Family, TCX, Token, TokenHash, kind};
 pub use self::tokens::exchange::{Exchange, Exchanged, OldAccessTokens, Spending};
 pub use self::tokens::revocation::Scope;
 pub use self::tokens::{ListedToken, TokenFilter};

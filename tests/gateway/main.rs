@@ -42,3 +42,4 @@ mod system;
 mod telemetry;
 mod tls;
 mod upstreams;
+mod user_import;

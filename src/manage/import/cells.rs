@@ -1,4 +1,4 @@
-//! Turns a row's cells into a record. An error names the column, and never repeats a key or a
+//! Reads a row's cells. An error names the column, and never repeats a key or a
 //! token.
 
 use std::borrow::Cow;
@@ -7,20 +7,12 @@ use std::cell::Cell;
 use anyhow::{Context, anyhow, bail, ensure};
 use jiff::Timestamp;
 
-use super::rows::{Row, Table};
+use super::lexer::MAX_TOKEN;
+use super::rows::Row;
+use super::tables::Table;
 use super::{Options, dates};
-use crate::store::{App, ImportedGrant, TokenHash, kind};
-use crate::util::text;
 
-pub enum Record {
-    App {
-        row: i64,
-        parent_row: Option<i64>,
-        app: Box<App>,
-    },
-    /// Its owner is not known yet.
-    Grant { app_row: i64, grant: ImportedGrant },
-}
+use crate::util::text;
 
 pub struct Cells<'a> {
     row: &'a Row<'a>,
@@ -38,75 +30,32 @@ impl<'a> Cells<'a> {
         }
     }
 
-    pub fn record(&self) -> anyhow::Result<Record> {
-        if self.row.table == Table::Applications {
-            return Ok(Record::App {
-                row: self.number("id")?.context("id is empty")?,
-                parent_row: self.number("parent_id")?,
-                app: self.app()?.into(),
-            });
-        }
-        let hash = |column| {
-            self.exact(column)
-                .map(|token| TokenHash::of_tcx(token.as_bytes()))
-        };
-        let is_access = self.row.table == Table::Accesses;
-        let grant = ImportedGrant {
-            owner: String::new(),
-            kind: if is_access {
-                kind::ACCESS
-            } else {
-                kind::MASTER
-            },
-            hash: hash("token")?,
-            refresh: is_access.then(|| hash("refresh")).transpose()?,
-            valid: self.flag("isValid")?,
-            expires_at: self.time("expired_at")?.unwrap_or(Timestamp::UNIX_EPOCH),
-        };
-        Ok(Record::Grant {
-            app_row: self
-                .number("application_id")?
-                .context("application_id is empty")?,
-            grant,
-        })
+    pub fn table(&self) -> Table {
+        self.row.table
     }
 
-    fn app(&self) -> anyhow::Result<App> {
-        let optional = |column| self.row.columns.position(column).is_some();
-        let id = self.exact("app_id")?.into_owned();
-        let name = self
-            .text("name")?
-            .map_or_else(|| id.clone(), |name| name.replace('\0', "\u{fffd}"));
-        let created_at = if optional("created_at") {
-            self.time("created_at")?
-        } else {
-            None
-        };
-        let mut app = App::new(
-            id,
-            name,
-            (*self.exact("app_public")?).into(),
-            created_at.unwrap_or_else(Timestamp::now),
-        );
-        app.keys.private = if optional("app_private") {
-            self.text("app_private")?.map(|key| (*key).into())
-        } else {
-            None
-        };
-        app.active = self.flag("isActive")?;
-        app.suspended = self.flag("isSuspend")?;
-        app.deleted_at = self.time("deleted_at")?;
-        Ok(app)
+    pub fn has(&self, column: &str) -> bool {
+        self.row.columns.position(column).is_some()
     }
 
-    /// Trimmed. An empty cell is as good as NULL.
-    fn text(&self, column: &str) -> anyhow::Result<Option<Cow<'a, str>>> {
+    /// Empty for NULL.
+    pub fn bytes(&self, column: &str) -> anyhow::Result<&'a [u8]> {
         let position = self
             .row
             .columns
             .position(column)
             .ok_or_else(|| anyhow!("{} has no column {column}", self.row.table.name()))?;
         let bytes = self.row.cells[position].as_deref().unwrap_or_default();
+        ensure!(
+            bytes.len() < MAX_TOKEN,
+            "{column} is too long: expected a value under 64 KiB"
+        );
+        Ok(bytes)
+    }
+
+    /// Trimmed. An empty cell is as good as NULL.
+    pub fn text(&self, column: &str) -> anyhow::Result<Option<Cow<'a, str>>> {
+        let bytes = self.bytes(column)?;
         let text = match str::from_utf8(bytes) {
             Ok(text) => Cow::Borrowed(text.trim()),
             Err(_) => {
@@ -133,12 +82,18 @@ impl<'a> Cells<'a> {
         Ok(Some(text).filter(|text| !text.is_empty()))
     }
 
-    /// An id, a key or a token: a value that is useless unless every character has survived.
-    fn exact(&self, column: &str) -> anyhow::Result<Cow<'a, str>> {
+    /// An id or a key.
+    pub fn exact(&self, column: &str) -> anyhow::Result<Cow<'a, str>> {
+        let value = self.intact(column)?;
+        text::check_id(column, &value).map_err(anyhow::Error::msg)?;
+        Ok(value)
+    }
+
+    /// A value that is useless unless every character has survived.
+    pub fn intact(&self, column: &str) -> anyhow::Result<Cow<'a, str>> {
         let value = self
             .text(column)?
             .ok_or_else(|| anyhow!("{column} is empty"))?;
-        text::check_id(column, &value).map_err(anyhow::Error::msg)?;
         let is_rounded = value.contains("E+") && value.replace(',', ".").parse::<f64>().is_ok();
         ensure!(
             !is_rounded,
@@ -152,7 +107,7 @@ impl<'a> Cells<'a> {
         Ok(value)
     }
 
-    fn number(&self, column: &str) -> anyhow::Result<Option<i64>> {
+    pub fn number(&self, column: &str) -> anyhow::Result<Option<i64>> {
         let parse = |text: Cow<'_, str>| {
             text.strip_suffix(".0")
                 .unwrap_or(&text)
@@ -162,7 +117,7 @@ impl<'a> Cells<'a> {
         self.text(column)?.map(parse).transpose()
     }
 
-    fn flag(&self, column: &str) -> anyhow::Result<bool> {
+    pub fn flag(&self, column: &str) -> anyhow::Result<bool> {
         match self
             .text(column)?
             .unwrap_or_default()
@@ -175,7 +130,7 @@ impl<'a> Cells<'a> {
         }
     }
 
-    fn time(&self, column: &str) -> anyhow::Result<Option<Timestamp>> {
+    pub fn time(&self, column: &str) -> anyhow::Result<Option<Timestamp>> {
         let Some(text) = self.text(column)? else {
             return Ok(None);
         };

@@ -6,28 +6,26 @@ use std::io::{self, Read};
 use anyhow::{Context, ensure};
 use csv::{ByteRecord, ReaderBuilder};
 
+use super::Options;
 use super::peek::peek;
-use super::rows::{Columns, Row, Table, Visit};
+use super::rows::{Columns, Row, Visit};
+use super::tables::Table;
 
 /// Rows that may stand before the header, such as a title.
 const MAX_PREAMBLE: usize = 20;
 const MAX_ROW: usize = 1 << 20;
 
-pub fn read(reader: impl Read, file_name: &str, visit: Visit<'_>) -> anyhow::Result<()> {
+pub fn read(
+    reader: impl Read,
+    file_name: &str,
+    options: &Options,
+    visit: Visit<'_>,
+) -> anyhow::Result<()> {
     let (start, reader) = peek(reader)?;
-    let named = [
-        ("applications", Table::Applications),
-        ("access", Table::Accesses),
-        ("mka", Table::MasterTokens),
-    ];
-    let named = named
-        .into_iter()
-        .find(|(word, _)| file_name.contains(word))
-        .map(|(_, table)| table);
-    let layout = Layout::find(&start, named)
-        .context("expected an SQL dump, or CSV whose header names the columns of a TCX table")?;
+    let named = options.table_of_file(file_name);
+    let layout = Layout::find(&start, named, options).context(options.no_header())?;
     let mut table = layout.table;
-    let mut columns = layout.table.usual_columns();
+    let mut columns = options.usual_columns(table);
 
     let allowance = Cell::new(MAX_ROW);
     let mut records = dialect(layout.delimiter, &start).from_reader(Bounded {
@@ -52,7 +50,7 @@ pub fn read(reader: impl Read, file_name: &str, visit: Visit<'_>) -> anyhow::Res
         if index < layout.preamble || record.iter().all(|field| field.trim_ascii().is_empty()) {
             continue;
         }
-        if let Some((own, header)) = header(&record) {
+        if let Some((own, header)) = header(&record, options) {
             // The two token tables differ by one column, and an access token must not become a
             // master token.
             let is_misread = own == Table::MasterTokens && named == Some(Table::Accesses);
@@ -91,7 +89,7 @@ struct Layout {
 
 impl Layout {
     /// A file without a header must be named after its table, and have the usual columns.
-    fn find(start: &[u8], named: Option<Table>) -> Option<Self> {
+    fn find(start: &[u8], named: Option<Table>, options: &Options) -> Option<Self> {
         let search = |identify: &dyn Fn(&ByteRecord) -> Option<Table>| {
             b",;\t|".iter().find_map(|&delimiter| {
                 let records = dialect(delimiter, start)
@@ -111,10 +109,10 @@ impl Layout {
             })
         };
         let is_data = |record: &ByteRecord, table: Table| {
-            record.len() == table.usual_columns().count()
+            record.len() == options.usual_columns(table).count()
                 && record[0].iter().all(u8::is_ascii_digit)
         };
-        search(&|record| header(record).map(|(table, _)| table)).or_else(|| {
+        search(&|record| header(record, options).map(|(table, _)| table)).or_else(|| {
             let table = named?;
             search(&|record| is_data(record, table).then_some(table)).map(|layout| Self {
                 preamble: 0,
@@ -124,14 +122,17 @@ impl Layout {
     }
 }
 
-fn header(record: &ByteRecord) -> Option<(Table, Columns)> {
+fn header(record: &ByteRecord, options: &Options) -> Option<(Table, Columns)> {
     // Data nearly always begins with an id, which spares most rows the comparison.
-    if record.get(0)?.first().is_some_and(u8::is_ascii_digit) {
+    if record
+        .get(0)
+        .is_some_and(|id| !id.is_empty() && id.iter().all(u8::is_ascii_digit))
+    {
         return None;
     }
     let width = (0..record.len()).rfind(|&at| !record[at].trim_ascii().is_empty())? + 1;
     let columns = Columns::new(record.iter().take(width));
-    Some((columns.table()?, columns))
+    Some((options.table_with(&columns)?, columns))
 }
 
 fn dialect(delimiter: u8, start: &[u8]) -> ReaderBuilder {

@@ -15,7 +15,7 @@ use super::rows::Visit;
 use super::{Options, csv, sql, sqlite};
 use crate::util::text;
 
-const SQL_STARTS: [&str; 14] = [
+const SQL_STARTS: [&str; 16] = [
     "--",
     "/*",
     "#",
@@ -30,6 +30,8 @@ const SQL_STARTS: [&str; 14] = [
     "begin",
     "pragma ",
     "truncate ",
+    "copy ",
+    "\\restrict ",
 ];
 
 pub fn read(
@@ -45,11 +47,15 @@ pub fn read(
     }
     if start.starts_with(b"SQLite format 3\0") {
         ensure!(!is_packed, "unpack a SQLite file first");
-        return sqlite::read(path, &options.prefix, visit);
+        return sqlite::read(path, options, visit);
     }
     ensure!(
         !start.starts_with(b"PK\x03\x04"),
         "this is a zip file or a workbook: unpack it, or save it as CSV"
+    );
+    ensure!(
+        !start.starts_with(b"PGDMP"),
+        "this is pg_dump's custom format: dump in the plain one, or convert it with pg_restore -f"
     );
     match text::marked_encoding(&start) {
         // Not decoded, since other tables may hold binary data.
@@ -82,12 +88,8 @@ pub fn read(
         }),
     };
     if is_sql {
-        sql::read(
-            BufReader::with_capacity(256 << 10, reader),
-            &options.prefix,
-            visit,
-        )
+        sql::read(BufReader::with_capacity(256 << 10, reader), options, visit)
     } else {
-        csv::read(reader, &name, visit)
+        csv::read(reader, &name, options, visit)
     }
 }

@@ -5,7 +5,7 @@ use std::io::BufRead;
 
 use anyhow::{Context, ensure};
 
-/// Of a longer token only this much is kept. No value of a TCX table comes near.
+/// Of a longer token only this much is kept. No value that is imported comes near.
 pub const MAX_TOKEN: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +20,14 @@ pub enum Token {
     EndOfFile,
 }
 
+/// MySQL's, until the dump shows another.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    MySql,
+    Sqlite,
+    Postgres,
+}
+
 pub struct Lexer<R> {
     reader: R,
     /// A byte that was read too early.
@@ -28,7 +36,8 @@ pub struct Lexer<R> {
     /// The last word, or what stood between the last quotes.
     pub text: Vec<u8>,
     pub delimiter: Vec<u8>,
-    /// MySQL's strings have them; SQLite's and PostgreSQL's do not.
+    pub dialect: Dialect,
+    /// MySQL's strings have them; SQLite's do not, and PostgreSQL's only if its dump says so.
     pub backslash_escapes: bool,
 }
 
@@ -40,6 +49,7 @@ impl<R: BufRead> Lexer<R> {
             line: 1,
             text: Vec::new(),
             delimiter: b";".into(),
+            dialect: Dialect::MySql,
             backslash_escapes: true,
         }
     }
@@ -59,12 +69,21 @@ impl<R: BufRead> Lexer<R> {
                 _ if byte == self.delimiter[0] && self.rest_of_delimiter()? => {
                     return Ok(Token::EndOfStatement);
                 }
-                b'#' => self.rest_of_line().map(drop)?,
+                b'#' if self.dialect != Dialect::Postgres => self.rest_of_line().map(drop)?,
                 b'-' if self.take(b'-')? => self.rest_of_line().map(drop)?,
                 b'/' if self.take(b'*')? => self.comment()?,
                 // The end of a versioned comment, whose inside is code.
                 b'*' if self.take(b'/')? => {}
-                b'\'' | b'"' | b'`' => return self.quoted(byte).map(|()| Token::Quoted),
+                b'`' if self.dialect == Dialect::Postgres => return Ok(Token::Sign(byte)),
+                b'\'' | b'"' | b'`' => {
+                    return self
+                        .quoted(byte, self.backslash_escapes)
+                        .map(|()| Token::Quoted);
+                }
+                b'E' if self.dialect == Dialect::Postgres && self.take(b'\'')? => {
+                    return self.quoted(b'\'', true).map(|()| Token::Quoted);
+                }
+                b'$' if self.dialect == Dialect::Postgres => return self.dollar_quoted(),
                 _ if is_word(byte) => return self.word(byte).map(|()| Token::Word),
                 _ => return Ok(Token::Sign(byte)),
             }
@@ -146,20 +165,84 @@ impl<R: BufRead> Lexer<R> {
         }
     }
 
-    fn quoted(&mut self, quote: u8) -> anyhow::Result<()> {
+    /// Skips the body of a PostgreSQL function, which stands between two `$tag$`.
+    fn dollar_quoted(&mut self) -> anyhow::Result<Token> {
+        let opened = self.line;
+        self.word(b'$')?;
+        if !self.take(b'$')? {
+            return Ok(Token::Word);
+        }
+        let tag = std::mem::take(&mut self.text);
+        loop {
+            let byte = self.byte()?.with_context(|| {
+                format!("line {opened}: a quote is not closed; is the file cut short?")
+            })?;
+            if byte == b'$' {
+                self.word(byte)?;
+                if std::mem::take(&mut self.text) == tag && self.take(b'$')? {
+                    return Ok(Token::Quoted);
+                }
+            }
+        }
+    }
+
+    /// One line of the data after `COPY … FROM stdin`, as its first `max_fields` fields, still escaped.
+    /// `None` at the `\.` that ends the data.
+    pub fn copied_line(&mut self, max_fields: usize) -> anyhow::Result<Option<Vec<Vec<u8>>>> {
+        let line = self.line;
+        let mut fields = Vec::new();
+        self.text.clear();
+        loop {
+            self.keep_until([b'\t', b'\n', b'\r'])?;
+            let byte = self.byte()?;
+            if byte != Some(b'\t') && fields.is_empty() && self.text == b"\\." {
+                return Ok(None);
+            }
+            let byte = byte.with_context(|| {
+                format!("line {line}: COPY does not end; is the file cut short?")
+            })?;
+            if !matches!(byte, b'\t' | b'\n' | b'\r') {
+                self.keep(byte);
+                continue;
+            }
+            if fields.len() < max_fields {
+                fields.push(self.text.clone());
+            }
+            self.text.clear();
+            if byte == b'\r' {
+                self.take(b'\n')?;
+            }
+            if byte != b'\t' {
+                return Ok(Some(fields));
+            }
+        }
+    }
+
+    /// Goes past the end of the line, be it LF or CRLF.
+    pub fn skip_line(&mut self) -> anyhow::Result<()> {
+        while self.byte()?.is_some_and(|byte| byte != b'\n') {}
+        Ok(())
+    }
+
+    /// Most of a dump is plain text, so that is taken in bulk. It may stop early.
+    fn keep_until(&mut self, [a, b, c]: [u8; 3]) -> anyhow::Result<()> {
+        if self.returned.is_none() {
+            let buffer = self.reader.fill_buf()?;
+            let plain = memchr::memchr3(a, b, c, buffer).unwrap_or(buffer.len());
+            self.text
+                .extend_from_slice(&buffer[..plain.min(MAX_TOKEN - self.text.len())]);
+            self.reader.consume(plain);
+        }
+        Ok(())
+    }
+
+    fn quoted(&mut self, quote: u8, has_escapes: bool) -> anyhow::Result<()> {
         let opened = self.line;
         let unclosed = || format!("line {opened}: a quote is not closed; is the file cut short?");
         loop {
-            // Most of a dump is plain text in quotes, so that is taken in bulk.
-            if self.returned.is_none() {
-                let buffer = self.reader.fill_buf()?;
-                let plain = memchr::memchr3(quote, b'\\', b'\n', buffer).unwrap_or(buffer.len());
-                self.text
-                    .extend_from_slice(&buffer[..plain.min(MAX_TOKEN - self.text.len())]);
-                self.reader.consume(plain);
-            }
+            self.keep_until([quote, b'\\', b'\n'])?;
             match self.byte()?.with_context(unclosed)? {
-                b'\\' if self.backslash_escapes && quote != b'`' => {
+                b'\\' if has_escapes && quote != b'`' => {
                     let escaped = self.byte()?.with_context(unclosed)?;
                     if matches!(escaped, b'%' | b'_') {
                         self.keep(b'\\');

@@ -1,47 +1,36 @@
-//! Finds the TCX tables' rows in an SQL dump, and passes over everything else.
+//! Finds the wanted tables' rows in an SQL dump, and passes over everything else.
 
 use std::io::BufRead;
 
 use anyhow::{Context, anyhow, bail, ensure};
 
-use super::lexer::{Lexer, MAX_TOKEN, Token};
-use super::rows::{Columns, NO_TABLE, Row, Table, Visit};
+use super::Options;
+use super::lexer::{Dialect, Lexer, Token, unescaped};
+use super::rows::{Columns, Row, Visit};
+use super::tables::{FoundTables, Table, TableName};
 
-const MAX_COLUMNS: usize = 200;
-const NOT_COLUMNS: [&str; 9] = [
-    "primary",
-    "key",
-    "unique",
-    "constraint",
-    "index",
-    "foreign",
-    "fulltext",
-    "check",
-    "spatial",
-];
+/// MySQL's own limit.
+const MAX_COLUMNS: usize = 4096;
+const CONSTRAINTS: [&str; 5] = ["primary", "unique", "constraint", "foreign", "check"];
+/// Elsewhere these may be columns' names, without quotes.
+const MYSQL_INDEXES: [&str; 4] = ["key", "index", "fulltext", "spatial"];
 
-pub fn read(reader: impl BufRead, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
+pub fn read(reader: impl BufRead, options: &Options, visit: Visit<'_>) -> anyhow::Result<()> {
     let mut dump = Dump {
         lexer: Lexer::new(reader),
         token: Token::EndOfStatement,
-        prefix,
-        columns: Table::ALL.map(Table::usual_columns),
-        has_tables: false,
+        tables: FoundTables::new(options),
     };
     while dump.advance()? != Token::EndOfFile {
         dump.statement(visit)?;
     }
-    ensure!(dump.has_tables, NO_TABLE);
-    Ok(())
+    dump.tables.check_any()
 }
 
 struct Dump<'a, R> {
     lexer: Lexer<R>,
     token: Token,
-    prefix: &'a str,
-    /// For each table, from its CREATE TABLE if the dump has one.
-    columns: [Columns; 3],
-    has_tables: bool,
+    tables: FoundTables<'a>,
 }
 
 impl<R: BufRead> Dump<'_, R> {
@@ -50,24 +39,43 @@ impl<R: BufRead> Dump<'_, R> {
         if self.at("delimiter") {
             return self.lexer.set_delimiter();
         } else if self.at("pragma") {
+            self.lexer.dialect = Dialect::Sqlite;
             self.lexer.backslash_escapes = false;
+        } else if self.token == Token::Sign(b'\\') {
+            // A command of psql, which has no semicolon.
+            return self.lexer.skip_line();
+        } else if self.at("set") {
+            self.set()?;
         } else if self.at("create") {
             self.create()?;
         } else if self.at("insert") || self.at("replace") {
             return self.insert(visit);
-        } else if self.at("copy") || self.at("load") {
+        } else if self.at("copy") {
+            return self.copy(visit);
+        } else if self.at("load") {
             bail!(
-                "line {}: COPY and LOAD DATA are not read: dump with INSERT statements, or \
-                 export CSV",
+                "line {}: LOAD DATA is not read: give the file that it loads",
                 self.lexer.line
             );
         }
         self.skip_statement()
     }
 
+    /// pg_dump always sets this.
+    fn set(&mut self) -> anyhow::Result<()> {
+        self.advance()?;
+        if self.at("standard_conforming_strings") {
+            self.lexer.dialect = Dialect::Postgres;
+            self.advance()?;
+            self.advance()?;
+            self.lexer.backslash_escapes = self.lexer.is("off");
+        }
+        Ok(())
+    }
+
     fn create(&mut self) -> anyhow::Result<()> {
         self.advance()?;
-        self.skip_words(&["or", "replace", "temporary"])?;
+        self.skip_words(&["or", "replace", "temporary", "unlogged"])?;
         if self.at("trigger") && self.lexer.delimiter == b";" {
             return self.skip_trigger();
         }
@@ -75,9 +83,10 @@ impl<R: BufRead> Dump<'_, R> {
             return Ok(());
         }
         self.skip_words(&["table", "if", "not", "exists"])?;
-        let Some(table) = self.table()?.filter(|_| self.token == Token::Sign(b'(')) else {
+        let name = self.table_name()?;
+        if self.token != Token::Sign(b'(') || !self.tables.may_want(&name) {
             return Ok(());
-        };
+        }
         let mut names = Vec::new();
         let mut depth = 0_usize;
         loop {
@@ -86,22 +95,30 @@ impl<R: BufRead> Dump<'_, R> {
                 (Token::Sign(b'('), 0) | (Token::Sign(b','), 1)
             );
             match self.token {
-                Token::Sign(b'(') => depth += 1,
-                Token::Sign(b')') if depth == 1 => break,
-                Token::Sign(b')') => depth -= 1,
+                Token::Sign(b'(' | b'[') => depth += 1,
+                Token::Sign(b')' | b']') if depth == 1 => break,
+                Token::Sign(b')' | b']') => depth -= 1,
                 Token::EndOfStatement | Token::EndOfFile => {
                     return Err(self.expected("the end of CREATE TABLE"));
                 }
                 _ => {}
             }
             self.advance()?;
-            if starts_definition && !NOT_COLUMNS.iter().any(|word| self.at(word)) {
+            if starts_definition && !self.at_constraint() {
                 ensure!(names.len() < MAX_COLUMNS, self.expected("fewer columns"));
                 names.push(self.lexer.text.clone());
             }
         }
-        self.columns[table as usize] = Columns::new(names);
+        let columns = Columns::new(names);
+        if let Some(found) = self.tables.identify(name, Some(&columns))? {
+            found.columns = columns;
+        }
         Ok(())
+    }
+
+    fn at_constraint(&self) -> bool {
+        let at_any = |words: &[&str]| words.iter().any(|word| self.at(word));
+        at_any(&CONSTRAINTS) || (self.lexer.dialect == Dialect::MySql && at_any(&MYSQL_INDEXES))
     }
 
     fn insert(&mut self, visit: Visit<'_>) -> anyhow::Result<()> {
@@ -115,13 +132,13 @@ impl<R: BufRead> Dump<'_, R> {
             "ignore",
             "into",
         ])?;
-        let Some(table) = self.table()? else {
+        let Some((table, columns)) = self.table_and_columns()? else {
             return self.skip_statement();
         };
-        let listed = (self.token == Token::Sign(b'('))
-            .then(|| self.list(Self::name))
-            .transpose()?;
-        let columns = listed.map_or_else(|| self.columns[table as usize].clone(), Columns::new);
+        self.skip_words(&["overriding", "system"])?;
+        if self.lexer.dialect == Dialect::Postgres {
+            self.skip_words(&["value"])?;
+        }
         ensure!(
             self.at("values") || self.at("value"),
             self.expected("VALUES")
@@ -145,15 +162,66 @@ impl<R: BufRead> Dump<'_, R> {
         }
     }
 
-    /// Reads a name, which may follow its database's.
-    fn table(&mut self) -> anyhow::Result<Option<Table>> {
-        let mut table = Table::named(&self.lexer.text, self.prefix);
-        while !self.at_end() && self.advance()? == Token::Sign(b'.') {
+    /// The rows follow the statement, a line each. Those of other tables must be passed over too.
+    fn copy(&mut self, visit: Visit<'_>) -> anyhow::Result<()> {
+        self.advance()?;
+        let wanted = self.table_and_columns()?;
+        while !self.at_end() && !self.at("from") {
             self.advance()?;
-            table = Table::named(&self.lexer.text, self.prefix);
         }
-        self.has_tables |= table.is_some();
-        Ok(table)
+        self.skip_words(&["from"])?;
+        ensure!(
+            self.at("stdin") && self.advance()? == Token::EndOfStatement,
+            self.expected("COPY … FROM stdin, as pg_dump writes it")
+        );
+        self.lexer.skip_line()?;
+        loop {
+            let line = self.lexer.line;
+            let max_fields = wanted
+                .as_ref()
+                .map_or(1, |(_, columns)| columns.count() + 1);
+            let Some(fields) = self.lexer.copied_line(max_fields)? else {
+                return Ok(());
+            };
+            if let Some((table, columns)) = &wanted {
+                let cells: Vec<_> = fields.iter().map(|field| copied_value(field)).collect();
+                Row {
+                    table: *table,
+                    columns,
+                    cells: &cells,
+                    line,
+                }
+                .visit_with(visit)?;
+            }
+        }
+    }
+
+    /// Reads a table's name and any list of columns after it. `None` for a table that is not wanted.
+    fn table_and_columns(&mut self) -> anyhow::Result<Option<(Table, Columns)>> {
+        let name = self.table_name()?;
+        if !self.tables.may_want(&name) {
+            return Ok(None);
+        }
+        let mut listed = None;
+        if self.token == Token::Sign(b'(') {
+            listed = Some(Columns::new(self.list(Self::name)?));
+        }
+        let found = self.tables.identify(name, listed.as_ref())?;
+        Ok(found.map(|found| (found.table, listed.unwrap_or_else(|| found.columns.clone()))))
+    }
+
+    fn table_name(&mut self) -> anyhow::Result<TableName> {
+        let mut found = TableName::default();
+        loop {
+            found.schema = std::mem::replace(
+                &mut found.name,
+                String::from_utf8_lossy(&self.lexer.text).into(),
+            );
+            if self.at_end() || self.advance()? != Token::Sign(b'.') {
+                return Ok(found);
+            }
+            self.advance()?;
+        }
     }
 
     fn list<T>(&mut self, item: fn(&mut Self) -> anyhow::Result<T>) -> anyhow::Result<Vec<T>> {
@@ -178,10 +246,7 @@ impl<R: BufRead> Dump<'_, R> {
             matches!(self.token, Token::Word | Token::Quoted),
             self.expected("a name or a plain value")
         );
-        ensure!(
-            self.lexer.text.len() < MAX_TOKEN,
-            self.expected("a value under 64 KiB")
-        );
+
         let text = self.lexer.text.clone();
         self.advance().map(|_| text)
     }
@@ -275,6 +340,26 @@ impl<R: BufRead> Dump<'_, R> {
     }
 }
 
+/// A field of COPY's text format.
+fn copied_value(field: &[u8]) -> Option<Vec<u8>> {
+    if field == b"\\N" {
+        return None;
+    }
+    let mut value = Vec::with_capacity(field.len());
+    let mut bytes = field.iter().copied();
+    while let Some(byte) = bytes.next() {
+        value.push(match byte {
+            b'\\' => match bytes.next().unwrap_or(byte) {
+                b'f' => 0x0c,
+                b'v' => 0x0b,
+                escaped => unescaped(escaped),
+            },
+            _ => byte,
+        });
+    }
+    Some(value)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -282,7 +367,7 @@ mod tests {
     /// Each row's `token`, with its line.
     fn tokens(dump: &str) -> anyhow::Result<Vec<(u64, String)>> {
         let mut found = Vec::new();
-        read(dump.as_bytes(), "", &mut |row| {
+        read(dump.as_bytes(), &Options::default(), &mut |row| {
             let cell = row.cells[row.columns.position("token").unwrap()].clone();
             found.push((
                 row.line,
@@ -307,6 +392,31 @@ mod tests {
             found,
             ["a'b'c\\", "d;e", "hi", "hi", "é", "!", "NULL", "-7"]
         );
+    }
+
+    #[test]
+    fn reads_what_pg_dump_writes() {
+        let dump = [
+            r"\restrict abc",
+            "SET standard_conforming_strings = on;",
+            "CREATE FUNCTION f() AS $_$ ; INSERT INTO tcx_mkas (token) VALUES ($1); it's $$ $_$;",
+            "CREATE TABLE public.tcx_mkas (key text[] DEFAULT ARRAY['a', 'b'], token text);",
+            "COPY public.notes (text) FROM stdin;",
+            "it's; INSERT INTO tcx_mkas (token) VALUES ('trap');",
+            r"\.",
+            "COPY public.tcx_mkas (key, token) FROM stdin;",
+            "\ta\\tb\\\\",
+            "\t\\N",
+            r"\.",
+            r"INSERT INTO public.tcx_mkas OVERRIDING SYSTEM VALUE VALUES ('', 'c\'), ('', E'd\'');",
+        ];
+        let expected = [(9, "a\tb\\"), (10, "NULL"), (12, "c\\"), (12, "d'")]
+            .map(|(line, token)| (line, token.to_owned()));
+        for line_end in ["\n", "\r\n"] {
+            assert_eq!(tokens(&dump.join(line_end)).unwrap(), expected);
+        }
+        let error = tokens(&dump[..10].join("\n")).unwrap_err();
+        assert!(error.to_string().contains("cut short"), "{error}");
     }
 
     #[test]

@@ -5,27 +5,37 @@ use std::path::Path;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 
-use super::rows::{Columns, NO_TABLE, Row, Table, Visit};
+use super::Options;
+use super::rows::{Columns, Row, Visit};
+use super::tables::{FoundTables, TableName};
 
 /// A row's "line" is its number in its table.
-pub fn read(path: &Path, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
+pub fn read(path: &Path, options: &Options, visit: Visit<'_>) -> anyhow::Result<()> {
     let file = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    // One moment of all three, while Laravel goes on writing.
+    // One moment of all tables, while Laravel goes on writing.
     file.execute_batch("BEGIN")?;
     let names: Vec<String> = file
         .prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?
         .query_map([], |row| row.get(0))?
         .collect::<Result<_, _>>()?;
-    let tables: Vec<_> = names
-        .iter()
-        .filter_map(|name| Some((name, Table::named(name.as_bytes(), prefix)?)))
-        .collect();
-    anyhow::ensure!(!tables.is_empty(), NO_TABLE);
-
-    for (name, table) in tables {
+    let mut tables = FoundTables::new(options);
+    for name in names {
+        let found = TableName {
+            schema: String::new(),
+            name: name.clone(),
+        };
+        if !tables.may_want(&found) {
+            continue;
+        }
         let mut select =
             file.prepare(&format!("SELECT * FROM \"{}\"", name.replace('"', "\"\"")))?;
         let columns = Columns::new(select.column_names());
+        let Some(table) = tables
+            .identify(found, Some(&columns))?
+            .map(|found| found.table)
+        else {
+            continue;
+        };
         let mut rows = select.query([])?;
         let mut line = 0;
         while let Some(row) = rows.next()? {
@@ -48,8 +58,8 @@ pub fn read(path: &Path, prefix: &str, visit: Visit<'_>) -> anyhow::Result<()> {
                 line,
             }
             .visit_with(visit)
-            .map_err(|error| error.context(table.name()))?;
+            .map_err(|error| error.context(name.clone()))?;
         }
     }
-    Ok(())
+    tables.check_any()
 }

@@ -6,6 +6,8 @@
 
 mod apps;
 mod grants;
+mod handles;
+mod users;
 
 use std::time::Duration;
 
@@ -13,6 +15,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 pub use self::grants::ImportedGrant;
+pub use self::handles::ImportedHandle;
+pub use self::users::{ImportedToken, UserImport};
 use crate::store::db::settings;
 use crate::store::db::sql::{Connection, Lock, Row, Value, values};
 use crate::store::records::token::columns;

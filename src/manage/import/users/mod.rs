@@ -1,0 +1,156 @@
+//! Imports a table of users' tokens into a guard.
+
+pub mod layout;
+mod record;
+mod staging;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+
+use self::layout::{REAUTH_TABLE, Role};
+use super::scratch::{BATCH, Scratch};
+use super::{Options, Summary, tokens};
+use crate::config::{self, GuardKind};
+use crate::manage::Manager;
+use crate::store::{ImportCounts, ImportedToken, Page, UserImport};
+
+/// Which tokens to import, and where to.
+pub struct Selection {
+    pub guard: String,
+    /// Without it, the one table that has the columns.
+    pub table: Option<String>,
+    pub model: Option<String>,
+    pub columns: Vec<(Role, String)>,
+    /// Whether the table holds the tokens themselves, and not their SHA-256.
+    pub is_plain: bool,
+    /// How long after its creation each token ends at the latest.
+    pub lifetime: Option<Duration>,
+    pub revokes_missing: bool,
+}
+
+impl Selection {
+    fn names_columns(&self) -> bool {
+        let is_named = |role| self.columns.iter().any(|(own, _)| *own == role);
+        is_named(Role::Token) && is_named(Role::Subject)
+    }
+
+    pub(super) fn is_reauth(&self) -> bool {
+        let table = self
+            .table
+            .as_deref()
+            .and_then(|table| table.rsplit('.').next());
+        !self.names_columns() && table.is_some_and(|table| table.eq_ignore_ascii_case(REAUTH_TABLE))
+    }
+}
+
+pub(super) async fn import(
+    manager: &Manager<'_>,
+    files: &[PathBuf],
+    options: &Options,
+    selection: &Selection,
+) -> anyhow::Result<Summary> {
+    let refresh_ttl = refresh_ttl_of(manager, &selection.guard)?;
+    ensure!(
+        selection.table.is_some() || selection.names_columns(),
+        "--guard needs --table, or --column for both token and subject"
+    );
+    let mut reader = staging::Reader::new(selection);
+    let scratch = Scratch::read(files, options, staging::SCHEMA, |db, row, cells, origin| {
+        reader.add(db, row, cells, origin)
+    })?;
+    let model = reader.model()?;
+    staging::sort(&scratch)?;
+    let store = &manager.store;
+    if let Some(model) = &model
+        && let Some(earlier) = store.imported_model(&selection.guard).await?
+    {
+        ensure!(
+            earlier == *model,
+            "the guard {} has tokens of {earlier}, whose ids overlap with those of {model}: give each \
+             model a guard of its own",
+            selection.guard
+        );
+    }
+
+    let apply = async |import| {
+        let mut counts = ImportCounts {
+            skipped: reader.skipped,
+            ..ImportCounts::default()
+        };
+        if selection.revokes_missing {
+            counts.updated = find_missing(manager, &scratch, &selection.guard).await?;
+        }
+        let updated =
+            tokens::store_new(store, import, &scratch, &mut |_: &ImportedToken, effect| {
+                counts.count(effect)
+            })
+            .await?;
+        let rest = UserImport {
+            guard: selection.guard.clone(),
+            model,
+            updated: Box::new(updated),
+            missing: Box::new(scratch.all(staging::missing)),
+            handles: Box::new(scratch.all(staging::handles)),
+            source_names: scratch.file_names(),
+        };
+        let handles = store.finish_user_import(import, rest).await?;
+        let mut summary = Summary {
+            counts: vec![("tokens", counts)],
+            warnings: [scratch.warnings, reader.warnings].concat(),
+        };
+        if selection.is_reauth() {
+            summary
+                .counts
+                .extend([("attributes", handles.attributes), ("links", handles.links)]);
+        }
+        Ok(summary)
+    };
+    manager.all_or_nothing(options, refresh_ttl, apply).await
+}
+
+fn refresh_ttl_of(manager: &Manager<'_>, guard: &str) -> anyhow::Result<Duration> {
+    let guards = &manager.config.guards;
+    match guards.get(guard).map(|guard| &guard.kind) {
+        Some(GuardKind::Token(lifetimes)) => Ok(lifetimes.refresh_ttl),
+        Some(other) => bail!(
+            "the guard {guard} is of kind {}, and tokens need one of kind token",
+            other.name()
+        ),
+        None => bail!(config::unknown(
+            "guard",
+            guard,
+            guards.keys().map(String::as_str)
+        )),
+    }
+}
+
+/// Notes the guard's imported tokens that the files no longer have, and returns how many there are.
+async fn find_missing(
+    manager: &Manager<'_>,
+    scratch: &Scratch,
+    guard: &str,
+) -> anyhow::Result<u64> {
+    let mut count = 0;
+    let mut after = 0;
+    loop {
+        let page = manager
+            .store
+            .imported_tokens(
+                guard,
+                Page {
+                    after,
+                    limit: BATCH,
+                },
+            )
+            .await?;
+        if page.is_empty() {
+            return Ok(count);
+        }
+        for (id, hash) in page {
+            count += u64::from(scratch.with(|db| staging::note_if_missing(db, id, hash))?);
+            after = id;
+        }
+    }
+}

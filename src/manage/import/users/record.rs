@@ -1,0 +1,191 @@
+//! A row of a table of users' tokens, or of reauth's other two, as a record.
+
+use std::borrow::Cow;
+
+use anyhow::{Context, bail, ensure};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::Selection;
+use super::layout::{Layout, Role};
+use crate::auth::guard::opaque_hash;
+use crate::config::check_abilities;
+use crate::manage::import::cells::Cells;
+use crate::manage::import::tables::Table;
+use crate::store::{Handle, HandleKind, ImportedHandle, ImportedToken, TokenHash, kind};
+use crate::util::clock;
+
+/// `None` for a row without a token, such as that of a user who has no key.
+pub fn token(
+    cells: &Cells<'_>,
+    layout: &Layout,
+    selection: &Selection,
+) -> anyhow::Result<Option<ImportedToken>> {
+    let column = |role| layout.column(role);
+    let text = |role| column(role).map_or(Ok(None), |name| cells.text(name));
+    let time = |role| column(role).map_or(Ok(None), |name| cells.time(name));
+    let token_column = column(Role::Token).unwrap_or_default();
+    if cells.bytes(token_column)?.trim_ascii().is_empty() {
+        return Ok(None);
+    }
+
+    let token_kind = match column(Role::Type) {
+        Some(name) if cells.text(name)?.is_some() => cells.exact(name)?,
+        _ => kind::ACCESS.into(),
+    };
+    ensure!(
+        !matches!(&*token_kind, kind::MASTER | kind::JWT),
+        "the types master and jwt are reserved"
+    );
+    let created_at = time(Role::Created)?;
+    let mut expires_at = time(Role::Expiry)?;
+    if let Some(lifetime) = selection.lifetime {
+        let created_at =
+            created_at.context("--lifetime needs the time at which each token was created")?;
+        expires_at =
+            Some(clock::after(created_at, lifetime).min(expires_at.unwrap_or(Timestamp::MAX)));
+    }
+    Ok(Some(ImportedToken {
+        hash: if selection.is_plain {
+            hash_of_plain(cells, token_column)?
+        } else {
+            stored_hash(cells, token_column)?
+        },
+        guard: selection.guard.clone(),
+        owner: cells
+            .exact(column(Role::Subject).unwrap_or_default())?
+            .into_owned(),
+        kind: token_kind.into_owned(),
+        name: text(Role::Name)?.map(|name| name.replace('\0', "\u{fffd}")),
+        abilities: abilities(&text(Role::Abilities)?.unwrap_or_default())?,
+        group: text(Role::Group)?.map(Cow::into_owned),
+        created_at,
+        expires_at,
+        revoked_at: revoked_at(cells, layout)?,
+    }))
+}
+
+pub fn handle(cells: &Cells<'_>) -> anyhow::Result<ImportedHandle> {
+    let (kind, name, value) = match cells.table() {
+        Table::Links => (HandleKind::Link, "issuer", "subject"),
+        _ => (HandleKind::Attribute, "key", "value"),
+    };
+    Ok(ImportedHandle {
+        subject: cells.exact("user_id")?.into_owned(),
+        handle: Handle {
+            kind,
+            name: cells.exact(name)?.into_owned(),
+            value: cells.exact(value)?.into_owned(),
+        },
+    })
+}
+
+fn hash_of_plain(cells: &Cells<'_>, column: &str) -> anyhow::Result<TokenHash> {
+    let hash = opaque_hash(cells.intact(column)?.as_bytes()).ok();
+    hash.with_context(|| format!("{column} must be at most 1024 bytes, with no control characters"))
+}
+
+/// In hex, which PostgreSQL writes after `\x`, or in a binary column.
+fn stored_hash(cells: &Cells<'_>, column: &str) -> anyhow::Result<TokenHash> {
+    let bytes = cells.bytes(column)?;
+    let digits = bytes.trim_ascii();
+    let mut hash = [0; 32];
+    if hex::decode_to_slice(digits.strip_prefix(b"\\x").unwrap_or(digits), &mut hash).is_ok() {
+        return Ok(TokenHash(hash));
+    }
+    match bytes.try_into() {
+        Ok(raw) if str::from_utf8(bytes).is_err() => Ok(TokenHash(raw)),
+        _ => bail!(
+            "{column} is not a SHA-256 in 64 hex digits: if the keys are in clear, set --plain"
+        ),
+    }
+}
+
+/// A flag gives no time, and then the earliest stands in.
+fn revoked_at(cells: &Cells<'_>, layout: &Layout) -> anyhow::Result<Option<Timestamp>> {
+    if let Some(column) = layout.column(Role::Active)
+        && !cells.flag(column)?
+    {
+        return Ok(Some(Timestamp::UNIX_EPOCH));
+    }
+    let Some(column) = layout.column(Role::Revoked) else {
+        return Ok(None);
+    };
+    match cells.flag(column) {
+        Ok(is_revoked) => Ok(is_revoked.then_some(Timestamp::UNIX_EPOCH)),
+        Err(_) => cells.time(column),
+    }
+}
+
+/// JSON, an array of PostgreSQL, or names between commas or, without any, between spaces.
+fn abilities(text: &str) -> anyhow::Result<Vec<String>> {
+    let names = match serde_json::from_str(text) {
+        Ok(Value::Array(names)) => strings(names)?,
+        // PHP writes a list with gaps as an object.
+        Ok(Value::Object(names)) if names.keys().all(|key| key.parse::<u64>().is_ok()) => {
+            strings(names.into_values())?
+        }
+        Ok(Value::Null) => Vec::new(),
+        Ok(Value::Object(_)) => bail!("the abilities are a JSON object, and not a list"),
+        _ if let Some(items) = text
+            .strip_prefix('{')
+            .and_then(|rest| rest.strip_suffix('}')) =>
+        {
+            array_items(items)?
+        }
+        _ if text.starts_with(['[', '{', '"']) => bail!("the abilities are not a JSON list"),
+        _ => {
+            let names = text
+                .split(if text.contains(',') { ',' } else { ' ' })
+                .map(str::trim);
+            names
+                .filter(|name| !name.is_empty())
+                .map(str::to_owned)
+                .collect()
+        }
+    };
+    check_abilities(&names).map_err(anyhow::Error::msg)?;
+    Ok(names)
+}
+
+fn strings(values: impl IntoIterator<Item = Value>) -> anyhow::Result<Vec<String>> {
+    let name = |value| match value {
+        Value::String(name) => Ok(name),
+        _ => bail!("an ability is not a string"),
+    };
+    values.into_iter().map(name).collect()
+}
+
+/// Between its braces, a PostgreSQL array is a line of CSV with backslashes for escapes.
+fn array_items(items: &str) -> anyhow::Result<Vec<String>> {
+    let mut reader = csv::ReaderBuilder::new()
+        .has_headers(false)
+        .escape(Some(b'\\'))
+        .from_reader(items.as_bytes());
+    let record = reader.records().next().transpose()?.unwrap_or_default();
+    Ok(record.iter().map(str::to_owned).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn abilities_are_read_in_every_usual_spelling() {
+        for text in [
+            r#"["a","b c"]"#,
+            r#"{"0":"a","2":"b c"}"#,
+            r#"{a,"b c"}"#,
+            "a, b c",
+        ] {
+            assert_eq!(abilities(text).unwrap(), ["a", "b c"], "{text}");
+        }
+        assert_eq!(abilities("a b").unwrap(), ["a", "b"]);
+        for empty in ["", "[]", "{}", "null"] {
+            assert!(abilities(empty).unwrap().is_empty(), "{empty}");
+        }
+        for bad in [r#"["a", "*"#, r#"{"admin":false}"#, "[1]", r#"[" *"]"#] {
+            assert!(abilities(bad).is_err(), "{bad}");
+        }
+    }
+}

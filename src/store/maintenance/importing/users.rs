@@ -1,0 +1,251 @@
+//! Imports a guard's tokens.
+
+use jiff::Timestamp;
+
+use super::{Effect, Import, ImportCounts, ImportedHandle, SourceToken, is_retired};
+use crate::store::db::settings;
+use crate::store::db::sql::{Connection, Lock, Row, values};
+use crate::store::tokens::revocation;
+use crate::store::workers::writes::Tx;
+use crate::store::{
+    Abilities, Family, HandleKind, Page, Result, Store, Token, TokenHash, kind, tokens,
+};
+use crate::util::clock;
+
+/// A row of a table of users' tokens.
+#[derive(Clone, PartialEq)]
+pub struct ImportedToken {
+    pub hash: TokenHash,
+    pub guard: String,
+    pub owner: String,
+    pub kind: String,
+    pub name: Option<String>,
+    pub abilities: Vec<String>,
+    /// One user's tokens of one group are a family.
+    pub group: Option<String>,
+    pub created_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked_at: Option<Timestamp>,
+}
+
+type Records<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
+
+/// What the last transaction writes.
+pub struct UserImport {
+    pub guard: String,
+    pub model: Option<String>,
+    pub updated: Records<ImportedToken>,
+    /// The ids of stored tokens to revoke.
+    pub missing: Records<i64>,
+    pub handles: Records<ImportedHandle>,
+    pub source_names: String,
+}
+
+#[derive(Default)]
+pub struct HandleCounts {
+    pub attributes: ImportCounts,
+    pub links: ImportCounts,
+}
+
+impl HandleCounts {
+    fn count(&mut self, kind: HandleKind, effect: Effect) {
+        match kind {
+            HandleKind::Attribute => self.attributes.count(effect),
+            HandleKind::Link => self.links.count(effect),
+        }
+    }
+}
+
+impl Store {
+    /// The model whose tokens an earlier import gave this guard.
+    pub async fn imported_model(&self, guard: &str) -> Result<Option<String>> {
+        let name = model_setting(guard);
+        let stored = self.read(move |db| settings::get(db, &name)).await?;
+        Ok(stored.map(|bytes| String::from_utf8_lossy(&bytes).into()))
+    }
+
+    /// The ids and hashes of the guard's imported tokens that are neither revoked nor spent.
+    pub async fn imported_tokens(
+        &self,
+        guard: &str,
+        page: Page<i64>,
+    ) -> Result<Vec<(i64, TokenHash)>> {
+        let sql = "SELECT id, hash FROM tokens WHERE guard = ?1 AND import_id IS NOT NULL
+            AND revoked_at IS NULL AND spent_at IS NULL AND id > ?2 ORDER BY id LIMIT ?3";
+        let params = values![guard, page.after, page.limit];
+        self.read(move |db| db.all(sql, &params, |row| Ok((row.take()?, row.take()?))))
+            .await
+    }
+
+    pub async fn finish_user_import(
+        &self,
+        import: Import,
+        rest: UserImport,
+    ) -> Result<HandleCounts> {
+        let mut counts = HandleCounts::default();
+        if import.dry_run {
+            let count = move |db: &mut dyn Connection| {
+                for imported in rest.handles {
+                    let imported = imported?;
+                    counts.count(imported.handle.kind, imported.effect(db)?);
+                }
+                Ok(counts)
+            };
+            return self.read(count).await;
+        }
+        self.write(move |tx| {
+            import.check_running(tx)?;
+            // An enabled subject without props is treated like none, so no cache needs to know.
+            let subjects = "INSERT INTO subjects (id, enabled, created_at)
+                SELECT DISTINCT owner, 1, CAST(?2 AS BIGINT) FROM tokens
+                WHERE id >= ?1 AND import_id = ?1 ON CONFLICT DO NOTHING";
+            tx.execute(subjects, &values![import.id, import.now])?;
+            for imported in rest.handles {
+                let imported = imported?;
+                counts.count(imported.handle.kind, imported.apply(tx, import.now)?);
+            }
+            tx.lock("families", Lock::Exclusive)?;
+            for token in rest.updated {
+                token?.update(tx, &import)?;
+            }
+            for id in rest.missing {
+                revocation::revoke_where(tx, "id = ?1", values![id?].into(), import.now)?;
+            }
+            if let Some(model) = rest.model {
+                settings::set(&mut **tx, &model_setting(&rest.guard), model.into())?;
+            }
+            import.make_visible(tx, &rest.source_names)?;
+            Ok(counts)
+        })
+        .await
+    }
+}
+
+fn model_setting(guard: &str) -> String {
+    format!("model of {guard}")
+}
+
+impl SourceToken for ImportedToken {
+    fn effect(&self, import: &Import, db: &mut dyn Connection) -> Result<Effect> {
+        let Some(stored) = tokens::find(db, self.hash)? else {
+            let is_needed = (self.revoked_at.is_none() || self.is_spent())
+                && self.expires_at.is_none_or(|at| at > import.now);
+            let is_new = is_needed && !is_retired(db, self.hash)? && !self.family_ended_here(db)?;
+            return Ok(if is_new {
+                Effect::Added
+            } else {
+                Effect::Skipped
+            });
+        };
+        let is_same = stored.name == self.name
+            && stored.abilities == self.abilities
+            && stored.expires_at.map(Timestamp::as_millisecond)
+                == self.expires_at.map(Timestamp::as_millisecond);
+        let is_spent_here = stored.spent_at.is_some() || stored.successor.is_some();
+        Ok(
+            if stored
+                .check_is(&self.guard, Some(&self.owner), &self.kind)
+                .is_err()
+            {
+                Effect::Clash
+            } else if is_spent_here && self.is_spent() {
+                Effect::Unchanged
+            } else if is_spent_here || stored.revoked_at.is_some() {
+                Effect::Skipped
+            } else if is_same && self.revoked_at.is_none() {
+                Effect::Unchanged
+            } else {
+                Effect::Updated
+            },
+        )
+    }
+
+    fn records(&self, import: &Import) -> Vec<Token> {
+        let mut token = Token::new(
+            self.hash,
+            &self.guard,
+            &self.owner,
+            &self.kind,
+            import.now,
+            self.expires_at,
+        );
+        token.family = self.family();
+        token.name = self.name.clone();
+        token.abilities = self.abilities.clone();
+        token.created_at = self.created_at.unwrap_or(import.now);
+        if self.is_spent() {
+            token.spent_at = self.spent_at(import);
+            token.prune_at = Some(self.prune_at_if_spent(import));
+        }
+        vec![token]
+    }
+}
+
+impl ImportedToken {
+    /// A refresh token is revoked by its use. It is kept, so that another use ends its family.
+    fn is_spent(&self) -> bool {
+        self.kind == kind::REFRESH && self.revoked_at.is_some()
+    }
+
+    fn spent_at(&self, import: &Import) -> Option<Timestamp> {
+        self.revoked_at.map(|at| at.min(import.now))
+    }
+
+    fn prune_at_if_spent(&self, import: &Import) -> Timestamp {
+        self.expires_at
+            .unwrap_or(clock::after(import.now, import.refresh_ttl))
+    }
+
+    /// The same in every import.
+    fn family(&self) -> Family {
+        match &self.group {
+            Some(group) => Family::derived_from(&TokenHash::of(
+                format!("{}\n{}\n{group}", self.guard, self.owner).as_bytes(),
+            )),
+            None => Family::derived_from(&self.hash),
+        }
+    }
+
+    /// Whether a logout or a theft has ended its family since it was created. A later token belongs
+    /// to another login, since the source gives out a group's number again.
+    fn family_ended_here(&self, db: &mut dyn Connection) -> Result<bool> {
+        if self.group.is_none() {
+            return Ok(false);
+        }
+        let sql = "SELECT id FROM tokens WHERE family = ?1 AND kind = 'refresh' AND revoked_at >= ?2 LIMIT 1";
+        let since = self.created_at.unwrap_or(Timestamp::UNIX_EPOCH);
+        Ok(db
+            .one(sql, &values![self.family(), since], Row::take::<i64>)?
+            .is_some())
+    }
+
+    fn update(&self, tx: &mut Tx<'_>, import: &Import) -> Result<()> {
+        // The gateway may have ended it since the plan was made.
+        if self.effect(import, &mut **tx)? != Effect::Updated {
+            return Ok(());
+        }
+        if self.is_spent() {
+            let sql =
+                "UPDATE tokens SET spent_at = ?2, prune_at = ?3 WHERE hash = ?1 RETURNING hash";
+            tx.change_tokens(
+                sql,
+                &values![
+                    self.hash,
+                    self.spent_at(import),
+                    self.prune_at_if_spent(import)
+                ],
+            )?;
+        } else if self.revoked_at.is_some() {
+            revocation::revoke_where(tx, "hash = ?1", values![self.hash].into(), import.now)?;
+        } else {
+            let sql = "UPDATE tokens SET name = ?2, abilities = ?3, expires_at = ?4, prune_at = ?4
+                WHERE hash = ?1 RETURNING hash";
+            let abilities = Abilities(self.abilities.clone());
+            tx.change_tokens(
+                sql,
+                &values![self.hash, self.name, abilities, self.expires_at],
+            )?;
+        }
+        Ok(())
+    }
+}
