@@ -1,9 +1,7 @@
 //! `explain`.
 
-use std::io::Read;
 use std::net::IpAddr;
 
-use anyhow::Context;
 use jiff::Timestamp;
 use serde_json::json;
 
@@ -13,8 +11,6 @@ use crate::config::Config;
 use crate::manage::explain::{PastedRequest, explain};
 use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
-
-const MAX_INPUT: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 #[command(
@@ -66,15 +62,10 @@ impl Explain {
     }
 
     fn input(&self) -> anyhow::Result<Vec<u8>> {
-        let reader: Box<dyn Read> = match self.request.as_str() {
-            "-" => Box::new(std::io::stdin()),
-            text if text.contains("curl ") || text.contains(" HTTP/") => return Ok(text.into()),
-            path => {
-                Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {path}"))?)
-            }
-        };
-        let mut input = Vec::new();
-        reader.take(MAX_INPUT).read_to_end(&mut input)?;
-        Ok(input)
+        let request = &self.request;
+        if request.contains("curl ") || request.contains(" HTTP/") {
+            return Ok(request.clone().into());
+        }
+        super::read_input(request)
     }
 }

@@ -4,6 +4,7 @@ mod app;
 mod demo;
 mod explain;
 mod import;
+mod import_routes;
 mod jwt;
 mod output;
 mod report;
@@ -86,6 +87,8 @@ enum Command {
     Jwt(jwt::Command),
     /// Load the apps and tokens of verzth/tcx, or users' tokens from any table
     Import(import::Import),
+    /// Print [[routes]] for the output of `php artisan route:list --json`
+    ImportRoutes(import_routes::ImportRoutes),
     /// Show what shadow routes would have rejected, and what stricter settings would break
     Report(report::Report),
     /// Show how one request would be decided, and the likely mistake. Changes nothing
@@ -157,6 +160,7 @@ async fn dispatch(
         Command::Token(command) => command.run(&manager(&config()?).await?, output).await,
         Command::Jwt(command) => command.run(&manager(&config()?).await?, output).await,
         Command::Import(import) => import.run(&manager(&config()?).await?, output).await,
+        Command::ImportRoutes(import) => import.run(&path, output),
         Command::Report(report) => report.run(&manager(&config()?).await?, output).await,
         Command::Explain(explain) => explain.run(config()?, output).await,
         Command::Maintenance(command) => command.run(&manager(&config()?).await?, output).await,
@@ -196,6 +200,18 @@ fn read_if_dash(secret: &mut Secret) -> anyhow::Result<()> {
             .into();
     }
     Ok(())
+}
+
+/// The file at `path`, or standard input for `-`.
+fn read_input(path: &str) -> anyhow::Result<Vec<u8>> {
+    const MAX_INPUT: u64 = 64 << 20;
+    let reader: Box<dyn Read> = match path {
+        "-" => Box::new(std::io::stdin()),
+        _ => Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {path}"))?),
+    };
+    let mut input = Vec::new();
+    reader.take(MAX_INPUT).read_to_end(&mut input)?;
+    Ok(input)
 }
 
 fn name_and_value(text: &str) -> Result<(String, String), &'static str> {

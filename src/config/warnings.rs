@@ -7,7 +7,7 @@ impl Config {
         let mut warnings = Vec::new();
         for route in &self.routes {
             let name = route.name();
-            if route.mode == Mode::Shadow {
+            if route.mode == Mode::Shadow && route.auth != Auth::Public {
                 warnings.push(format!(
                     "route {name} is in shadow mode: it forwards requests that fail authentication"
                 ));

@@ -18,6 +18,7 @@ mod faults;
 mod fleet;
 mod forward_auth;
 mod import;
+mod import_routes;
 mod jwt;
 mod keys;
 mod layers;

@@ -9,6 +9,7 @@ mod dates;
 mod input;
 mod lexer;
 mod peek;
+pub mod routes;
 mod rows;
 mod scratch;
 mod sql;
