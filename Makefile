@@ -11,7 +11,7 @@ demo:
 test:
 	$(CARGO) test --locked
 
-# Against other programs: nginx, Caddy, promtool, systemd, PyJWT, dpkg. .ci/run lists their packages.
+# Against other programs: nginx, Caddy, promtool, systemd, PyJWT, dpkg, Laravel. .ci/run lists their packages.
 test-system:
 	$(CARGO) test --locked --test gateway -- --ignored system::
 
@@ -28,6 +28,8 @@ lint:
 	shellcheck .ci/run scripts/* packaging/debian/p*
 	luacheck --quiet $(call SOURCES,'*.lua')
 	emmylua_check --config .emmyrc.json --warnings-as-errors src benches
+	phpcs -q --standard=PSR12 --extensions=php integrations/laravel tests/fixtures/laravel
+	cd integrations/laravel && MAGO_LOG=warn mago analyze --minimum-fail-level warning
 
 # Fetches the RustSec database, so it needs the internet.
 audit:

@@ -250,6 +250,13 @@ impl<S: Read + Write> Connection<S> {
         self.read_head().read_body(&mut self.0).unwrap()
     }
 
+    /// A response whose body may end only with its connection.
+    pub fn read_to_close(&mut self) -> Response {
+        let mut response = self.read();
+        self.0.read_to_end(&mut response.body).unwrap();
+        response
+    }
+
     pub fn send(&mut self, request: &Request) -> Response {
         self.try_send(request).unwrap()
     }

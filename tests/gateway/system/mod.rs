@@ -1,5 +1,7 @@
 //! Against other programs, some of it as root. `make test-system` runs these.
 
+mod laravel;
+
 use std::net::SocketAddr;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
@@ -30,7 +32,7 @@ fn shell(folder: impl AsRef<Path>, script: &str) -> String {
 fn promtool_accepts_the_rules_the_queries_and_the_metrics() {
     let gateway = crate::telemetry::with_every_metric();
     let dashboard: Value =
-        serde_json::from_str(include_str!("../../monitoring/dashboard.json")).unwrap();
+        serde_json::from_str(include_str!("../../../monitoring/dashboard.json")).unwrap();
     let queries = dashboard["panels"]
         .as_array()
         .unwrap()
@@ -64,8 +66,8 @@ fn promtool_accepts_the_rules_the_queries_and_the_metrics() {
 #[test]
 #[ignore = "needs Debian's prometheus"]
 fn every_alert_fires_in_promtools_test() {
-    let tests = include_str!("../../monitoring/alerts_test.yml");
-    let alerts = include_str!("../../monitoring/alerts.yml")
+    let tests = include_str!("../../../monitoring/alerts_test.yml");
+    let alerts = include_str!("../../../monitoring/alerts.yml")
         .lines()
         .filter_map(|line| line.trim().strip_prefix("- alert: "));
     for alert in alerts {
@@ -119,7 +121,7 @@ fn jwts_cross_both_ways_with_pyjwt() {
 
 /// The manual's example for a proxy, with this test's addresses in it.
 fn example(language: &str, gateway: &Gateway, forward_auth: SocketAddr) -> String {
-    let block = include_str!("../../docs/forward-auth.md")
+    let block = include_str!("../../../docs/forward-auth.md")
         .split(&format!("```{language}\n"))
         .nth(1)
         .unwrap()
