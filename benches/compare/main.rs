@@ -4,6 +4,7 @@
 //! `main`.
 
 mod contenders;
+mod credentials;
 mod growth;
 mod measure;
 mod soak;
@@ -32,8 +33,9 @@ fn main() {
             let stage = Stage::new();
             let plan = Plan::from_environment();
             let only = std::env::var("BENCH_ONLY").ok();
-            let groups: [(_, Group); 8] = [
+            let groups: [(_, Group); 9] = [
                 ("proxies", proxies),
+                ("credentials", credentials::run),
                 ("transports", transports),
                 ("idle", idle),
                 ("threads", threads),

@@ -19,6 +19,7 @@ pub struct Case<'a> {
     contender: &'a Contender,
     requests: NamedTempFile,
     count: usize,
+    first: Request,
     /// Each run of wrk goes on where the last one stopped.
     sent: Cell<usize>,
     status: u16,
@@ -89,6 +90,7 @@ impl<'a> Case<'a> {
             contender,
             requests: file,
             count: requests.len(),
+            first: requests[0].clone(),
             sent: Cell::new(0),
             status: 200,
             beside: None,
@@ -145,6 +147,10 @@ impl<'a> Case<'a> {
             .map(|other| (other, other.start(seconds)));
         let [requests, micros, p99] = self.finish(own);
         let [other_requests, ..] = beside.map_or([0.0; 3], |(other, wrk)| other.finish(wrk));
+        if let Some(other) = &self.beside {
+            // It waits behind whatever the flood has left, which must not run in the next turn.
+            other.first.to(other.contender.address);
+        }
         Sample {
             rate: requests / micros * 1e6,
             rate_beside: other_requests / micros * 1e6,

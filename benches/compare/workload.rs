@@ -7,7 +7,7 @@ use std::io::{BufWriter, Write};
 use crate::support::*;
 
 const FEWEST_REQUESTS: usize = 10_000;
-const USERS: usize = 2_000;
+pub const USERS: usize = 2_000;
 
 #[derive(Clone, Copy)]
 pub struct Population {
@@ -40,7 +40,7 @@ fn access_token(number: usize) -> String {
     format!("a{number:039}")
 }
 
-fn shuffled(count: usize, request: impl Fn(usize) -> Request) -> Vec<Request> {
+pub fn shuffled(count: usize, request: impl Fn(usize) -> Request) -> Vec<Request> {
     let usual = |request: Request| {
         request
             .header("Accept", "application/json")
@@ -166,7 +166,7 @@ pub fn issue(gateway: &Gateway, subject: usize) -> Value {
         .json()
 }
 
-fn bearer(gateway: &Gateway) -> Vec<Request> {
+pub fn bearer(gateway: &Gateway) -> Vec<Request> {
     let tokens: Vec<_> = (0..USERS)
         .map(|subject| text(&issue(gateway, subject), "access_token"))
         .collect();

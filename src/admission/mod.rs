@@ -16,6 +16,7 @@ pub use self::shadow::Exemption;
 use crate::auth::guard::source::replace_in_query;
 use crate::auth::{AuthDetails, Authenticator, Identity, Request, cors};
 use crate::config;
+use crate::http::Head;
 use crate::http::rejection::{Refusal, Rejection};
 use crate::http::reply::Reply;
 use crate::state::{Route, Snapshot, Target};
@@ -24,8 +25,6 @@ use crate::util::secret::ExposeSecret;
 /// A request, in whichever way it reached the gateway.
 pub trait Candidate: Request {
     const FORWARDER: Forwarder;
-
-    fn head(&self) -> Head<'_>;
 
     /// Refuses a body that is declared longer than `max_length`. Reading past that length must fail
     /// later.
@@ -40,18 +39,6 @@ pub enum Forwarder {
     /// limits and endpoints. It forwards the request unchanged, so whatever the gateway would have
     /// corrected is refused.
     OtherProxy,
-}
-
-#[derive(Clone, Copy)]
-pub struct Head<'a> {
-    pub method: &'a Method,
-    /// As it was sent.
-    pub target: &'a [u8],
-    pub host: Option<&'a [u8]>,
-    pub headers: &'a HeaderMap,
-    pub is_http_10: bool,
-    /// Whether a Content-Length came beside Transfer-Encoding, and is no longer in `headers`.
-    pub has_two_framings: bool,
 }
 
 pub enum Admission<'a> {

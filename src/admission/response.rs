@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::auth::Policy;
 use crate::auth::tcx::{Endpoint, Grant};
 use crate::config;
-use crate::config::Dialect;
+use crate::config::{Dialect, GuardEndpoint, GuardKind};
 use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection, TcxFailure, TokenProblem};
 use crate::http::reply::Reply;
 use crate::state::{EndpointKind, Snapshot, Target};
@@ -24,23 +24,69 @@ pub fn rejection_reply(
 ) -> Reply {
     match target {
         Some(Target::Route(index)) => {
-            rejected(rejection, dialect, Some(&snapshot.routes[index].policy))
+            let policy = &snapshot.routes[index].policy;
+            with_basic_challenges(rejected(rejection, dialect, Some(policy)), policy)
         }
         Some(Target::Endpoint(index))
             if let EndpointKind::Tcx(endpoint) = snapshot.endpoints[index].kind =>
         {
             rejected_at_tcx_endpoint(endpoint, rejection, dialect)
         }
+        Some(Target::Endpoint(index))
+            if let EndpointKind::Guard(_, GuardEndpoint::Token | GuardEndpoint::Revoke) =
+                snapshot.endpoints[index].kind
+                && let Rejection::Guard(failure) = rejection =>
+        {
+            oauth_error(failure)
+        }
         _ => rejected(rejection, dialect, None),
     }
+}
+
+/// RFC 6749, section 5.2.
+fn oauth_error(failure: &GuardFailure) -> Reply {
+    let (error, description) = match failure {
+        GuardFailure::OauthRequest => ("invalid_request", failure.to_string()),
+        GuardFailure::OauthGrantType => ("unsupported_grant_type", failure.to_string()),
+        GuardFailure::AbilityMissing => {
+            ("invalid_scope", "the scope is more than was granted".into())
+        }
+        _ => ("invalid_grant", "the refresh token is not valid".into()),
+    };
+    Reply::json(
+        StatusCode::BAD_REQUEST,
+        &json!({ "error": error, "error_description": description }),
+    )
+}
+
+/// Gives each of the route's `basic` guards a header of its own, which is where browsers look.
+fn with_basic_challenges(mut reply: Reply, policy: &Policy) -> Reply {
+    for guard in policy.guards() {
+        if let GuardKind::Basic(basic) = &guard.config.kind
+            && reply.status == StatusCode::UNAUTHORIZED
+            && let Ok(challenge) =
+                format!("Basic realm=\"{}\", charset=\"UTF-8\"", basic.realm).parse()
+        {
+            reply.headers.push(("WWW-Authenticate", challenge));
+        }
+    }
+    reply
+}
+
+fn takes_bearer(policy: &Policy) -> bool {
+    policy.guards().any(|guard| {
+        !matches!(
+            guard.config.kind,
+            GuardKind::Basic(_) | GuardKind::Certificate(_)
+        )
+    })
 }
 
 fn rejected(rejection: &Rejection, dialect: Dialect, policy: Option<&Policy>) -> Reply {
     match rejection {
         Rejection::Request(refusal) => refused(*refusal),
         Rejection::Tcx(failure) => {
-            let takes_bearer = policy.is_some_and(|policy| policy.guards().next().is_some());
-            let challenge = if takes_bearer {
+            let challenge = if policy.is_some_and(takes_bearer) {
                 "TCX, Bearer realm=\"api\""
             } else {
                 "TCX"
@@ -53,6 +99,11 @@ fn rejected(rejection: &Rejection, dialect: Dialect, policy: Option<&Policy>) ->
                 challenge,
             )
         }
+        Rejection::Guard(failure @ GuardFailure::Misdirected) => Reply::error(
+            StatusCode::MISDIRECTED_REQUEST,
+            rejection.label(),
+            &failure.to_string(),
+        ),
         Rejection::Guard(failure) => guard_rejection(failure, policy),
         Rejection::RateLimited { retry_after } | Rejection::TooManyFailures { retry_after } => {
             Reply::error(
@@ -220,6 +271,18 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
             "a credential is required",
             String::new(),
         ),
+        GuardFailure::ClaimNotAllowed => (
+            StatusCode::FORBIDDEN,
+            "insufficient_scope",
+            "the credential's claims do not allow this",
+            ", error=\"insufficient_scope\"".into(),
+        ),
+        GuardFailure::CertificateUnseen => (
+            StatusCode::UNAUTHORIZED,
+            "unauthenticated",
+            "a client certificate cannot be checked through forward-auth",
+            String::new(),
+        ),
         GuardFailure::AbilityMissing => {
             let scope = route
                 .and_then(|route| route.abilities.as_ref())
@@ -243,10 +306,12 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
         ),
     };
     let challenge = HeaderValue::try_from(format!("Bearer realm=\"api\"{attributes}"));
-    let mut reply = Reply::error(status, error, message).with(
-        "WWW-Authenticate",
-        challenge.unwrap_or(HeaderValue::from_static("Bearer")),
-    );
+    let mut reply = Reply::error(status, error, message);
+    if policy.is_none_or(takes_bearer)
+        && let Ok(challenge) = challenge
+    {
+        reply = reply.with("WWW-Authenticate", challenge);
+    }
     let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else {
         return reply;
     };

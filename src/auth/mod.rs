@@ -23,18 +23,29 @@ use self::limiter::{Limiter, PassClaim};
 use self::tcx::stamp::Skew;
 use crate::config;
 use crate::config::{Config, CredentialSource, Mode, Replay, Signature, TcxType};
+use crate::http::Head;
 use crate::http::params::{BodyKind, ParameterBody};
 use crate::http::rejection::{Fault, GuardFailure, Rejection, TcxFailure, TokenProblem};
+use crate::net::tls::clients::ClientCertificate;
+use crate::routing::path;
 use crate::store::{App, Exchange, Exchanged, Finding, ShadowEvent, Store, StoreError};
 use crate::telemetry::METRICS;
 use crate::util::secret::{Seal, Secret};
 
 /// What authentication may ask of a request.
 pub trait Request: Send {
-    fn headers(&self) -> &HeaderMap;
+    fn head(&self) -> Head<'_>;
+
+    fn headers(&self) -> &HeaderMap {
+        self.head().headers
+    }
 
     /// Without its `?`.
-    fn query(&self) -> &[u8];
+    fn query(&self) -> &[u8] {
+        path::query_of(self.head().target)
+    }
+
+    fn client_certificate(&self) -> ClientCertificate<'_>;
 
     /// The whole body, unless it is longer than `limit`. It is read on the first call.
     fn body(&mut self, limit: usize) -> impl Future<Output = Result<Bytes, Rejection>> + Send;
@@ -203,6 +214,9 @@ impl Authenticator<'_> {
             None if policy.route.abilities.is_some() => {
                 return Err(GuardFailure::AbilityMissing.into());
             }
+            None if !policy.route.claims.is_empty() => {
+                return Err(GuardFailure::ClaimNotAllowed.into());
+            }
             None => None,
         };
         Ok(Identity::new(app, user))
@@ -325,10 +339,12 @@ enum Progress {
 
 impl Progress {
     fn of(rejection: &Rejection) -> Self {
-        use GuardFailure::{AbilityMissing, Credential, JwtAlgorithm, JwtSignature};
+        use GuardFailure::{CertificateUnseen, Credential, JwtAlgorithm, JwtSignature};
         match rejection {
             Rejection::Tcx(TcxFailure::HeadersMissing)
-            | Rejection::Guard(Credential(TokenProblem::Missing)) => Self::NothingPresented,
+            | Rejection::Guard(Credential(TokenProblem::Missing) | CertificateUnseen) => {
+                Self::NothingPresented
+            }
             Rejection::Tcx(TcxFailure::TypeNotAdmitted)
             | Rejection::Guard(Credential(TokenProblem::Malformed) | JwtAlgorithm) => {
                 Self::OtherShape
@@ -336,7 +352,8 @@ impl Progress {
             Rejection::Guard(
                 Credential(TokenProblem::Unknown | TokenProblem::Foreign) | JwtSignature,
             ) => Self::Unrecognised,
-            Rejection::Guard(AbilityMissing) => Self::LacksAbility,
+            Rejection::Guard(GuardFailure::Misdirected) => Self::OtherShape,
+            Rejection::Guard(failure) if failure.is_forbidden() => Self::LacksAbility,
             _ => Self::Recognised,
         }
     }

@@ -1,6 +1,7 @@
 //! `explain`.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use jiff::Timestamp;
 use serde_json::json;
@@ -9,6 +10,9 @@ use super::output::{Output, table};
 use crate::auth::Authenticator;
 use crate::config::Config;
 use crate::manage::explain::{PastedRequest, explain};
+use crate::net::tls::clients::ClientChain;
+use crate::net::tls::trust;
+use crate::routing::host_name;
 use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
 
@@ -27,11 +31,19 @@ pub struct Explain {
     /// The client's address
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
     from: IpAddr,
+    /// The PEM certificate that the client presents, with its chain
+    #[arg(long, value_name = "FILE")]
+    certificate: Option<PathBuf>,
 }
 
 impl Explain {
     pub async fn run(self, config: Config, output: Output) -> anyhow::Result<()> {
-        let request = PastedRequest::parse(&self.input()?)?;
+        let mut request = PastedRequest::parse(&self.input()?)?;
+        if let Some(path) = &self.certificate {
+            let chain =
+                trust::certificates(&config.source, "--certificate", &std::path::absolute(path)?)?;
+            request.client_chain = Some(ClientChain::new(host_name(request.host()), chain));
+        }
         let gateway = Gateway::open(Snapshot::new(config, None)?, Role::Command).await?;
         let snapshot = gateway.snapshot.load_full();
         let authenticator = gateway.authenticator(&snapshot, self.from);

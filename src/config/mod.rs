@@ -1,11 +1,12 @@
 //! gateway.toml, parsed once into values that cannot be invalid.
 
 mod access;
-mod credential_source;
+mod claims;
 mod guard;
-mod guard_table;
+
 mod header_rules;
 mod plain;
+mod pointer;
 mod route;
 mod secret_ref;
 mod server;
@@ -22,20 +23,22 @@ use std::path::Path;
 use serde::Deserialize;
 
 pub use self::access::{Abilities, Auth, check_abilities, grants};
-pub use self::credential_source::CredentialSource;
+pub use self::claims::{ClaimConditions, ClaimRules, TENANT_PLACEHOLDER};
+use self::guard::GuardTable;
 pub use self::guard::{
-    ClaimRules, Field, Fields, Guard, GuardEndpoint, GuardKind, Hmac, JwtGuard, KeySource,
-    Lifetimes, MAX_LEEWAY, OidcGuard, ProviderUrl, SecretEncoding,
+    Algorithm, BasicGuard, CertificateGuard, CredentialSource, Field, Fields, Guard, GuardEndpoint,
+    GuardKind, IntrospectionGuard, JwtGuard, KeySource, Lifetimes, MAX_LEEWAY, OidcGuard,
+    SecretEncoding, SubjectFrom,
 };
-use self::guard_table::GuardTable;
 pub use self::header_rules::{HeaderRules, is_header_value};
+pub use self::pointer::Pointer;
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
 pub use self::secret_ref::{SecretRef, check_strength};
 pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store, Tls};
 pub use self::source::{Source, unknown};
 pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
-pub use self::upstream::{HealthCheck, HostHeader, Origin, ServerEntry, Upstream};
-pub use self::values::{Network, OrOff, Period, Pointer, Rate, Timeout, Zone, parsed};
+pub use self::upstream::{HealthCheck, HostHeader, Origin, ProviderUrl, ServerEntry, Upstream};
+pub use self::values::{Network, OrOff, Period, Rate, Timeout, Zone, parsed};
 use crate::routing::Pattern;
 
 /// A whole, valid configuration: every name in it refers to something, and no two routes match the

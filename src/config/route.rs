@@ -11,8 +11,10 @@ use super::access::{KEYWORDS, check_abilities};
 use super::header_rules::{Direction, HeaderRules};
 use super::plain::{notations, plain};
 use super::source::{Mistake, unknown};
-use super::values::{Header, OrOff, Period, Pointer, Rate, Size, Timeout, deserialize_by_parsing};
-use super::{Abilities, Auth, Config, GuardKind, Origin, Replay, Signature};
+use super::values::{Header, OrOff, Period, Rate, Size, Timeout, deserialize_by_parsing};
+use super::{
+    Abilities, Auth, ClaimConditions, Config, GuardKind, Origin, Pointer, Replay, Signature,
+};
 use crate::routing::{Host, Pattern, Prefix, Rewrite};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -44,6 +46,8 @@ pub struct Route {
     pub signature: Option<Signature>,
     pub replay: Option<Replay>,
     pub abilities: Option<Abilities>,
+    #[serde(default)]
+    pub claims: ClaimConditions,
     pub token_type: Option<String>,
     #[serde(default)]
     pub forward_credentials: bool,
@@ -154,6 +158,13 @@ impl Route {
                     "expected at least one ability, on a route that is not public",
                 ));
             }
+        }
+        let has_claims = |name| config.guards[name].kind.claim_rules().is_some();
+        if !self.claims.is_empty() && !self.auth.guards().any(has_claims) {
+            return Err(Mistake::new(
+                "claims",
+                "expected a guard of kind jwt, oidc or introspection in this route's auth",
+            ));
         }
         let has_token_guard = self
             .auth

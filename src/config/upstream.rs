@@ -243,6 +243,32 @@ impl fmt::Display for Origin {
     }
 }
 
+/// A URL of a service that the gateway relies on: whoever could alter the response could admit anyone.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProviderUrl {
+    pub origin: Origin,
+    pub target: String,
+}
+
+impl FromStr for ProviderUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let url = text
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| uri.scheme().is_some());
+        let url = url.and_then(|uri| {
+            Some(Self {
+                origin: Origin::of(&uri)?,
+                target: uri.path_and_query()?.to_string(),
+            })
+        });
+        let url = url.filter(|url| url.origin.tls || super::is_loopback(url.origin.host()));
+        url.ok_or_else(|| "expected an https:// URL (http:// is for loopback only)".into())
+    }
+}
+
 /// The `Host` that the upstream receives.
 #[derive(Clone, Debug, PartialEq)]
 pub enum HostHeader {
@@ -267,4 +293,4 @@ impl FromStr for HostHeader {
     }
 }
 
-deserialize_by_parsing!(ServerEntry, HostHeader);
+deserialize_by_parsing!(ServerEntry, HostHeader, ProviderUrl);

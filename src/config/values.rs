@@ -49,9 +49,7 @@ macro_rules! deserialize_by_parsing {
 }
 pub(super) use deserialize_by_parsing;
 
-deserialize_by_parsing!(
-    Period, Timeout, Size, Rate, Network, Address, Zone, Header, Pointer
-);
+deserialize_by_parsing!(Period, Timeout, Size, Rate, Network, Address, Zone, Header);
 
 /// A length of time from zero to a century.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -303,41 +301,6 @@ impl FromStr for Header {
         text.parse()
             .map(Self)
             .map_err(|error| format!("expected a header's name, found {text:?} ({error})"))
-    }
-}
-
-/// A place in a JSON document: a pointer (`/user/id`), or names joined by dots (`user.id`).
-#[derive(Clone, Debug, PartialEq)]
-pub struct Pointer(Vec<String>);
-
-impl Pointer {
-    pub fn steps(&self) -> &[String] {
-        &self.0
-    }
-
-    pub fn find<'a>(&self, document: &'a serde_json::Value) -> Option<&'a serde_json::Value> {
-        self.0.iter().try_fold(document, |value, step| {
-            value
-                .get(step)
-                .or_else(|| value.get(step.parse::<usize>().ok()?))
-        })
-    }
-}
-
-impl FromStr for Pointer {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.strip_prefix('/') {
-            Some(steps) => Ok(Self(
-                steps
-                    .split('/')
-                    .map(|step| step.replace("~1", "/").replace("~0", "~"))
-                    .collect(),
-            )),
-            None if text.is_empty() => Err("expected a JSON pointer such as \"/user/id\"".into()),
-            None => Ok(Self(text.split('.').map(str::to_owned).collect())),
-        }
     }
 }
 

@@ -1,6 +1,56 @@
 //! Settings that are valid, and that an operator should know about.
 
-use super::{Auth, Config, Endpoints, Mode, Replay, Signature};
+use super::{
+    Auth, ClaimConditions, Config, Endpoints, GuardKind, KeySource, Mode, OidcGuard, Replay,
+    Signature,
+};
+
+/// Issuers that give a token for any audience to anyone with an account, each with the claims that
+/// tell whose it is.
+const SHARED_ISSUERS: [(&str, &[&str]); 7] = [
+    ("accounts.google.com", &["hd", "email", "sub"]),
+    (
+        "token.actions.githubusercontent.com",
+        &[
+            "repository_owner_id",
+            "repository_owner",
+            "repository_id",
+            "repository",
+            "enterprise_id",
+            "enterprise",
+            "workflow_ref",
+            "job_workflow_ref",
+            "sub",
+        ],
+    ),
+    (
+        "gitlab.com",
+        &[
+            "namespace_id",
+            "namespace_path",
+            "project_id",
+            "project_path",
+            "sub",
+        ],
+    ),
+    ("appleid.apple.com", &["sub", "email"]),
+    (
+        "login.microsoftonline.com/9188040d-6c67-4c5b-b112-36a304b66dad/v2.0",
+        &["oid", "sub"],
+    ),
+    (
+        "app.terraform.io",
+        &[
+            "terraform_organization_id",
+            "terraform_organization_name",
+            "sub",
+        ],
+    ),
+    (
+        "agent.buildkite.com",
+        &["organization_id", "organization_slug", "sub"],
+    ),
+];
 
 impl Config {
     pub fn warnings(&self) -> Vec<String> {
@@ -22,6 +72,21 @@ impl Config {
                 warnings.push(format!(
                     "route {name} requires abilities, which a TCX credential alone never has"
                 ));
+            }
+        }
+        for (name, guard) in &self.guards {
+            match &guard.kind {
+                GuardKind::Oidc(oidc) => warnings.extend(self.warning_about_issuer(name, oidc)),
+                GuardKind::Certificate(_) if self.tls.listen.is_empty() => warnings.push(format!(
+                    "guard {name} admits nobody: a client certificate needs tls.listen, and cannot \
+                     pass through forward-auth or a proxy that ends TLS"
+                )),
+                GuardKind::Certificate(_) if self.forward_auth.listen.is_some() => {
+                    warnings.push(format!(
+                        "guard {name} admits nobody through forward-auth, which sees no certificate"
+                    ))
+                }
+                _ => {}
             }
         }
         let uses_time = self
@@ -71,6 +136,40 @@ impl Config {
             }
         }
         warnings
+    }
+
+    fn warning_about_issuer(&self, name: &str, oidc: &OidcGuard) -> Option<String> {
+        let rules = &oidc.claims;
+        if rules.issuers.is_empty() && matches!(oidc.keys, KeySource::Url(_)) {
+            return Some(format!(
+                "guard {name} checks no issuer, so it admits whatever the keys at jwks_url sign"
+            ));
+        }
+        let is_configured = |shared: &str| {
+            rules
+                .issuers
+                .iter()
+                .any(|own| own.trim_start_matches("https://").trim_end_matches('/') == shared)
+        };
+        let (issuer, telling) = SHARED_ISSUERS
+            .iter()
+            .find(|(shared, _)| is_configured(shared))?;
+        let narrows =
+            |conditions: &ClaimConditions| telling.iter().any(|claim| conditions.names(claim));
+        let mut routes = self
+            .routes
+            .iter()
+            .filter(|route| route.auth.guards().any(|guard| guard == name));
+        let is_narrowed = oidc.link_subjects
+            || narrows(&rules.conditions)
+            || routes.all(|route| narrows(&route.claims));
+        (!is_narrowed).then(|| {
+            format!(
+                "guard {name} admits anyone with an account at {issuer}, an issuer shared by the \
+                 whole world: add a `claims` rule on {}",
+                telling[0]
+            )
+        })
     }
 
     fn endpoints_reach_upstream(&self) -> bool {

@@ -1,7 +1,10 @@
 //! The gateway's HTTP vocabulary: headers, parameters, its own replies and its reasons for
 //! rejection.
 
+mod head;
 pub mod headers;
 pub mod params;
 pub mod rejection;
 pub mod reply;
+
+pub use self::head::Head;

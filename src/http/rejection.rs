@@ -1,5 +1,6 @@
 //! Every reason not to forward a request. docs/reasons.md gives each one's cause and remedy.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -149,6 +150,10 @@ pub enum Fault {
     StoreUnavailable,
     #[error("the identity provider's keys are not available")]
     ProviderUnavailable,
+    #[error("the identity provider cannot be asked about the token")]
+    IntrospectionUnavailable,
+    #[error("too many passwords are waiting to be checked")]
+    PasswordsBusy,
     #[error("the shared replay memory cannot answer")]
     ReplayUnavailable,
     #[error("the replay memory is full")]
@@ -238,7 +243,7 @@ pub enum GuardFailure {
     #[error("no key of the guard made the JWT's signature")]
     JwtSignature,
     #[error("the JWT's `{0}` claim is absent or wrong")]
-    JwtClaim(&'static str),
+    JwtClaim(Cow<'static, str>),
     #[error("the JWT is typed for another purpose than access")]
     JwtType,
     #[error(
@@ -255,6 +260,33 @@ pub enum GuardFailure {
     SubjectDisabled,
     #[error("the credential lacks a required ability")]
     AbilityMissing,
+    #[error("the credential's claims do not meet the route's rule")]
+    ClaimNotAllowed,
+    #[error("the identity provider says that the token is not active")]
+    TokenInactive,
+    #[error("the user or the password is wrong")]
+    PasswordMismatch,
+    #[error("the certificate is not valid: {0}")]
+    CertificateInvalid(&'static str),
+    #[error("the certificate is revoked")]
+    CertificateRevoked,
+    #[error("the revocation list is out of date, or is not of the certificate's issuer")]
+    RevocationUnknown,
+    #[error("forward-auth cannot see a client certificate")]
+    CertificateUnseen,
+    #[error("the connection was made for another host")]
+    Misdirected,
+    #[error("a parameter is missing, repeated or malformed")]
+    OauthRequest,
+    #[error("this grant type is not supported")]
+    OauthGrantType,
+}
+
+impl GuardFailure {
+    /// Whether the credential is valid, and not enough for this route.
+    pub fn is_forbidden(&self) -> bool {
+        matches!(self, Self::AbilityMissing | Self::ClaimNotAllowed)
+    }
 }
 
 /// Why a token, of TCX or of a guard, is not valid.

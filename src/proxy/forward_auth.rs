@@ -10,16 +10,17 @@ use tracing::Instrument;
 
 use super::{Context, request_id};
 use crate::admission;
-use crate::admission::{Admission, Candidate, Forwarder, Head, rejection_reply};
+use crate::admission::{Admission, Candidate, Forwarder, rejection_reply};
 use crate::auth::{Identity, Request};
 use crate::config::Dialect;
+use crate::http::Head;
 use crate::http::headers::{
     self, ABILITIES, APP_NAME, FORWARDED_HOST, LEGACY_ID, LEGACY_PARENT_ID, METHOD, PARENT_ID,
     SUBJECT,
 };
-use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection};
+use crate::http::rejection::{Fault, Refusal, Rejection};
 use crate::http::reply::Reply;
-use crate::routing::path;
+use crate::net::tls::clients::ClientCertificate;
 use crate::session::client::{Client, claimed};
 use crate::session::{ResponseHead, Service, Session};
 use crate::state::Gateway;
@@ -133,9 +134,8 @@ async fn send_rejection(rejection: Rejection, session: &mut Session, context: &m
 /// Any 2xx would admit, and nginx turns all but 401 and 403 into a 500 of its own.
 fn with_real_status(rejection: &Rejection, reply: Reply) -> Reply {
     let status = match rejection {
-        Rejection::Request(_) | Rejection::Guard(GuardFailure::AbilityMissing) => {
-            StatusCode::FORBIDDEN
-        }
+        Rejection::Request(_) => StatusCode::FORBIDDEN,
+        Rejection::Guard(failure) if failure.is_forbidden() => StatusCode::FORBIDDEN,
         Rejection::Tcx(_) | Rejection::Guard(_) => StatusCode::UNAUTHORIZED,
         _ => reply.status,
     };
@@ -172,6 +172,13 @@ impl<'a> OriginalRequest<'a> {
 impl Candidate for OriginalRequest<'_> {
     const FORWARDER: Forwarder = Forwarder::OtherProxy;
 
+    /// The body never comes here.
+    fn limit_body(&mut self, _: usize) -> Result<(), Refusal> {
+        Ok(())
+    }
+}
+
+impl Request for OriginalRequest<'_> {
     fn head(&self) -> Head<'_> {
         Head {
             method: &self.method,
@@ -183,19 +190,8 @@ impl Candidate for OriginalRequest<'_> {
         }
     }
 
-    /// The body never comes here.
-    fn limit_body(&mut self, _: usize) -> Result<(), Refusal> {
-        Ok(())
-    }
-}
-
-impl Request for OriginalRequest<'_> {
-    fn headers(&self) -> &HeaderMap {
-        self.headers
-    }
-
-    fn query(&self) -> &[u8] {
-        path::query_of(self.target)
+    fn client_certificate(&self) -> ClientCertificate<'_> {
+        ClientCertificate::Unseen
     }
 
     async fn body(&mut self, _: usize) -> Result<Bytes, Rejection> {

@@ -50,6 +50,7 @@ async fn replace_credential(
         }
         // Admission has rewritten the target.
         CredentialSource::Query(_) => Ok(()),
+        CredentialSource::Tls => return Err(Fault::Internal),
         CredentialSource::Cookie(name) => in_cookie(request, name, token.expose_secret()),
         CredentialSource::Json(place) => {
             let old = session.body.take_held();

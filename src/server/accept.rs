@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
 
 use super::workers::Workers;
-use super::{Purpose, http1, http2, proxy_protocol};
+use super::{Purpose, http1, http2, proxy_protocol, tls};
 use crate::config::Network;
 use crate::http::rejection::{Fault, Refusal};
+use crate::net::tls::clients::ClientChain;
 use crate::net::{ConnectionCount, Drain, Socket, Transport, within};
 use crate::proxy;
 use crate::session::{Connection, Peer, Service};
@@ -90,7 +90,8 @@ impl<S: Service> Acceptor<S> {
                 if excess == 0 {
                     self.serve(stream, address).await;
                 } else {
-                    let connection = self.connection(Transport::Tcp(stream), Peer::new(address));
+                    let connection =
+                        self.connection(Transport::Tcp(stream), Peer::new(address), None);
                     Box::pin(proxy::refuse(
                         &self.gateway,
                         &connection,
@@ -111,16 +112,19 @@ impl<S: Service> Acceptor<S> {
             }
         }
         let mut is_http2 = false;
+        let mut client_chain = None;
         let transport = if self.purpose == Purpose::Https {
-            let Some(stream) = Box::pin(self.tls_handshake(stream)).await else {
+            let Some(accepted) = Box::pin(self.tls_handshake(stream)).await else {
                 return;
             };
+            let stream = accepted.stream;
+            client_chain = accepted.client_chain;
             is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             Transport::TlsServer(stream)
         } else {
             Transport::Tcp(stream)
         };
-        let connection = self.connection(transport, peer);
+        let connection = self.connection(transport, peer, client_chain);
         if is_http2 {
             Box::pin(http2::serve(&connection, &self.service, &self.gateway)).await;
         } else {
@@ -156,20 +160,16 @@ impl<S: Service> Acceptor<S> {
         if LOG.allows() {
             tracing::warn!(peer = peer.text, %error, "a trusted proxy sent no valid PROXY header");
         }
-        let connection = self.connection(Transport::Tcp(stream), peer);
+        let connection = self.connection(Transport::Tcp(stream), peer, None);
         proxy::refuse(&self.gateway, &connection, Refusal::MalformedRequest.into()).await;
     }
 
-    async fn tls_handshake(
-        &self,
-        stream: TcpStream,
-    ) -> Option<Box<tokio_rustls::server::TlsStream<TcpStream>>> {
-        let acceptor = TlsAcceptor::from(self.gateway.snapshot.load().tls.clone()?);
+    async fn tls_handshake(&self, stream: TcpStream) -> Option<tls::Accepted> {
         let timeout = self.gateway.snapshot.load().config.limits.header_timeout;
-        let handshake = within(timeout, acceptor.accept(stream));
+        let handshake = within(timeout, tls::accept(stream, &self.gateway));
         tokio::select! {
             result = handshake => match result.map_err(io::Error::from).flatten() {
-                Ok(stream) => Some(Box::new(stream)),
+                Ok(accepted) => Some(accepted),
                 Err(error) => {
                     tracing::debug!(%error, "a client's TLS handshake failed");
                     None
@@ -179,9 +179,15 @@ impl<S: Service> Acceptor<S> {
         }
     }
 
-    fn connection(&self, transport: Transport, peer: Peer) -> Arc<Connection> {
+    fn connection(
+        &self,
+        transport: Transport,
+        peer: Peer,
+        client_chain: Option<Box<ClientChain>>,
+    ) -> Arc<Connection> {
         Arc::new(Connection {
             is_tls: self.purpose == Purpose::Https,
+            client_chain,
             socket: Socket::new(transport),
             peer,
             drain: self.drain.clone(),

@@ -7,6 +7,7 @@ mod http2;
 mod listeners;
 mod maintenance;
 mod proxy_protocol;
+mod tls;
 mod workers;
 
 use std::net::SocketAddr;

@@ -1,14 +1,14 @@
 //! A live request, as admission sees it.
 
 use bytes::Bytes;
-use http::HeaderMap;
 
 use super::{Session, host_of};
-use crate::admission::{Candidate, Forwarder, Head};
+use crate::admission::{Candidate, Forwarder};
 use crate::auth::Request;
 use crate::config::Limits;
+use crate::http::Head;
 use crate::http::rejection::{Refusal, Rejection};
-use crate::routing::path;
+use crate::net::tls::clients::ClientCertificate;
 
 pub struct Incoming<'a> {
     pub session: &'a mut Session,
@@ -32,6 +32,12 @@ impl Incoming<'_> {
 impl Candidate for Incoming<'_> {
     const FORWARDER: Forwarder = Forwarder::Gateway;
 
+    fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
+        self.session.body.limit_to(max_length)
+    }
+}
+
+impl Request for Incoming<'_> {
     fn head(&self) -> Head<'_> {
         let request = &self.session.request;
         Head {
@@ -44,18 +50,13 @@ impl Candidate for Incoming<'_> {
         }
     }
 
-    fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
-        self.session.body.limit_to(max_length)
-    }
-}
-
-impl Request for Incoming<'_> {
-    fn headers(&self) -> &HeaderMap {
-        &self.session.request.headers
-    }
-
-    fn query(&self) -> &[u8] {
-        path::query_of(self.session.target())
+    fn client_certificate(&self) -> ClientCertificate<'_> {
+        let connection = &self.session.connection;
+        match &connection.client_chain {
+            Some(chain) => ClientCertificate::Asked(chain),
+            None if connection.is_tls => ClientCertificate::NotAsked,
+            None => ClientCertificate::NoTls,
+        }
     }
 
     /// Boxed, since few requests need it, and every request's future would grow by its size.

@@ -25,6 +25,7 @@ pub use self::incoming::Incoming;
 pub use self::responder::Responder;
 pub use self::response_head::ResponseHead;
 use crate::http::reply::Reply;
+use crate::net::tls::clients::ClientChain;
 use crate::net::{Drain, Socket, within};
 use crate::upstream::PinnedConnections;
 
@@ -48,6 +49,8 @@ pub struct Connection {
     pub socket: Socket,
     pub peer: Peer,
     pub is_tls: bool,
+    /// Set if the TLS handshake asked the client for a certificate.
+    pub client_chain: Option<Box<ClientChain>>,
     pub drain: Drain,
     pub pinned: PinnedConnections,
 }

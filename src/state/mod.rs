@@ -22,7 +22,7 @@ use crate::auth::{Authenticator, Policy, Services};
 use crate::config::{Auth, Config, Mode};
 use crate::http::headers;
 use crate::http::rejection::Rejection;
-use crate::routing::{PrefixRestorer, Table};
+use crate::routing::{Host, PrefixRestorer, Table};
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::upstream::Upstream;
@@ -89,6 +89,8 @@ pub struct Snapshot {
     pub unrouted: RouteMetrics,
     pub app_id_header: Bytes,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// The routes that take a client certificate.
+    certificate_routes: Vec<usize>,
     pub admin_token: Option<Secret>,
     pub access_log: Option<AccessLog>,
 }
@@ -149,7 +151,14 @@ impl Snapshot {
                 .then(|| Box::new(PrefixRestorer::new(&route.pattern()))),
             metrics: RouteMetrics::new(route.name()),
         });
-        let routes = routes.collect();
+        let routes: Vec<Route> = routes.collect();
+        let takes_certificate = |&index: &usize| {
+            routes[index]
+                .policy
+                .guards()
+                .any(|guard| !guard.authorities().is_empty())
+        };
+        let certificate_routes = (0..routes.len()).filter(takes_certificate).collect();
         let endpoints = endpoints::all(&config, &guards, &route_cors);
         let paths = endpoints
             .iter()
@@ -164,6 +173,7 @@ impl Snapshot {
                     .collect(),
             ),
             routes,
+            certificate_routes,
             endpoint_paths: paths.zip(0..).collect(),
             endpoints,
             guards,
@@ -217,6 +227,23 @@ impl Snapshot {
             Some(Target::Endpoint(index)) => &self.endpoints[index].metrics,
             None => &self.unrouted,
         }
+    }
+
+    /// The authorities whose certificates some route on this host takes.
+    pub fn client_authorities(&self, server_name: Option<&str>) -> Vec<rustls::DistinguishedName> {
+        let mut guards = BTreeMap::new();
+        for &index in &self.certificate_routes {
+            let policy = &self.routes[index].policy;
+            let is_on_host = |host: &Host| server_name.is_some_and(|name| host.matches(name));
+            if policy.route.host.as_ref().is_none_or(is_on_host) {
+                guards.extend(policy.guards().map(|guard| (&guard.name, guard)));
+            }
+        }
+        guards
+            .values()
+            .flat_map(|guard| guard.authorities())
+            .cloned()
+            .collect()
     }
 
     /// The index of the endpoint at a normalised path, with or without a final slash.

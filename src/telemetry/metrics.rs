@@ -36,6 +36,7 @@ pub struct Metrics {
     pub store_up: IntGauge,
     pub redis_errors: IntCounter,
     pub key_fetches: IntCounterVec,
+    pub introspections: IntCounterVec,
     pub token_reuse: IntCounterVec,
     pub replayed_passes: IntCounter,
     pub reloads: IntCounterVec,
@@ -116,6 +117,11 @@ impl Metrics {
             key_fetches: new.counters(
                 "key_fetches_total",
                 "Fetches of an identity provider's keys.",
+                &["guard", "result"],
+            ),
+            introspections: new.counters(
+                "introspections_total",
+                "Calls to an identity provider about a token.",
                 &["guard", "result"],
             ),
             token_reuse: new.counters(

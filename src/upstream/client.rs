@@ -1,4 +1,4 @@
-//! The gateway's own small requests: health probes, and an identity provider's documents. The
+//! The gateway's own small requests: health probes, and calls to an identity provider. The
 //! caller sets the deadline.
 
 use std::time::Duration;
@@ -14,15 +14,17 @@ use crate::net::{Socket, Transport, Writer, dial};
 
 const MAX_DOWNLOAD: usize = 1 << 20;
 
-/// Sends a GET, and reads the head of its final response.
-pub(super) async fn get(
+/// Sends a GET, or with a body a POST, and reads the head of its final response.
+pub(super) async fn send(
     socket: &Socket,
     host: &str,
     target: &str,
     headers: &OwnHeaders,
+    body: Option<&[u8]>,
 ) -> Result<ResponseReader, UpstreamError> {
     let mut writer = Writer::new(socket.clone(), Duration::MAX);
-    writer.put(format!("GET {target} HTTP/1.1\r\n"));
+    let method = if body.is_some() { "POST" } else { "GET" };
+    writer.put(format!("{method} {target} HTTP/1.1\r\n"));
     writer.put_header("Host", host);
     if !headers.replaces("User-Agent") {
         writer.put_header("User-Agent", "tcx-gateway");
@@ -31,7 +33,11 @@ pub(super) async fn get(
         writer.put_header(name, value);
     }
     writer.put_header("Connection", "close");
+    if let Some(body) = body {
+        writer.put_header("Content-Length", body.len().to_string());
+    }
     writer.end_head();
+    writer.put(body.unwrap_or_default());
     writer.flush().await.map_err(UpstreamError::writing)?;
 
     let mut response = ResponseReader::new(socket, RequestKind::Ordinary).await;
@@ -40,16 +46,22 @@ pub(super) async fn get(
 }
 
 /// The body of a 200. Redirects are not followed.
-pub async fn download(url: &ProviderUrl, tls: &TlsConnector) -> anyhow::Result<Vec<u8>> {
+pub async fn call(
+    url: &ProviderUrl,
+    tls: &TlsConnector,
+    headers: &OwnHeaders,
+    body: Option<&[u8]>,
+) -> anyhow::Result<Vec<u8>> {
     let origin = &url.origin;
     let socket = open(origin, tls)
         .await
         .with_context(|| format!("cannot reach {origin}"))?;
-    let mut response = get(
+    let mut response = send(
         &socket,
         origin.authority.as_str(),
         &url.target,
-        &OwnHeaders::default(),
+        headers,
+        body,
     )
     .await?;
     let status = response.head()?.status;

@@ -33,11 +33,12 @@ impl Check {
         let Some(path) = &self.config.path else {
             return Ok(());
         };
-        let response = client::get(
+        let response = client::send(
             &connection.socket,
             server.default_host(),
             path,
             &self.headers,
+            None,
         )
         .await?;
         let status = response.head()?.status;

@@ -20,7 +20,7 @@ use pingora_load_balancing::{Backend, Backends, LoadBalancer};
 
 use self::discovery::Discovery;
 pub use self::error::UpstreamError;
-use self::own_headers::OwnHeaders;
+pub use self::own_headers::OwnHeaders;
 pub use self::pinned::{Pinned, PinnedConnections, signs_in_connection};
 pub use self::pool::{Connection, register_proxy_thread};
 pub use self::response::{RequestKind, ResponseReader};
@@ -64,7 +64,11 @@ impl Upstream {
             )?);
         }
         let authorities = trust.as_ref().map(|trust| trust.fingerprint);
-        let headers = OwnHeaders::resolve(name, file)?;
+        let headers = OwnHeaders::resolve(
+            &file.upstreams[name].headers,
+            &file.source,
+            &format!("upstreams.{name}"),
+        )?;
         if let Some(old) = previous
             && old.config == *config
             && old.authorities == authorities

@@ -1,8 +1,9 @@
-//! An upstream's `headers`, which usually hold the API's own credential.
+//! The `headers` of an upstream or a provider, which usually hold the gateway's credential there.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::config::{Config, is_header_value};
+use crate::config::{SecretRef, Source, is_header_value};
 use crate::http::headers::is_same_in_cgi;
 use crate::util::secret::{self, ExposeSecret, Secret};
 
@@ -10,13 +11,18 @@ use crate::util::secret::{self, ExposeSecret, Secret};
 pub struct OwnHeaders(Arc<[(String, Secret)]>);
 
 impl OwnHeaders {
-    pub(super) fn resolve(upstream: &str, file: &Config) -> anyhow::Result<Self> {
+    /// `table` is the place in the file of the table that has them.
+    pub fn resolve(
+        written: &BTreeMap<String, SecretRef>,
+        source: &Source,
+        table: &str,
+    ) -> anyhow::Result<Self> {
         let mut headers = Vec::new();
-        for (name, reference) in &file.upstreams[upstream].headers {
-            let key = format!("upstreams.{upstream}.headers.{name}");
-            let value = reference.resolve(&file.source, &key)?;
+        for (name, reference) in written {
+            let key = format!("{table}.headers.{name}");
+            let value = reference.resolve(source, &key)?;
             if !is_header_value(value.expose_secret()) {
-                return Err(file.source.problem(
+                return Err(source.problem(
                     &key,
                     "expected a value without line ends or control characters",
                 ));
@@ -24,6 +30,16 @@ impl OwnHeaders {
             headers.push((name.clone(), value));
         }
         Ok(Self(headers.into()))
+    }
+
+    /// The same, with one more, which replaces any of its name.
+    pub fn with(&self, name: &str, value: Secret) -> Self {
+        let others = self
+            .0
+            .iter()
+            .filter(|(own, _)| !is_same_in_cgi(name, own))
+            .cloned();
+        Self(others.chain([(name.to_owned(), value)]).collect())
     }
 
     /// Whether one of them has this name, in any spelling.

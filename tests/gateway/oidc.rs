@@ -1,92 +1,9 @@
 //! Guards of kind `oidc`, against a provider on loopback.
 
-use ring::rand::SystemRandom;
-use ring::signature::{self, EcdsaKeyPair, KeyPair, RsaKeyPair};
-use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::pki_types::pem::PemObject;
-
 use crate::support::certificates::{Authority, Pair};
-use crate::support::jwt::{assemble, claims, now, url64, with_hmac};
+use crate::support::jwt::{claims, now, with_hmac};
+use crate::support::keys::Key;
 use crate::support::*;
-
-enum Key {
-    Rsa(RsaKeyPair),
-    Ec(EcdsaKeyPair),
-}
-
-impl Key {
-    fn rsa() -> Self {
-        // ring cannot generate RSA keys. This one was made for the tests, and protects nothing.
-        let key =
-            PrivatePkcs8KeyDer::from_pem_slice(include_bytes!("../fixtures/test-only-rsa.pem"))
-                .unwrap();
-        Self::Rsa(RsaKeyPair::from_pkcs8(key.secret_pkcs8_der()).unwrap())
-    }
-
-    fn ec() -> Self {
-        let curve = &signature::ECDSA_P256_SHA256_FIXED_SIGNING;
-        let random = SystemRandom::new();
-        Self::Ec(
-            EcdsaKeyPair::from_pkcs8(
-                curve,
-                EcdsaKeyPair::generate_pkcs8(curve, &random)
-                    .unwrap()
-                    .as_ref(),
-                &random,
-            )
-            .unwrap(),
-        )
-    }
-
-    fn jwk(&self, kid: &str) -> Value {
-        match self {
-            Self::Rsa(key) => {
-                let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public());
-                json!({
-                    "kid": kid,
-                    "kty": "RSA",
-                    "use": "sig",
-                    "n": url64(public.n),
-                    "e": url64(public.e),
-                })
-            }
-            Self::Ec(key) => {
-                let (x, y) = key.public_key().as_ref()[1..].split_at(32);
-                json!({ "kid": kid, "kty": "EC", "crv": "P-256", "x": url64(x), "y": url64(y) })
-            }
-        }
-    }
-
-    fn sign(&self, kid: &str, claims: &Value) -> String {
-        self.sign_as(json!("at+jwt"), kid, claims)
-    }
-
-    fn sign_as(&self, typ: Value, kid: &str, claims: &Value) -> String {
-        let alg = match self {
-            Self::Rsa(_) => "RS256",
-            Self::Ec(_) => "ES256",
-        };
-        let header = json!({ "kid": kid, "typ": typ, "alg": alg });
-        assemble(&header, claims, |signed| match self {
-            Self::Rsa(key) => {
-                let mut signature = vec![0; 256];
-                key.sign(
-                    &signature::RSA_PKCS1_SHA256,
-                    &SystemRandom::new(),
-                    signed,
-                    &mut signature,
-                )
-                .unwrap();
-                signature
-            }
-            Self::Ec(key) => key
-                .sign(&SystemRandom::new(), signed)
-                .unwrap()
-                .as_ref()
-                .into(),
-        })
-    }
-}
 
 struct Provider {
     origin: Origin,
@@ -333,7 +250,7 @@ fn an_emptied_file_withdraws_its_keys_at_a_reload() {
     assert_eq!(provider.status(&gateway, &key, "k"), 401);
     assert_has(
         &gateway.error("check"),
-        &["jwks_file", "expected an RS256 key"],
+        &["jwks_file", "expected a public key for signatures"],
     );
 }
 

@@ -217,6 +217,7 @@ fn a_request_id_goes_upstream_and_back() {
 pub fn with_every_metric() -> Gateway {
     let oidc = format!(
         "guards.sso = {{ kind = 'oidc', issuer = 'http://{}', audience = 'api' }}\n\
+         guards.opaque = {{ kind = 'introspection', url = 'http://{0}' }}\n\
          guards.users.kind = 'token'",
         address()
     );

@@ -1,5 +1,7 @@
-//! What a verified JWT says, whoever signed it.
+//! What a verified JWT says, whoever signed it, or what a provider says about an opaque token.
 
+use std::borrow::Cow;
+use std::collections::HashSet;
 use std::time::Duration;
 
 use base64::Engine;
@@ -10,7 +12,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
 use super::source::malformed;
-use crate::config::ClaimRules;
+use crate::config::{ClaimRules, Pointer, TENANT_PLACEHOLDER};
 use crate::http::rejection::{GuardFailure, TokenProblem};
 use crate::store::TokenHash;
 use crate::util::{clock, text};
@@ -70,12 +72,15 @@ pub struct UnverifiedJwt {
 
 impl UnverifiedJwt {
     pub fn decode(token: &[u8]) -> Option<Self> {
-        let read = |part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok();
-        let mut parts = token.split(|&byte| byte == b'.');
         Some(Self {
-            header: read(parts.next()?)?,
-            claims: read(parts.next()?)?,
+            header: Self::part(token, 0)?,
+            claims: Self::part(token, 1)?,
         })
+    }
+
+    fn part(token: &[u8], index: usize) -> Option<Value> {
+        let encoded = token.split(|&byte| byte == b'.').nth(index)?;
+        serde_json::from_slice(&URL_SAFE_NO_PAD.decode(encoded).ok()?).ok()
     }
 }
 
@@ -87,48 +92,77 @@ impl Claims {
         rules: &ClaimRules,
     ) -> Result<Self, GuardFailure> {
         check_purpose(&all, token, rules)?;
-        let time = |name| {
-            let seconds = all
-                .get(name)
-                .map(|claim| claim.as_f64().ok_or(GuardFailure::JwtClaim(name)))
-                .transpose()?;
-            Ok(seconds.map(|seconds| clock::from_millis((seconds * 1000.0) as i64)))
-        };
-        if rules
-            .issuer
-            .as_ref()
-            .is_some_and(|issuer| all["iss"] != *issuer)
-        {
-            return Err(GuardFailure::JwtClaim("iss"));
-        }
-        let is_for = |audience: &String| {
-            all["aud"] == *audience
-                || all["aud"]
-                    .as_array()
-                    .is_some_and(|all| all.iter().any(|one| one == audience))
-        };
-        if rules
-            .audience
-            .as_ref()
-            .is_some_and(|audience| !is_for(audience))
-        {
-            return Err(GuardFailure::JwtClaim("aud"));
+        if all.get("exp").is_none() {
+            return Err(wrong("exp"));
         }
         // Without an id, a JWT is known by what was signed: its signature may have several
         // spellings.
         let signed_part = &token[..memchr::memrchr(b'.', token).unwrap_or(0)];
+        let record = id_in(&all["jti"]).map_or_else(
+            || TokenHash::of(signed_part),
+            |jti| record_hash(guard, &jti),
+        );
+        Self::checked(all, record, rules)
+    }
+
+    /// Applies every rule but those on time.
+    pub(super) fn checked(
+        all: Value,
+        record: TokenHash,
+        rules: &ClaimRules,
+    ) -> Result<Self, GuardFailure> {
+        if !all["cnf"].is_null() {
+            return Err(GuardFailure::JwtBound);
+        }
+        if !rules.issuers.is_empty() && !rules.issuers.iter().any(|issuer| is_from(&all, issuer)) {
+            return Err(wrong("iss"));
+        }
+        let audiences = all["aud"]
+            .as_array()
+            .map_or(std::slice::from_ref(&all["aud"]), Vec::as_slice);
+        if !rules.audiences.is_empty()
+            && !audiences
+                .iter()
+                .any(|named| rules.audiences.iter().any(|own| named == own))
+        {
+            return Err(wrong("aud"));
+        }
+        if let Some(claim) = rules.conditions.unmet_by(&all) {
+            return Err(wrong(claim.to_string()));
+        }
+        let subject = match &rules.subject_claim {
+            Some(claim) => claim
+                .find_claim(&all)
+                .and_then(id_in)
+                .ok_or_else(|| wrong(claim.to_string())),
+            None => id_in(&all["sub"]).ok_or(wrong("sub")),
+        };
+        let time = |name| {
+            let seconds = all
+                .get(name)
+                .map(|claim| claim.as_f64().ok_or(wrong(name)))
+                .transpose()?;
+            Ok(seconds.map(|seconds| clock::from_millis((seconds * 1000.0) as i64)))
+        };
         Ok(Self {
-            expires_at: time("exp")?.ok_or(GuardFailure::JwtClaim("exp"))?,
+            expires_at: time("exp")?.unwrap_or(Timestamp::MAX),
             not_before: time("nbf")?,
             issued_at: time("iat")?,
-            subject: id_in(&all["sub"]).ok_or(GuardFailure::JwtClaim("sub"))?,
+            subject: subject?,
             abilities: abilities_of(&all, rules),
-            record: id_in(&all["jti"]).map_or_else(
-                || TokenHash::of(signed_part),
-                |jti| record_hash(guard, &jti),
-            ),
+            record,
             all,
         })
+    }
+
+    /// The issuer under which a subject is linked. Google writes its own with and without the scheme.
+    pub(super) fn issuer<'a>(&'a self, rules: &'a ClaimRules) -> &'a str {
+        let own = self.all["iss"].as_str().unwrap_or_default();
+        let with_scheme = rules
+            .issuers
+            .iter()
+            .find(|issuer| issuer.strip_prefix("https://") == Some(own));
+        with_scheme.map_or(own, String::as_str)
     }
 
     /// Passes until the end of the guard's grace period.
@@ -169,10 +203,23 @@ impl Claims {
     }
 }
 
+fn wrong(claim: impl Into<Cow<'static, str>>) -> GuardFailure {
+    GuardFailure::JwtClaim(claim.into())
+}
+
+fn is_from(claims: &Value, issuer: &str) -> bool {
+    if !issuer.contains(TENANT_PLACEHOLDER) {
+        return claims["iss"] == issuer;
+    }
+    claims["tid"]
+        .as_str()
+        .is_some_and(|tenant| claims["iss"] == issuer.replace(TENANT_PLACEHOLDER, tenant))
+}
+
 /// Whoever signs access tokens signs other JWTs with the same key (RFC 8725, section 2.8).
 fn check_purpose(claims: &Value, token: &[u8], rules: &ClaimRules) -> Result<(), GuardFailure> {
-    let header = jsonwebtoken::decode_header(token).map_err(decoding_failure)?;
-    let media_type = header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
+    let header = UnverifiedJwt::part(token, 0).unwrap_or_default();
+    let media_type = header["typ"].as_str().unwrap_or("jwt").to_ascii_lowercase();
     let name = media_type.trim_start_matches("application/");
     let is_for_access =
         matches!(name, "jwt" | "jws" | "jose" | "bearer" | "at+jwt") || name.ends_with("-at+jwt");
@@ -183,31 +230,53 @@ fn check_purpose(claims: &Value, token: &[u8], rules: &ClaimRules) -> Result<(),
     if is_event || !(is_for_access || is_unregistered) {
         return Err(GuardFailure::JwtType);
     }
-    if !claims["cnf"].is_null() {
-        return Err(GuardFailure::JwtBound);
-    }
     Ok(())
 }
 
 fn abilities_of(claims: &Value, rules: &ClaimRules) -> Vec<String> {
-    let (name, value) = match &rules.abilities_claim {
-        Some(place) => (
-            place.steps().last().map_or("", String::as_str),
-            place.find(claims),
-        ),
-        None if rules.is_from_provider => ("scope", claims.get("scope").or(claims.get("scp"))),
-        None => ("abilities", claims.get("abilities")),
-    };
+    if !rules.abilities_claims.is_empty() {
+        let mut seen = HashSet::new();
+        let all = rules
+            .abilities_claims
+            .iter()
+            .flat_map(|claim| abilities_at(claims, claim));
+        return all.filter(|name| seen.insert(name.clone())).collect();
+    }
+    if rules.is_from_provider {
+        claims
+            .get("scope")
+            .or(claims.get("scp"))
+            .map(scopes_in)
+            .unwrap_or_default()
+    } else {
+        abilities_in(&claims["abilities"])
+    }
+}
+
+fn abilities_at(claims: &Value, claim: &Pointer) -> Vec<String> {
+    let name = claim.steps().last().map_or("", String::as_str);
+    match claim.find_claim(claims) {
+        Some(Value::Object(roles)) => {
+            let granted = roles.iter().filter(|(name, value)| {
+                text::is_id(name) && !matches!(value, Value::Null | Value::Bool(false))
+            });
+            granted.map(|(name, _)| name.clone()).collect()
+        }
+        Some(scopes) if matches!(name, "scope" | "scopes" | "scp") => scopes_in(scopes),
+        Some(other) => abilities_in(other),
+        None => Vec::new(),
+    }
+}
+
+/// A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section 3.3).
+fn scopes_in(value: &Value) -> Vec<String> {
     match value {
-        // A comma may be part of an OAuth scope, which a client may have chosen (RFC 6749, section
-        // 3.3).
-        Some(Value::String(scopes)) if matches!(name, "scope" | "scopes" | "scp") => scopes
+        Value::String(scopes) => scopes
             .split(' ')
             .filter(|scope| text::is_id(scope))
             .map(str::to_owned)
             .collect(),
-        Some(other) => abilities_in(other),
-        None => Vec::new(),
+        other => abilities_in(other),
     }
 }
 

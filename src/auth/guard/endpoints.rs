@@ -8,15 +8,13 @@ use serde_json::Value;
 
 use super::claims::abilities_in;
 use super::issue::{Minted, session_end};
+use super::opaque::{opaque_hash, require_own_token, without_row_number};
 use super::renewal::open_jwt;
 use super::source::{MALFORMED, MISSING};
 use super::user::Credential;
-use super::{
-    Guard, Issued, Renewal, TokenRequest, User, opaque_hash, require_own_token, source,
-    without_row_number,
-};
+use super::{Guard, Issued, Renewal, TokenRequest, User, oauth, source};
 use crate::auth::{Authenticator, Request, successor_seal};
-use crate::config::{CredentialSource, Field, Fields, GuardEndpoint, Lifetimes, grants};
+use crate::config::{CredentialSource, Field, Fields, GuardEndpoint, Lifetimes};
 use crate::http::params::{Conflicting, Params};
 use crate::http::rejection::{Fault, GuardFailure, Rejection, TokenProblem};
 use crate::store::{Exchange, Exchanged, OldAccessTokens, Props, Scope, Spending, Token, kind};
@@ -78,12 +76,21 @@ impl Authenticator<'_> {
         endpoint: GuardEndpoint,
         request: &mut impl Request,
     ) -> Result<Option<Props>, Rejection> {
+        let is_oauth = matches!(endpoint, GuardEndpoint::Token | GuardEndpoint::Revoke);
+        let malformed = if is_oauth {
+            GuardFailure::OauthRequest
+        } else {
+            MALFORMED
+        };
         // The query is not read: URLs end up in logs.
         let body = self
-            .parameter_body(request, Self::ENDPOINT_BODY, MALFORMED)
+            .parameter_body(request, Self::ENDPOINT_BODY, malformed.clone())
             .await?;
         let params = Params::parse(b"", body.as_ref(), self.config.limits.max_parameters.get());
-        let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
+        let params = params.map_err(|error| Rejection::of_params(error, malformed))?;
+        if is_oauth {
+            return self.serve_oauth(guard, endpoint, &params).await;
+        }
 
         let in_body = token_in(&params, &guard.config.fields)?;
         let presented = match in_body.or(source::bearer(request.headers())?) {
@@ -92,12 +99,16 @@ impl Authenticator<'_> {
             None => self.read_source(&guard.config.source, request).await?,
         };
         let response = match endpoint {
-            GuardEndpoint::Refresh => self.rotate(guard, &presented).await?,
+            GuardEndpoint::Refresh => self.rotate(guard, &presented, None).await?,
             GuardEndpoint::Tokens => self.add_access_token(guard, &presented, &params).await?,
             GuardEndpoint::Logout => self.logout(guard, &presented).await.map(|()| None)?,
             GuardEndpoint::Reissue => self.reissue(guard, &presented).await?,
+            GuardEndpoint::Token | GuardEndpoint::Revoke => return Err(Fault::Internal.into()),
         };
-        Ok(response.map(|response| guard.config.fields.rename(response)))
+        Ok(response.map(|mut response| {
+            response.shift_remove("scope");
+            guard.config.fields.rename(response)
+        }))
     }
 
     /// Treats a spent refresh token that came to a route as one that came to `refresh` again.
@@ -138,13 +149,20 @@ impl Authenticator<'_> {
     }
 
     /// Spends the refresh token for a new pair, and revokes the family's earlier access tokens.
-    async fn rotate(
+    /// `scope` narrows only the access token.
+    pub(super) async fn rotate(
         &self,
         guard: &Arc<Guard>,
         presented: &[u8],
+        scope: Option<Vec<String>>,
     ) -> Result<Option<Props>, Rejection> {
         let refresh = self.find_refresh_token(guard, presented).await?;
         refresh.check_session(self.now)?;
+        let mut template = refresh.template(self.now);
+        // A spent token goes on to the store whatever it asks for, so that its reuse is noticed.
+        if let Some(scope) = scope.filter(|_| refresh.check_live(self.now).is_ok()) {
+            oauth::narrow(&mut template.abilities, scope)?;
+        }
         if self.dry_run {
             refresh.check_live(self.now)?;
             return Ok(None);
@@ -153,15 +171,22 @@ impl Authenticator<'_> {
             pair: true,
             ..TokenRequest::default()
         };
-        let template = refresh.template(self.now);
-        let minted = guard.mint(
+        let mut minted = guard.mint(
             refresh.lifetimes,
             &template,
             refresh.user.stored_props(),
             &wanted,
             self.now,
         );
-        let response = minted.issued.to_json(self.now);
+        for record in minted
+            .records
+            .iter_mut()
+            .filter(|record| record.kind == kind::REFRESH)
+        {
+            record.abilities.clone_from(&refresh.record.abilities);
+        }
+        let mut response = minted.issued.to_json(self.now);
+        response.insert("scope".into(), oauth::scope_of(&template.abilities));
         // Without Laravel's `id|`, so that both spellings of the token open it.
         let seal = successor_seal(without_row_number(presented));
         let successor = seal.seal(Value::from(response.clone()).to_string().as_bytes(), "");
@@ -222,7 +247,11 @@ impl Authenticator<'_> {
 
     /// Any token of the family will do, even an expired one: ending a session harms nobody but its
     /// holder.
-    async fn logout(&self, guard: &Arc<Guard>, presented: &[u8]) -> Result<(), Rejection> {
+    pub(super) async fn logout(
+        &self,
+        guard: &Arc<Guard>,
+        presented: &[u8],
+    ) -> Result<(), Rejection> {
         const UNKNOWN: GuardFailure = GuardFailure::Credential(TokenProblem::Unknown);
         let store = &self.services.store;
         let mut new_record = None;
@@ -392,12 +421,5 @@ fn narrow(token: &mut Token, params: &Params<'_>, fields: &Fields) -> Result<(),
     let wanted: Vec<String> = lists
         .flat_map(|param| abilities_in(&read(&param.value)))
         .collect();
-    if !wanted
-        .iter()
-        .all(|ability| grants(&token.abilities, ability))
-    {
-        return Err(GuardFailure::AbilityMissing);
-    }
-    token.abilities = wanted;
-    Ok(())
+    oauth::narrow(&mut token.abilities, wanted)
 }

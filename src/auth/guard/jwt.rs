@@ -12,12 +12,13 @@ use super::claims;
 use super::claims::Claims;
 use super::issue::Minted;
 use super::verified::VerifiedCache;
-use crate::auth::tcx::pass::decode_base64;
+
 use crate::config;
-use crate::config::{Hmac, SecretEncoding, SecretRef, Source, check_strength};
+use crate::config::{Pointer, SecretEncoding, SecretRef, Source, check_strength};
 use crate::http::rejection::GuardFailure;
 use crate::store::{Family, Token, TokenHash, kind};
 use crate::util::clock;
+use crate::util::encoding::decode_either_base64;
 use crate::util::secret::{self, ExposeSecret};
 
 /// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised
@@ -57,9 +58,9 @@ impl JwtGuard {
             name: name.to_owned(),
             config: config.clone(),
             algorithm: match config.algorithm {
-                Hmac::HS256 => Algorithm::HS256,
-                Hmac::HS384 => Algorithm::HS384,
-                Hmac::HS512 => Algorithm::HS512,
+                config::Algorithm::HS384 => Algorithm::HS384,
+                config::Algorithm::HS512 => Algorithm::HS512,
+                _ => Algorithm::HS256,
             },
             signing_key: EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?,
             verifying_keys: secrets
@@ -97,26 +98,26 @@ impl JwtGuard {
     pub(super) fn first_claims(&self, template: &Token, not_before: Option<Timestamp>) -> Value {
         let rules = &self.config.claims;
         let mut claims = json!({ "sub": template.owner, "props": {} });
-        if let Some(issuer) = &rules.issuer {
+        for (claim, value) in rules.conditions.examples() {
+            set(&mut claims, claim, value.clone());
+        }
+        if let Some(claim) = &rules.subject_claim {
+            set(&mut claims, claim, json!(template.owner));
+        }
+        if let Some(issuer) = rules.issuers.first() {
             claims["iss"] = json!(issuer);
         }
-        if let Some(audience) = &rules.audience {
+        if let Some(audience) = rules.audiences.first() {
             claims["aud"] = json!(audience);
         }
         if let Some(not_before) = not_before {
             claims["nbf"] = json!(not_before.as_second());
         }
         if !template.abilities.is_empty() {
-            let default_place = ["abilities".to_owned()];
-            let steps = rules
-                .abilities_claim
-                .as_ref()
-                .map_or(&default_place[..], |place| place.steps());
-            let mut nested = json!(template.abilities);
-            for step in steps[1..].iter().rev() {
-                nested = json!({ step: nested });
+            match rules.abilities_claims.first() {
+                Some(claim) => set(&mut claims, claim, json!(template.abilities)),
+                None => claims["abilities"] = json!(template.abilities),
             }
-            claims[&steps[0]] = nested;
         }
         claims
     }
@@ -180,6 +181,24 @@ impl JwtGuard {
     }
 }
 
+/// A dotted name becomes nested objects, unless it is a URL.
+fn set(claims: &mut Value, claim: &Pointer, value: Value) {
+    let name = claim.to_string();
+    let steps = if name.contains("://") {
+        &[name][..]
+    } else {
+        claim.steps()
+    };
+    let mut place = claims;
+    for step in steps {
+        if !place.is_object() {
+            *place = json!({});
+        }
+        place = &mut place[step];
+    }
+    *place = value;
+}
+
 fn read_secret(
     reference: &SecretRef,
     encoding: SecretEncoding,
@@ -191,11 +210,7 @@ fn read_secret(
     let bytes = match encoding {
         SecretEncoding::Text => text.as_bytes().to_vec(),
         SecretEncoding::Base64 => {
-            let standard = text
-                .trim_start_matches("base64:")
-                .replace('-', "+")
-                .replace('_', "/");
-            let decoded = decode_base64(standard.as_bytes());
+            let decoded = decode_either_base64(text.trim_start_matches("base64:").as_bytes());
             decoded
                 .ok_or_else(|| source.problem(key, "expected base64, as secret_encoding says"))?
         }

@@ -10,6 +10,7 @@ use crate::config::{CredentialSource, Pointer};
 use crate::http::headers::{self, Repeated};
 use crate::http::params::{BodyKind, Param, Params, form_encode, json};
 use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
+use crate::net::tls::clients::ClientCertificate;
 
 pub(super) const MISSING: GuardFailure = GuardFailure::Credential(TokenProblem::Missing);
 pub(super) const MALFORMED: GuardFailure = GuardFailure::Credential(TokenProblem::Malformed);
@@ -58,6 +59,12 @@ impl Authenticator<'_> {
                 the_one(offered.filter_map(|protocol| protocol.strip_prefix(prefix.as_bytes())))?
                     .map(<[u8]>::to_vec)
             }
+            CredentialSource::Tls => match request.client_certificate() {
+                ClientCertificate::Asked(chain) => {
+                    chain.certificates.first().map(|own| own.to_vec())
+                }
+                _ => None,
+            },
             CredentialSource::Cookie(name) => cookie(headers, name)?,
             CredentialSource::Json(place) => Box::pin(self.read_json(place, request)).await?,
         };

@@ -32,6 +32,8 @@ pub(super) enum Credential {
     },
     /// The id of the subject that has the attribute.
     Attribute(Arc<str>),
+    /// The name in a password file or a certificate. It needs no stored subject.
+    Name(Arc<str>),
 }
 
 impl User {
@@ -39,6 +41,7 @@ impl User {
         match &self.credential {
             Credential::Opaque(token) => &token.owner,
             Credential::Attribute(id)
+            | Credential::Name(id)
             | Credential::Provided {
                 linked: Some(id), ..
             } => id,
@@ -52,7 +55,15 @@ impl User {
             Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => {
                 &claims.abilities
             }
-            Credential::Attribute(_) => &[],
+            Credential::Attribute(_) | Credential::Name(_) => &[],
+        }
+    }
+
+    /// Null for a credential that has none.
+    pub(super) fn claims(&self) -> &Value {
+        match &self.credential {
+            Credential::Jwt { claims, .. } | Credential::Provided { claims, .. } => &claims.all,
+            _ => &Value::Null,
         }
     }
 
@@ -83,11 +94,11 @@ impl User {
         let documents = match &self.credential {
             Credential::Jwt { claims, .. } => [claims.all.get("props"), Some(&claims.all)],
             Credential::Provided { claims, .. } => [stored, Some(&claims.all)],
-            Credential::Opaque(_) | Credential::Attribute(_) => [stored, None],
+            _ => [stored, None],
         };
         documents
             .into_iter()
             .flatten()
-            .find_map(|document| place.find(document))
+            .find_map(|document| place.find_claim(document))
     }
 }

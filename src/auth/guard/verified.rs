@@ -45,6 +45,14 @@ impl VerifiedCache {
         }
     }
 
+    pub fn get(&self, token: &[u8], keys_fingerprint: i64) -> Option<Arc<Claims>> {
+        let key = Key {
+            token: TokenHash::of(token),
+            keys_fingerprint,
+        };
+        Some(self.entries.get(&key)?.claims)
+    }
+
     /// A JWT that was verified under another `keys_fingerprint` is verified again.
     pub fn get_or_verify(
         &self,
@@ -52,14 +60,14 @@ impl VerifiedCache {
         keys_fingerprint: i64,
         verify: impl FnOnce() -> Result<Claims, GuardFailure>,
     ) -> Result<Arc<Claims>, GuardFailure> {
+        if let Some(claims) = self.get(token, keys_fingerprint) {
+            return Ok(claims);
+        }
+        let claims = Arc::new(verify()?);
         let key = Key {
             token: TokenHash::of(token),
             keys_fingerprint,
         };
-        if let Some(entry) = self.entries.get(&key) {
-            return Ok(entry.claims);
-        }
-        let claims = Arc::new(verify()?);
         self.entries.insert(
             key,
             Entry {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::Verified;
-use super::pass::{Pass, decode_base64};
+use super::pass::Pass;
 use super::signed::Signed;
 use crate::auth::{AuthDetails, Authenticator, Request, successor_seal};
 use crate::http::params::{Conflicting, Params};
@@ -14,6 +14,7 @@ use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
 use crate::store::{
     App, Exchange, Exchanged, Finding, OldAccessTokens, Spending, TCX, Token, TokenHash, fold, kind,
 };
+use crate::util::encoding::decode_base64;
 use crate::util::secret::{self, ExposeSecret, Seal, Secret};
 
 const TOKEN_LENGTH: usize = 40;

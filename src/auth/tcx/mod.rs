@@ -27,6 +27,7 @@ use crate::http::params::{ParameterBody, Params};
 use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
 use crate::store::{App, AppState, TCX, TokenHash, fold, kind};
 use crate::telemetry::METRICS;
+use crate::util::encoding::decode_base64;
 use crate::util::secret::{ExposeSecret, Secret};
 
 /// The request's type, if it is among `admitted`.
@@ -318,7 +319,7 @@ impl Authenticator<'_> {
 }
 
 fn token_hash(encoded: &[u8]) -> Result<TokenHash, TokenProblem> {
-    pass::decode_base64(encoded)
+    decode_base64(encoded)
         .map(|token| TokenHash::of_tcx(&token))
         .ok_or(TokenProblem::Malformed)
 }

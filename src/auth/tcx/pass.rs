@@ -2,11 +2,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
 use sha1::{Digest, Sha1};
 use subtle::ConstantTimeEq;
 
 use crate::http::rejection::TcxFailure;
+use crate::util::encoding::decode_base64;
 
 const MAX_NONCE: usize = 256;
 
@@ -71,24 +72,6 @@ pub fn make(text: &[u8], key: &str, nonce: &str) -> String {
         .chain_update(nonce)
         .finalize();
     STANDARD.encode(format!("{}:{nonce}", hex::encode(digest)))
-}
-
-/// Clients leave out the padding, and Android's breaks lines.
-pub fn decode_base64(encoded: &[u8]) -> Option<Vec<u8>> {
-    const LENIENT: GeneralPurpose = GeneralPurpose::new(
-        &base64::alphabet::STANDARD,
-        GeneralPurposeConfig::new()
-            .with_decode_padding_mode(DecodePaddingMode::Indifferent)
-            .with_decode_allow_trailing_bits(true),
-    );
-    LENIENT.decode(encoded).ok().or_else(|| {
-        let packed: Vec<u8> = encoded
-            .iter()
-            .copied()
-            .filter(|byte| !byte.is_ascii_whitespace())
-            .collect();
-        LENIENT.decode(packed).ok()
-    })
 }
 
 #[cfg(test)]

@@ -7,15 +7,16 @@ use http::header::AUTHORIZATION;
 
 use super::PastedRequest;
 use crate::auth::guard::opaque_hash;
-use crate::auth::tcx::pass::{Pass, decode_base64};
+use crate::auth::tcx::pass::Pass;
 use crate::auth::tcx::signed::Signed;
 use crate::auth::tcx::stamp::Skew;
 use crate::auth::{Authenticator, Policy, Request, cors};
-use crate::config::{Signature, TcxType};
+use crate::config::{CredentialSource, Signature, TcxType};
 use crate::http::headers::{self, TCX_APP_PASS, TCX_TOKEN};
 use crate::http::params::{BodyKind, ParameterBody, Params};
 use crate::http::rejection::{GuardFailure, Rejection, TcxFailure, TokenProblem};
 use crate::store::{App, Token, TokenHash, kind};
+use crate::util::encoding::decode_base64;
 use crate::util::secret::ExposeSecret;
 
 /// A request that names a stored app.
@@ -370,7 +371,30 @@ pub async fn of_request(
                     .into(),
             )
         }
-        Rejection::Guard(GuardFailure::Credential(TokenProblem::Missing)) if lacks_scheme => {
+        Rejection::Guard(GuardFailure::Credential(TokenProblem::Missing))
+            if policy?
+                .guards()
+                .any(|guard| !guard.authorities().is_empty()) =>
+        {
+            Some("the route takes a client certificate: give it to explain as --certificate".into())
+        }
+        Rejection::Guard(GuardFailure::ClaimNotAllowed) => {
+            let claims: Vec<_> = route
+                .claims
+                .examples()
+                .map(|(claim, _)| claim.to_string())
+                .collect();
+            Some(format!(
+                "the route has a rule on {}: each must be present, and equal in type too",
+                claims.join(", ")
+            ))
+        }
+        Rejection::Guard(GuardFailure::Credential(TokenProblem::Missing))
+            if lacks_scheme
+                && policy?
+                    .guards()
+                    .any(|guard| guard.config.source == CredentialSource::Bearer) =>
+        {
             Some("Authorization must begin with \"Bearer \"".into())
         }
         Rejection::Guard(GuardFailure::AbilityMissing) => {

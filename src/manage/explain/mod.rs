@@ -10,7 +10,7 @@ use self::mistakes::SignedAttempt;
 pub use self::pasted::PastedRequest;
 use crate::admission;
 use crate::admission::{Admission, Exemption, Facts, Permit, rejection_reply};
-use crate::auth::guard::{Guard, UnverifiedJwt};
+use crate::auth::guard::{Guard, UnverifiedJwt, common_name};
 use crate::auth::{Authenticator, Policy, tcx};
 use crate::config::Auth;
 use crate::http::rejection::Rejection;
@@ -272,6 +272,9 @@ async fn describe_credential(
         Ok(credential) => match UnverifiedJwt::decode(&credential) {
             Some(UnverifiedJwt { header, claims }) => {
                 format!("a JWT with the header {header} and the claims {claims}")
+            }
+            None if let Some(name) = common_name(&credential) => {
+                format!("a certificate for {name}")
             }
             None => format!("a credential of {} bytes", credential.len()),
         },

@@ -8,10 +8,11 @@ use pingora_core::protocols::http::authority::validate_request_authority;
 use pingora_http::RequestHeader;
 
 use super::curl;
-use crate::admission::{Candidate, Forwarder, Head};
+use crate::admission::{Candidate, Forwarder};
 use crate::auth::Request;
+use crate::http::Head;
 use crate::http::rejection::{Refusal, Rejection};
-use crate::routing::path;
+use crate::net::tls::clients::{ClientCertificate, ClientChain};
 use crate::session::MAX_HEADER_COUNT;
 use crate::util::text;
 
@@ -21,6 +22,7 @@ pub struct PastedRequest {
     pub target: Vec<u8>,
     pub headers: HeaderMap,
     pub body: Bytes,
+    pub client_chain: Option<ClientChain>,
     is_http_10: bool,
     /// Of a raw request. For a curl command it is not known.
     head_length: usize,
@@ -152,17 +154,6 @@ impl PastedRequest {
 impl Candidate for PastedRequest {
     const FORWARDER: Forwarder = Forwarder::Gateway;
 
-    fn head(&self) -> Head<'_> {
-        Head {
-            method: &self.method,
-            target: &self.target,
-            host: self.headers.get(HOST).map(HeaderValue::as_bytes),
-            headers: &self.headers,
-            is_http_10: self.is_http_10,
-            has_two_framings: false,
-        }
-    }
-
     fn limit_body(&mut self, max_length: usize) -> Result<(), Refusal> {
         self.max_body = Some(max_length);
         if self.headers.contains_key(TRANSFER_ENCODING) {
@@ -174,12 +165,21 @@ impl Candidate for PastedRequest {
 }
 
 impl Request for PastedRequest {
-    fn headers(&self) -> &HeaderMap {
-        &self.headers
+    fn head(&self) -> Head<'_> {
+        Head {
+            method: &self.method,
+            target: &self.target,
+            host: self.headers.get(HOST).map(HeaderValue::as_bytes),
+            headers: &self.headers,
+            is_http_10: self.is_http_10,
+            has_two_framings: false,
+        }
     }
 
-    fn query(&self) -> &[u8] {
-        path::query_of(&self.target)
+    fn client_certificate(&self) -> ClientCertificate<'_> {
+        self.client_chain
+            .as_ref()
+            .map_or(ClientCertificate::NoTls, ClientCertificate::Asked)
     }
 
     async fn body(&mut self, limit: usize) -> Result<Bytes, Rejection> {

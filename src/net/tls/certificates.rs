@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
-use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::server::{ClientHello, NoServerSessionStorage, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::{DistinguishedName, ServerConfig};
 
+use super::clients::KeyPossession;
 use super::trust;
 use crate::config::Config;
 
@@ -41,6 +42,27 @@ pub fn server_config(config: &Config) -> anyhow::Result<Option<Arc<ServerConfig>
         .with_cert_resolver(Arc::new(ByName(pairs)));
     tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Some(Arc::new(tls)))
+}
+
+/// Like `usual`, and asks the client for a certificate of one of `authorities`.
+pub fn asking_for_certificate(
+    usual: &ServerConfig,
+    authorities: Vec<DistinguishedName>,
+) -> Result<Arc<ServerConfig>, rustls::Error> {
+    let cryptography = usual.crypto_provider().clone();
+    let verifier = KeyPossession {
+        authorities,
+        algorithms: cryptography.signature_verification_algorithms,
+    };
+    let mut tls = ServerConfig::builder_with_provider(cryptography)
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(Arc::new(verifier))
+        .with_cert_resolver(usual.cert_resolver.clone());
+    tls.alpn_protocols = usual.alpn_protocols.clone();
+    // Each connection proves its key anew.
+    tls.session_storage = Arc::new(NoServerSessionStorage {});
+    tls.send_tls13_tickets = 0;
+    Ok(Arc::new(tls))
 }
 
 /// The first certificate that is valid for the name, wildcards included, or else the first of all.

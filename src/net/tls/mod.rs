@@ -1,4 +1,5 @@
 //! TLS settings: the listener's certificates, and which servers are trusted.
 
 pub mod certificates;
+pub mod clients;
 pub mod trust;

@@ -13,6 +13,8 @@ use super::Connection;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
+pub type TlsConnection = Connection<StreamOwned<ClientConnection, TcpStream>>;
+
 pub struct Pair {
     pub cert: String,
     pub key: String,
@@ -49,26 +51,78 @@ impl Authority {
         }
     }
 
+    /// With `change` made to a certificate that has the common name `name`.
+    pub fn issue_client(
+        &self,
+        name: &str,
+        serial: u64,
+        change: impl FnOnce(&mut CertificateParams),
+    ) -> Pair {
+        let key = KeyPair::generate().unwrap();
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.serial_number = Some(serial.into());
+        change(&mut params);
+        Pair {
+            cert: params.signed_by(&key, &self.0).unwrap().pem(),
+            key: key.serialize_pem(),
+        }
+    }
+
+    pub fn revocation_list(&self, serials: &[u64], until_year: i32) -> String {
+        let long_ago = rcgen::date_time_ymd(2000, 1, 1);
+        let revoked = |&serial: &u64| rcgen::RevokedCertParams {
+            serial_number: serial.into(),
+            revocation_time: long_ago,
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let list = rcgen::CertificateRevocationListParams {
+            this_update: long_ago,
+            next_update: rcgen::date_time_ymd(until_year, 1, 1),
+            crl_number: 1.into(),
+            issuing_distribution_point: None,
+            revoked_certs: serials.iter().map(revoked).collect(),
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        list.signed_by(&self.0).unwrap().pem().unwrap()
+    }
+
     pub fn client(&self, protocol: &str) -> Arc<ClientConfig> {
+        self.client_with(protocol, None)
+    }
+
+    fn client_with(&self, protocol: &str, own: Option<&Pair>) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()
             .unwrap();
-        let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+        let builder = builder.with_root_certificates(roots);
+        let mut config = match own {
+            Some(pair) => builder
+                .with_client_auth_cert(
+                    vec![CertificateDer::from_pem_slice(pair.cert.as_bytes()).unwrap()],
+                    PrivateKeyDer::from_pem_slice(pair.key.as_bytes()).unwrap(),
+                )
+                .unwrap(),
+            None => builder.with_no_client_auth(),
+        };
         config.alpn_protocols = vec![protocol.into()];
         Arc::new(config)
     }
 
     /// The handshake happens with the first request.
-    pub fn connect(
-        &self,
-        address: SocketAddr,
-        name: &str,
-    ) -> Connection<StreamOwned<ClientConnection, TcpStream>> {
-        let tls =
-            ClientConnection::new(self.client("http/1.1"), name.to_owned().try_into().unwrap())
-                .unwrap();
+    pub fn connect(&self, address: SocketAddr, name: &str) -> TlsConnection {
+        self.connect_as(None, address, name)
+    }
+
+    pub fn connect_as(&self, own: Option<&Pair>, address: SocketAddr, name: &str) -> TlsConnection {
+        let tls = ClientConnection::new(
+            self.client_with("http/1.1", own),
+            name.to_owned().try_into().unwrap(),
+        )
+        .unwrap();
         Connection(BufReader::new(StreamOwned::new(
             tls,
             Connection::open(address).0.into_inner(),

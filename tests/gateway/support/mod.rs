@@ -3,6 +3,7 @@ pub mod certificates;
 pub mod client;
 pub mod gateway;
 pub mod jwt;
+pub mod keys;
 pub mod load;
 pub mod origin;
 pub mod process;

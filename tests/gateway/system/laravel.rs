@@ -258,7 +258,7 @@ fn check_report_before(gateway: &Gateway, snippet: &str) {
     }
     if snippet.contains("/^mode = ") {
         // Findings from before the last import may reach the store after its reset.
-eventually("the report is clean", || {
+        eventually("the report is clean", || {
             let report = report();
             if report["rejections"] != json!([]) {
                 gateway.cli("report --reset");

@@ -3,8 +3,8 @@
 use http::HeaderName;
 use serde::Deserialize;
 
-use super::source::unknown;
-use super::values::{Header, Pointer};
+use crate::config::values::Header;
+use crate::config::{Pointer, unknown};
 
 /// Where in a request a guard looks.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -21,6 +21,8 @@ pub enum CredentialSource {
     Query(String),
     /// The prefix of the subprotocol that holds it.
     WebSocketProtocol(String),
+    /// The connection's client certificate. A file cannot name it.
+    Tls,
 }
 
 const PLACES: [&str; 5] = ["header", "cookie", "json", "query", "websocket_protocol"];

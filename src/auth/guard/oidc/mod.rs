@@ -1,49 +1,40 @@
 //! An identity provider's public keys: fetched ahead of need, fetched again for an unknown `kid`,
 //! and kept through an outage.
 
+mod key_set;
+mod public_key;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwapOption;
-use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::claims;
+use self::key_set::{KeySet, SignedJwt};
 use super::claims::Claims;
 use super::verified::VerifiedCache;
-use crate::config::{KeySource, OidcGuard, Source};
+use crate::config::{KeySource, OidcGuard, ProviderUrl, Source, is_header_value};
 use crate::http::rejection::{Fault, GuardFailure, Rejection};
 use crate::net::tls::trust::Trust;
 use crate::telemetry::METRICS;
-use crate::upstream::client;
-use crate::util::secret;
+use crate::upstream::{OwnHeaders, client};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-const USABLE_KEY: &str = "an RS256 key of at least 2048 bits, or an ES256 key";
+const USABLE_KEY: &str =
+    "a public key for signatures: RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
 
 pub struct Provider {
     guard: String,
     pub config: OidcGuard,
     tls: tokio_rustls::TlsConnector,
+    headers: OwnHeaders,
     keys: ArcSwapOption<KeySet>,
     /// When a request last caused a fetch. Held during one, so that requests share it.
     last_refetch: Mutex<Option<Instant>>,
     started: AtomicBool,
-}
-
-struct KeySet {
-    /// Differs from that of any set with other keys.
-    fingerprint: i64,
-    keys: Vec<PublicKey>,
-}
-
-struct PublicKey {
-    id: Option<String>,
-    algorithm: Algorithm,
-    key: DecodingKey,
 }
 
 impl Provider {
@@ -58,15 +49,26 @@ impl Provider {
         if let KeySource::File(path) = &mut resolved.keys {
             *path = source.resolve(path);
         }
-        let previous = previous
-            .filter(|old| old.config.issuer == resolved.issuer && old.config.keys == resolved.keys);
+        resolved.token_file = config.token_file.as_ref().map(|path| source.resolve(path));
+        if let Some(path) = &config.token_file {
+            source.read_file(&key("token_file"), path)?;
+        }
+        let previous = previous.filter(|old| {
+            let old = &old.config;
+            old.claims.issuers == config.claims.issuers
+                && old.keys == resolved.keys
+                && old.rsa_algorithm == config.rsa_algorithm
+        });
         let keys = match &config.keys {
             KeySource::File(path) => {
-                let keys = KeySet::parse(&source.read_file(&key("jwks_file"), path)?);
+                let keys = KeySet::parse(
+                    &source.read_file(&key("jwks_file"), path)?,
+                    config.rsa_algorithm,
+                );
                 let keys = keys.map_err(|error| source.problem(&key("jwks_file"), error))?;
                 // At first that is a mistake. In a reload it is a withdrawal, and failing would
                 // keep the old keys.
-                if keys.keys.is_empty() && previous.is_none() {
+                if keys.is_empty() && previous.is_none() {
                     return Err(source.problem(&key("jwks_file"), format!("expected {USABLE_KEY}")));
                 }
                 Some(Arc::new(keys))
@@ -77,7 +79,13 @@ impl Provider {
         };
         Ok(Arc::new(Self {
             guard: guard.to_owned(),
-            tls: Trust::load(source, &key("ca_file"), config.ca_file.as_deref())?.connector()?,
+            tls: Trust::load(source, &key("ca_file"), config.access.ca_file.as_deref())?
+                .connector()?,
+            headers: OwnHeaders::resolve(
+                &config.access.headers,
+                source,
+                &format!("guards.{guard}"),
+            )?,
             config: resolved,
             keys: ArcSwapOption::new(keys),
             last_refetch: Mutex::new(None),
@@ -111,25 +119,35 @@ impl Provider {
         });
     }
 
+    /// The claims of a JWT that the current keys have verified before.
+    pub fn cached(&self, token: &[u8], cache: &VerifiedCache) -> Option<Arc<Claims>> {
+        cache.get(token, self.keys.load().as_ref()?.fingerprint)
+    }
+
     pub async fn verify(
         &self,
         token: &[u8],
         cache: &VerifiedCache,
     ) -> Result<Arc<Claims>, Rejection> {
         let verify_with = |set: &KeySet| {
-            let verify =
-                || Claims::read(set.verify(token)?, token, &self.guard, &self.config.claims);
+            let verify = || {
+                Claims::read(
+                    set.verify(SignedJwt::parse(token)?)?,
+                    token,
+                    &self.guard,
+                    &self.config.claims,
+                )
+            };
             cache.get_or_verify(token, set.fingerprint, verify)
         };
         let current = self.keys.load_full();
         match &current {
             Some(set) => match verify_with(set) {
-                Err(GuardFailure::JwtSignature)
-                    if !set.has_key_named(read_header(token)?.kid.as_deref()) => {}
+                Err(GuardFailure::JwtSignature) if !set.has_key_for(&SignedJwt::parse(token)?) => {}
                 verdict => return Ok(verdict?),
             },
             // A token that no key could verify is no reason to fetch, or to respond 503.
-            None => drop(read_header(token)?),
+            None => drop(SignedJwt::parse(token)?),
         }
         tracing::debug!(
             guard = self.guard,
@@ -157,7 +175,9 @@ impl Provider {
             .await
             .context("no answer in time")
             .flatten();
-        let set = match fetched.and_then(|document| KeySet::parse(&document)) {
+        let set = match fetched
+            .and_then(|document| KeySet::parse(&document, self.config.rsa_algorithm))
+        {
             Ok(set) => Arc::new(set),
             Err(error) => {
                 METRICS
@@ -177,105 +197,59 @@ impl Provider {
             .key_fetches
             .with_label_values(&[self.guard.as_str(), "success"])
             .inc();
-        if set.keys.is_empty() && replaced.is_none_or(|old| old.fingerprint != set.fingerprint) {
+        if set.is_empty() && replaced.is_none_or(|old| old.fingerprint != set.fingerprint) {
             tracing::warn!(
                 guard = self.guard,
                 "every token is rejected: the provider does not publish {USABLE_KEY}"
             );
         }
-        !set.keys.is_empty()
+        !set.is_empty()
     }
 
     async fn download(&self) -> anyhow::Result<Vec<u8>> {
-        let url = match &self.config.keys {
-            KeySource::File(path) => {
-                let path = path.clone();
-                return Ok(tokio::task::spawn_blocking(|| std::fs::read(path)).await??);
+        let discovery = match &self.config.keys {
+            KeySource::File(path) => return Ok(tokio::fs::read(path).await?),
+            KeySource::Url(url) => {
+                return client::call(url, &self.tls, &self.headers().await?, None).await;
             }
-            KeySource::Url(url) => url.clone(),
-            KeySource::Discovery(url) => {
-                let document: Value =
-                    serde_json::from_slice(&client::download(url, &self.tls).await?)?;
-                ensure!(
-                    document["issuer"] == self.config.issuer,
-                    "the discovery document names another issuer"
-                );
-                document["jwks_uri"]
-                    .as_str()
-                    .unwrap_or_default()
-                    .parse()
-                    .map_err(|error| anyhow::anyhow!("jwks_uri: {error}"))?
-            }
+            KeySource::Discovery(url) => url,
         };
-        client::download(&url, &self.tls).await
-    }
-}
-
-fn read_header(token: &[u8]) -> Result<Header, GuardFailure> {
-    let header = jsonwebtoken::decode_header(token).map_err(claims::decoding_failure)?;
-    if !matches!(header.alg, Algorithm::RS256 | Algorithm::ES256) {
-        return Err(GuardFailure::JwtAlgorithm);
-    }
-    Ok(header)
-}
-
-impl KeySet {
-    /// Passes over keys of other kinds and uses, which providers list beside these.
-    fn parse(document: &[u8]) -> anyhow::Result<Self> {
-        let parsed: Value = serde_json::from_slice(document).context("expected a JWKS in JSON")?;
-        let listed = parsed["keys"]
-            .as_array()
-            .context("expected a JWKS, with a list called `keys`")?;
-        let keys = listed.iter().filter_map(signing_key).collect();
-        Ok(Self {
-            fingerprint: secret::fingerprint(document),
-            keys,
-        })
-    }
-
-    fn has_key_named(&self, id: Option<&str>) -> bool {
-        id.is_some() && self.keys.iter().any(|key| key.id.as_deref() == id)
-    }
-
-    fn verify(&self, token: &[u8]) -> Result<Value, GuardFailure> {
-        let header = read_header(token)?;
-        for candidate in &self.keys {
-            let may_have_signed = candidate.algorithm == header.alg
-                && (header.kid.is_none() || candidate.id == header.kid);
-            if may_have_signed
-                && let Ok(claims) = claims::verify(token, &candidate.key, candidate.algorithm)
-            {
-                return Ok(claims);
-            }
+        let mut headers = self.headers().await?;
+        let document: Value =
+            serde_json::from_slice(&client::call(discovery, &self.tls, &headers, None).await?)?;
+        ensure!(
+            self.config
+                .claims
+                .issuers
+                .iter()
+                .any(|issuer| document["issuer"] == *issuer),
+            "the discovery document names another issuer"
+        );
+        let url: ProviderUrl = document["jwks_uri"]
+            .as_str()
+            .unwrap_or_default()
+            .parse()
+            .map_err(|error| anyhow::anyhow!("jwks_uri: {error}"))?;
+        // A credential goes only to a server that the configuration names.
+        if url.origin != discovery.origin {
+            headers = OwnHeaders::default();
         }
-        Err(GuardFailure::JwtSignature)
+        client::call(&url, &self.tls, &headers, None).await
     }
-}
 
-fn signing_key(jwk: &Value) -> Option<PublicKey> {
-    const BASE64_OF_2048_BITS: usize = 342;
-    let text = |name: &str| jwk[name].as_str();
-    let (name, algorithm, key) = match (text("kty")?, text("crv")) {
-        ("RSA", _) => {
-            let modulus = text("n").filter(|modulus| modulus.len() >= BASE64_OF_2048_BITS)?;
-            (
-                "RS256",
-                Algorithm::RS256,
-                DecodingKey::from_rsa_components(modulus, text("e")?),
-            )
-        }
-        ("EC", Some("P-256")) => (
-            "ES256",
-            Algorithm::ES256,
-            DecodingKey::from_ec_components(text("x")?, text("y")?),
-        ),
-        _ => return None,
-    };
-    let fits = text("use").is_none_or(|purpose| purpose == "sig")
-        && text("alg").is_none_or(|own| own == name);
-    fits.then_some(PublicKey {
-        id: text("kid").map(str::to_owned),
-        algorithm,
-        key: key.ok()?,
-    })
+    async fn headers(&self) -> anyhow::Result<OwnHeaders> {
+        let Some(path) = &self.config.token_file else {
+            return Ok(self.headers.clone());
+        };
+        let token = tokio::fs::read_to_string(path)
+            .await
+            .context("cannot read token_file")?;
+        ensure!(
+            is_header_value(token.trim()),
+            "token_file has more than one line"
+        );
+        Ok(self
+            .headers
+            .with("Authorization", format!("Bearer {}", token.trim()).into()))
+    }
 }

@@ -1,0 +1,208 @@
+//! An `introspection` guard asks the identity provider about each token (RFC 7662).
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use super::Claims;
+use super::source::malformed;
+use crate::config::{IntrospectionGuard, Source};
+use crate::http::params::form_encode;
+use crate::http::rejection::{Fault, GuardFailure, Rejection};
+use crate::net::tls::trust::Trust;
+use crate::store::TokenHash;
+use crate::telemetry::{METRICS, Throttle};
+use crate::upstream::{OwnHeaders, client};
+use crate::util::secret::{ExposeSecret, Secret};
+use crate::util::single_flight::SingleFlight;
+
+const MAX_TOKEN: usize = 16 << 10;
+const MAX_CALLS: usize = 32;
+/// Distinct tokens that are being asked about, or wait for their turn.
+const MAX_WAITING: usize = 1024;
+/// For the wait and the call together.
+const TIMEOUT: Duration = Duration::from_secs(5);
+const ACTIVE_CACHE_BYTES: u64 = 64 << 20;
+const REFUSED_CACHE_BYTES: u64 = 4 << 20;
+
+pub struct Introspector {
+    guard: String,
+    pub config: IntrospectionGuard,
+    tls: tokio_rustls::TlsConnector,
+    headers: OwnHeaders,
+    active: Cache<TokenHash, Entry, BySize>,
+    /// Apart, so that invented tokens cannot push out real ones.
+    refused: Cache<TokenHash, Entry, BySize>,
+    waiting: SingleFlight<TokenHash, Result<Arc<Claims>, Rejection>>,
+    calls: Semaphore,
+    failure_log: Throttle,
+}
+
+#[derive(Clone)]
+struct Entry {
+    verdict: Result<Arc<Claims>, GuardFailure>,
+    asked_at: Instant,
+    estimated_bytes: u64,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<TokenHash, Entry> for BySize {
+    fn weight(&self, _: &TokenHash, entry: &Entry) -> u64 {
+        entry.estimated_bytes
+    }
+}
+
+impl Introspector {
+    pub fn new(
+        guard: &str,
+        config: &IntrospectionGuard,
+        source: &Source,
+    ) -> anyhow::Result<Arc<Self>> {
+        let table = format!("guards.{guard}");
+        let mut headers = OwnHeaders::resolve(&config.access.headers, source, &table)?
+            .with("Content-Type", "application/x-www-form-urlencoded".into())
+            .with("Accept", "application/json".into());
+        if let Some((id, secret)) = &config.client {
+            let secret = secret.resolve(source, &format!("{table}.client_secret"))?;
+            // RFC 6749, section 2.3.1.
+            let pair = [id, secret.expose_secret()]
+                .map(|part| form_encode(part.as_bytes()))
+                .join(":");
+            headers = headers.with(
+                "Authorization",
+                format!("Basic {}", STANDARD.encode(pair)).into(),
+            );
+        }
+        for result in ["success", "failure"] {
+            METRICS.introspections.with_label_values(&[guard, result]);
+        }
+        Ok(Arc::new(Self {
+            guard: guard.to_owned(),
+            config: config.clone(),
+            tls: Trust::load(
+                source,
+                &format!("{table}.ca_file"),
+                config.access.ca_file.as_deref(),
+            )?
+            .connector()?,
+            headers,
+            active: Cache::with_weighter(40_000, ACTIVE_CACHE_BYTES, BySize),
+            refused: Cache::with_weighter(10_000, REFUSED_CACHE_BYTES, BySize),
+            waiting: SingleFlight::new(MAX_WAITING),
+            calls: Semaphore::new(MAX_CALLS),
+            failure_log: Throttle::every(30),
+        }))
+    }
+
+    /// The caller checks the times.
+    pub async fn claims_of(self: &Arc<Self>, token: &[u8]) -> Result<Arc<Claims>, Rejection> {
+        if token.len() > MAX_TOKEN {
+            return Err(malformed("the token is over 16 KiB").into());
+        }
+        let hash = TokenHash::of(token);
+        for cache in [&self.active, &self.refused] {
+            if let Some(entry) = cache.get(&hash)
+                && entry.asked_at.elapsed() < self.config.cache_ttl
+            {
+                return Ok(entry.verdict?);
+            }
+        }
+        let form = format!("token={}&token_type_hint=access_token", form_encode(token));
+        let verdict = self
+            .waiting
+            .run(hash, self.clone().ask(hash, form.into()))
+            .await;
+        verdict.unwrap_or(Err(Fault::IntrospectionUnavailable.into()))
+    }
+
+    async fn ask(self: Arc<Self>, hash: TokenHash, form: Secret) -> Result<Arc<Claims>, Rejection> {
+        let asked_at = Instant::now();
+        let response = tokio::time::timeout(TIMEOUT, self.call(&form))
+            .await
+            .context("no response in time")
+            .flatten();
+        let result = if response.is_ok() {
+            "success"
+        } else {
+            "failure"
+        };
+        METRICS
+            .introspections
+            .with_label_values(&[self.guard.as_str(), result])
+            .inc();
+        let response = response.map_err(|error| {
+            if self.failure_log.allows() {
+                tracing::warn!(
+                    guard = self.guard,
+                    error = format!("{error:#}"),
+                    "cannot introspect a token"
+                );
+            }
+            Fault::IntrospectionUnavailable
+        })?;
+        let estimated_bytes = 400 + 4 * response.to_string().len() as u64;
+        let verdict = self.read(response, hash).map(Arc::new);
+        let cache = if verdict.is_ok() {
+            &self.active
+        } else {
+            &self.refused
+        };
+        cache.insert(
+            hash,
+            Entry {
+                verdict: verdict.clone(),
+                asked_at,
+                estimated_bytes,
+            },
+        );
+        Ok(verdict?)
+    }
+
+    async fn call(&self, form: &Secret) -> anyhow::Result<Value> {
+        let _turn = self.calls.acquire().await?;
+        let form = form.expose_secret().as_bytes();
+        let body = client::call(&self.config.url, &self.tls, &self.headers, Some(form)).await?;
+        let response: Value = serde_json::from_slice(&body).context("expected JSON")?;
+        ensure!(
+            response["active"].is_boolean(),
+            "expected `active` to be true or false"
+        );
+        Ok(response)
+    }
+
+    fn read(&self, mut response: Value, hash: TokenHash) -> Result<Claims, GuardFailure> {
+        if response["active"] != true {
+            return Err(GuardFailure::TokenInactive);
+        }
+        // A provider calls its refresh tokens active too, and each has its own member for the type.
+        let is_for_access = |name: &str| {
+            let word = response[name].as_str().map(str::to_ascii_lowercase);
+            word.is_none_or(|word| {
+                matches!(word.as_str(), "bearer" | "jwt" | "at+jwt") || word.starts_with("access")
+            })
+        };
+        if !["token_type", "token_use", "typ"]
+            .into_iter()
+            .all(is_for_access)
+        {
+            return Err(GuardFailure::JwtType);
+        }
+        if let Some(members) = response.as_object_mut() {
+            members.retain(|_, value| !value.is_null());
+            // A client's own token has it as the subject in a JWT (RFC 9068), and here often has none.
+            if let Some(client) = members.get("client_id").cloned() {
+                members.entry("sub").or_insert(client);
+            }
+        }
+        Claims::checked(response, hash, &self.config.claims)
+    }
+}

@@ -1,0 +1,32 @@
+//! Base64 as clients and providers really write it.
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
+/// Clients leave out the padding, and Android's breaks lines.
+pub fn decode_base64(encoded: &[u8]) -> Option<Vec<u8>> {
+    const LENIENT: GeneralPurpose = GeneralPurpose::new(
+        &base64::alphabet::STANDARD,
+        GeneralPurposeConfig::new()
+            .with_decode_padding_mode(DecodePaddingMode::Indifferent)
+            .with_decode_allow_trailing_bits(true),
+    );
+    LENIENT.decode(encoded).ok().or_else(|| {
+        let packed: Vec<u8> = encoded
+            .iter()
+            .copied()
+            .filter(|byte| !byte.is_ascii_whitespace())
+            .collect();
+        LENIENT.decode(packed).ok()
+    })
+}
+
+/// In the standard alphabet or in that for URLs.
+pub fn decode_either_base64(encoded: &[u8]) -> Option<Vec<u8>> {
+    let standard = encoded.iter().map(|&byte| match byte {
+        b'-' => b'+',
+        b'_' => b'/',
+        other => other,
+    });
+    decode_base64(&standard.collect::<Vec<u8>>())
+}

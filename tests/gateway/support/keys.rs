@@ -1,0 +1,119 @@
+//! An identity provider's signing keys.
+
+use p521::ecdsa::signature::Signer;
+use ring::rand::SystemRandom;
+use ring::signature::{self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::pki_types::pem::PemObject;
+use serde_json::{Value, json};
+
+use super::jwt::{assemble, url64};
+
+/// ring cannot generate RSA keys. This one was made for the tests, and protects nothing.
+pub const RSA_PEM: &str = include_str!("../../fixtures/test-only-rsa.pem");
+
+pub struct Key {
+    algorithm: &'static str,
+    pair: Pair,
+}
+
+enum Pair {
+    Rsa(Box<RsaKeyPair>, &'static dyn signature::RsaEncoding),
+    Ec(Box<EcdsaKeyPair>),
+    P521(Box<p521::ecdsa::SigningKey>),
+    Ed(Ed25519KeyPair),
+}
+
+impl Key {
+    pub fn new(algorithm: &'static str) -> Self {
+        let random = SystemRandom::new();
+        let rsa = |padding| {
+            let key = PrivatePkcs8KeyDer::from_pem_slice(RSA_PEM.as_bytes()).unwrap();
+            Pair::Rsa(
+                RsaKeyPair::from_pkcs8(key.secret_pkcs8_der())
+                    .unwrap()
+                    .into(),
+                padding,
+            )
+        };
+        let ec = |curve| {
+            let key = EcdsaKeyPair::generate_pkcs8(curve, &random).unwrap();
+            Pair::Ec(
+                EcdsaKeyPair::from_pkcs8(curve, key.as_ref(), &random)
+                    .unwrap()
+                    .into(),
+            )
+        };
+        let pair = match algorithm {
+            "RS256" => rsa(&signature::RSA_PKCS1_SHA256),
+            "RS384" => rsa(&signature::RSA_PKCS1_SHA384),
+            "RS512" => rsa(&signature::RSA_PKCS1_SHA512),
+            "PS256" => rsa(&signature::RSA_PSS_SHA256),
+            "PS384" => rsa(&signature::RSA_PSS_SHA384),
+            "PS512" => rsa(&signature::RSA_PSS_SHA512),
+            "ES256" => ec(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
+            "ES384" => ec(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
+            "ES512" => Pair::P521(
+                p521::ecdsa::SigningKey::from_slice(&[1; 66])
+                    .unwrap()
+                    .into(),
+            ),
+            _ => Pair::Ed(Ed25519KeyPair::from_seed_unchecked(&[1; 32]).unwrap()),
+        };
+        Self { algorithm, pair }
+    }
+
+    pub fn rsa() -> Self {
+        Self::new("RS256")
+    }
+
+    pub fn ec() -> Self {
+        Self::new("ES256")
+    }
+
+    /// Without `alg`.
+    pub fn jwk(&self, kid: &str) -> Value {
+        let ec = |point: &[u8], bits: &str| {
+            let (x, y) = point[1..].split_at(point.len() / 2);
+            json!({ "kty": "EC", "crv": format!("P-{bits}"), "x": url64(x), "y": url64(y) })
+        };
+        let mut jwk = match &self.pair {
+            Pair::Rsa(key, _) => {
+                let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public());
+                json!({ "kty": "RSA", "use": "sig", "n": url64(public.n), "e": url64(public.e) })
+            }
+            Pair::Ec(key) => ec(key.public_key().as_ref(), &self.algorithm[2..]),
+            Pair::P521(key) => ec(key.verifying_key().to_sec1_point(false).as_bytes(), "521"),
+            Pair::Ed(key) => {
+                json!({ "kty": "OKP", "crv": "Ed25519", "x": url64(key.public_key()) })
+            }
+        };
+        jwk["kid"] = json!(kid);
+        jwk
+    }
+
+    pub fn sign(&self, kid: &str, claims: &Value) -> String {
+        self.sign_as(json!("at+jwt"), kid, claims)
+    }
+
+    pub fn sign_as(&self, typ: Value, kid: &str, claims: &Value) -> String {
+        let header = json!({ "kid": kid, "typ": typ, "alg": self.algorithm });
+        assemble(&header, claims, |signed| match &self.pair {
+            Pair::Rsa(key, padding) => {
+                let mut signature = vec![0; 256];
+                key.sign(*padding, &SystemRandom::new(), signed, &mut signature)
+                    .unwrap();
+                signature
+            }
+            Pair::Ec(key) => key
+                .sign(&SystemRandom::new(), signed)
+                .unwrap()
+                .as_ref()
+                .into(),
+            Pair::P521(key) => Signer::<p521::ecdsa::Signature>::sign(&**key, signed)
+                .to_bytes()
+                .to_vec(),
+            Pair::Ed(key) => key.sign(signed).as_ref().into(),
+        })
+    }
+}
