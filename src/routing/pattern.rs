@@ -106,6 +106,10 @@ impl fmt::Display for Pattern {
 pub struct Host(String);
 
 impl Host {
+    pub fn matches(&self, host: &str) -> bool {
+        self.fit(host).is_some()
+    }
+
     fn fit(&self, host: &str) -> Option<HostFit> {
         match self.0.strip_prefix('*') {
             Some(suffix) => is_subdomain(host, suffix).then_some(HostFit::Wildcard {
