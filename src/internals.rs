@@ -121,6 +121,62 @@ pub mod fuzz {
         drop(crate::manage::import::read_bytes(input, false));
     }
 
+    pub fn template(input: &[u8]) {
+        use crate::config::scheme::Template;
+        if let Ok(Ok(template)) = str::from_utf8(input).map(str::parse::<Template>) {
+            assert_eq!(template.to_string().parse(), Ok(template));
+        }
+    }
+
+    /// The input is a request, which is read under every preset and under a scheme with parameters.
+    pub fn signature(input: &[u8]) {
+        use crate::auth::Request;
+        use crate::auth::scheme::captures::Captures;
+        use crate::auth::scheme::message::Message;
+        use crate::auth::scheme::rfc9421::Signature;
+        use crate::auth::scheme::text::{Signable, with_parameters};
+        use crate::config::scheme::SchemeKind;
+
+        static CONFIG: std::sync::LazyLock<Config> = std::sync::LazyLock::new(|| {
+            let text = include_str!("../fuzz/schemes.toml");
+            Config::from_source(crate::config::Source::new(Path::new(""), text.into()))
+                .expect("a valid file")
+        });
+        let Ok(request) = PastedRequest::parse(input) else {
+            return;
+        };
+        for signature in Signature::all_in(&request.headers).into_iter().flatten() {
+            drop(signature.base(request.head(), "https", 64));
+        }
+        for scheme in CONFIG.schemes.values() {
+            let SchemeKind::Described(scheme) = &scheme.kind else {
+                continue;
+            };
+            let is_signed = || {
+                let message = Message {
+                    body: request.body.clone(),
+                    ..Message::new(scheme, request.head())?
+                };
+                let mut captures = Captures::from_headers(scheme, &message)?;
+                with_parameters(scheme, &message, 64, |parameters| {
+                    captures.add_parameters(scheme, parameters)?;
+                    scheme.time.read(
+                        captures.timestamp.as_deref().unwrap_or_default(),
+                        &scheme.timezone,
+                    );
+                    Signable {
+                        scheme,
+                        message: &message,
+                        parameters,
+                        captures: &captures,
+                    }
+                    .is_signed_by(b"a key that the fuzzer does not sign with")
+                })
+            };
+            assert!(is_signed() != Ok(true));
+        }
+    }
+
     pub fn curl(input: &[u8]) {
         drop(PastedRequest::parse(input));
     }

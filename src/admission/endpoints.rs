@@ -37,7 +37,9 @@ async fn call(
             }))
         }
         EndpointKind::Guard(guard, endpoint) => {
-            let tokens = authenticator.serve_guard(guard, *endpoint, request).await?;
+            let tokens = authenticator
+                .serve_guard(guard, *endpoint, request, details)
+                .await?;
             Ok(tokens.map(|tokens| Reply::json(StatusCode::OK, &tokens.into())))
         }
     }

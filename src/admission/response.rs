@@ -9,7 +9,9 @@ use crate::auth::Policy;
 use crate::auth::tcx::{Endpoint, Grant};
 use crate::config;
 use crate::config::{Dialect, GuardEndpoint, GuardKind};
-use crate::http::rejection::{Fault, GuardFailure, Refusal, Rejection, TcxFailure, TokenProblem};
+use crate::http::rejection::{
+    Fault, GuardFailure, Refusal, Rejection, SchemeFailure, TcxFailure, TokenProblem,
+};
 use crate::http::reply::Reply;
 use crate::state::{EndpointKind, Snapshot, Target};
 use crate::util::secret::ExposeSecret;
@@ -35,16 +37,37 @@ pub fn rejection_reply(
         Some(Target::Endpoint(index))
             if let EndpointKind::Guard(_, GuardEndpoint::Token | GuardEndpoint::Revoke) =
                 snapshot.endpoints[index].kind
-                && let Rejection::Guard(failure) = rejection =>
+                && let Some(reply) = oauth_error(rejection) =>
         {
-            oauth_error(failure)
+            reply
         }
         _ => rejected(rejection, dialect, None),
     }
 }
 
 /// RFC 6749, section 5.2.
-fn oauth_error(failure: &GuardFailure) -> Reply {
+fn oauth_error(rejection: &Rejection) -> Option<Reply> {
+    let reply = |status, error, description: &str| {
+        Reply::json(
+            status,
+            &json!({ "error": error, "error_description": description }),
+        )
+    };
+    let failure = match rejection {
+        Rejection::Guard(failure) => failure,
+        Rejection::Scheme(_) => {
+            let reply = reply(
+                StatusCode::UNAUTHORIZED,
+                "invalid_client",
+                "the client is not valid",
+            );
+            return Some(reply.with(
+                "WWW-Authenticate",
+                HeaderValue::from_static("Basic realm=\"api\""),
+            ));
+        }
+        _ => return None,
+    };
     let (error, description) = match failure {
         GuardFailure::OauthRequest => ("invalid_request", failure.to_string()),
         GuardFailure::OauthGrantType => ("unsupported_grant_type", failure.to_string()),
@@ -53,10 +76,7 @@ fn oauth_error(failure: &GuardFailure) -> Reply {
         }
         _ => ("invalid_grant", "the refresh token is not valid".into()),
     };
-    Reply::json(
-        StatusCode::BAD_REQUEST,
-        &json!({ "error": error, "error_description": description }),
-    )
+    Some(reply(StatusCode::BAD_REQUEST, error, &description))
 }
 
 /// Gives each of the route's `basic` guards a header of its own, which is where browsers look.
@@ -105,6 +125,7 @@ fn rejected(rejection: &Rejection, dialect: Dialect, policy: Option<&Policy>) ->
             &failure.to_string(),
         ),
         Rejection::Guard(failure) => guard_rejection(failure, policy),
+        Rejection::Scheme(failure) => scheme_rejection(failure, policy),
         Rejection::RateLimited { retry_after } | Rejection::TooManyFailures { retry_after } => {
             Reply::error(
                 StatusCode::TOO_MANY_REQUESTS,
@@ -216,7 +237,8 @@ fn tcx_row(failure: &TcxFailure) -> TcxRow {
         | F::AppSuspended
         | F::AppDeleted
         | F::RouteNotAllowed
-        | F::AddressNotAllowed => ["40FF002", "TCXAFX", "TCX Authentication Failed"],
+        | F::AddressNotAllowed
+        | F::SchemeNotAllowed => ["40FF002", "TCXAFX", "TCX Authentication Failed"],
         F::PassMissing
         | F::PassMalformed
         | F::NonceInvalid
@@ -312,7 +334,30 @@ fn guard_rejection(failure: &GuardFailure, policy: Option<&Policy>) -> Reply {
     {
         reply = reply.with("WWW-Authenticate", challenge);
     }
-    let Some(custom) = route.and_then(|route| route.rejection.as_ref()) else {
+    in_routes_format(reply, error, message, policy)
+}
+
+/// Whether the app, the signature or the time is wrong is not told.
+fn scheme_rejection(failure: &SchemeFailure, policy: Option<&Policy>) -> Reply {
+    let (error, message) = match failure {
+        SchemeFailure::SignatureMissing => ("unauthenticated", "a signature is required"),
+        _ => ("invalid_signature", "the signature is not valid"),
+    };
+    let reply = Reply::error(StatusCode::UNAUTHORIZED, error, message).with(
+        "WWW-Authenticate",
+        HeaderValue::from_static("Signature realm=\"api\""),
+    );
+    in_routes_format(reply, error, message, policy)
+}
+
+fn in_routes_format(
+    mut reply: Reply,
+    error: &str,
+    message: &str,
+    policy: Option<&Policy>,
+) -> Reply {
+    let status = reply.status;
+    let Some(custom) = policy.and_then(|policy| policy.route.rejection.as_ref()) else {
         return reply;
     };
     reply.status = if status == StatusCode::FORBIDDEN {

@@ -158,7 +158,7 @@ pub fn overrules(policy: &Policy, rejection: &Rejection) -> bool {
     policy.route.mode == Mode::Shadow && !is_body_lost
 }
 
-/// Records what `report` shows. A reused pass is recorded in either mode.
+/// Records what `report` shows. A reused pass and an app's method are recorded in either mode.
 pub fn record(
     authenticator: Authenticator<'_>,
     policy: &Policy,
@@ -169,6 +169,11 @@ pub fn record(
         |finding, detail| authenticator.record_finding(&policy.name, details, finding, detail);
     if details.replayed {
         record(Finding::ReusedPass, String::new());
+    }
+    if policy.is_moving_apps
+        && let Some(method) = verdict.as_ref().ok().and_then(Identity::app_method)
+    {
+        record(Finding::Method, method.into());
     }
     if policy.route.mode == Mode::Enforce {
         return;

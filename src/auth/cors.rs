@@ -34,7 +34,10 @@ impl Cors {
             .guards
             .values()
             .filter_map(|guard| Some(guard.source.own_header()?.as_str()));
-        let allowed = ALWAYS_ALLOWED.into_iter().chain(of_guards);
+        let allowed = ALWAYS_ALLOWED
+            .into_iter()
+            .chain(of_guards)
+            .chain(file.schemes.values().flat_map(|scheme| scheme.headers()));
         let exposed = [
             REQUEST_ID,
             REFRESHED_TOKEN,

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use smallvec::SmallVec;
 
 use super::guard::User;
-use crate::config::TcxType;
+
 use crate::http::headers::{
     ABILITIES, APP_NAME, LEGACY_ID, LEGACY_PARENT_ID, METHOD, PARENT_ID, SUBJECT,
 };
@@ -22,7 +22,8 @@ pub struct Identity {
 
 pub(super) struct AuthenticatedApp {
     pub app: Arc<App>,
-    pub tcx_type: TcxType,
+    /// A TCX type, or the name of a scheme or of an OAuth guard.
+    pub method: HeaderValue,
 }
 
 pub type IdentityHeader = (Bytes, HeaderValue);
@@ -43,6 +44,11 @@ impl Identity {
 
     pub fn app(&self) -> Option<&App> {
         self.app.as_ref().map(|authenticated| &*authenticated.app)
+    }
+
+    /// How the app was authenticated.
+    pub fn app_method(&self) -> Option<&str> {
+        self.app.as_ref()?.method.to_str().ok()
     }
 
     pub fn user(&self) -> Option<&User> {
@@ -92,11 +98,11 @@ impl Identity {
     fn method(&self) -> Option<HeaderValue> {
         match (&self.app, &self.user) {
             (None, None) => None,
-            (Some(app), None) => Some(HeaderValue::from_static(app.tcx_type.name())),
+            (Some(app), None) => Some(app.method.clone()),
             (None, Some(user)) => Some(header_value(&user.guard.name)),
             (Some(app), Some(user)) => Some(header_value(&format!(
                 "{}+{}",
-                app.tcx_type.name(),
+                app.method.to_str().unwrap_or_default(),
                 user.guard.name
             ))),
         }

@@ -1,11 +1,15 @@
 //! Authentication: who is calling, and whether the route accepts them. It depends on neither
 //! Pingora nor SQL.
 
+mod apps;
+mod closest;
 pub mod cors;
 pub mod guard;
 mod identity;
 pub mod limiter;
+mod policy;
 mod rate_limits;
+pub mod scheme;
 pub mod tcx;
 
 use std::net::IpAddr;
@@ -13,24 +17,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
 
-use self::guard::{Guard, Guards};
+use self::closest::FailedAlternative;
 use self::identity::AuthenticatedApp;
 pub use self::identity::{Identity, IdentityHeader};
 use self::limiter::{Limiter, PassClaim};
+use self::policy::Alternative;
+pub use self::policy::Policy;
 use self::tcx::stamp::Skew;
-use crate::config;
-use crate::config::{Config, CredentialSource, Mode, Replay, Signature, TcxType};
+use crate::config::Config;
+use crate::config::scheme::Scheme;
 use crate::http::Head;
 use crate::http::params::{BodyKind, ParameterBody};
-use crate::http::rejection::{Fault, GuardFailure, Rejection, TcxFailure, TokenProblem};
+use crate::http::rejection::{Fault, GuardFailure, Rejection, TokenProblem};
 use crate::net::tls::clients::ClientCertificate;
 use crate::routing::path;
 use crate::store::{App, Exchange, Exchanged, Finding, ShadowEvent, Store, StoreError};
 use crate::telemetry::METRICS;
 use crate::util::secret::{Seal, Secret};
+use crate::util::text::header_value;
 
 /// What authentication may ask of a request.
 pub trait Request: Send {
@@ -55,65 +62,6 @@ pub trait Request: Send {
 pub struct Services {
     pub store: Store,
     pub limiter: Limiter,
-}
-
-/// One route's rules. What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved
-/// here, once.
-pub struct Policy {
-    pub name: String,
-    /// The route as it is written.
-    pub route: config::Route,
-    pub max_body: Option<usize>,
-    pub upstream_timeout: Duration,
-    pub signature: Signature,
-    pub replay: Replay,
-    /// Whether the upstream gets the client's credentials.
-    pub forwards_credentials: bool,
-    alternatives: Vec<Alternative>,
-}
-
-struct Alternative {
-    types: Option<&'static [TcxType]>,
-    guard: Option<Arc<Guard>>,
-}
-
-impl Policy {
-    pub fn new(route: &config::Route, config: &Config, guards: &Guards) -> Self {
-        let mut alternatives = Vec::new();
-        for requirement in route.auth.requirements() {
-            let guard = requirement.guard.as_ref().map(|name| guards[name].clone());
-            alternatives.push(Alternative {
-                types: requirement.app,
-                guard,
-            });
-        }
-        Self {
-            name: route.name(),
-            route: route.clone(),
-            max_body: route.max_body.unwrap_or(config.limits.max_body),
-            upstream_timeout: route
-                .timeout
-                .unwrap_or(config.upstreams[&route.upstream].timeout),
-            signature: route.signature.unwrap_or(config.tcx.signature),
-            replay: route.replay.unwrap_or(config.tcx.replay),
-            forwards_credentials: route.forward_credentials || route.mode == Mode::Shadow,
-            alternatives,
-        }
-    }
-
-    /// Whether a guard reads its credential from this WebSocket subprotocol.
-    pub fn is_credential_protocol(&self, protocol: &[u8]) -> bool {
-        self.guards().any(|guard| match &guard.config.source {
-            CredentialSource::WebSocketProtocol(prefix) => protocol.starts_with(prefix.as_bytes()),
-            _ => false,
-        })
-    }
-
-    pub fn guards(&self) -> impl Iterator<Item = &Guard> {
-        self.alternatives
-            .iter()
-            .filter_map(|alternative| alternative.guard.as_deref())
-    }
 }
 
 /// What authentication has learnt about a request, whether it succeeded or not.
@@ -154,13 +102,11 @@ impl Authenticator<'_> {
         if policy.alternatives.is_empty() {
             return Ok(Identity::anonymous());
         }
-        // A pass is checked once, however many alternatives want it: a second check would be a
-        // replay.
-        let mut app_verdict = None;
+        let mut app_verdicts = AppVerdicts::default();
         let mut closest: Option<FailedAlternative> = None;
         for alternative in &policy.alternatives {
             let rejection = match self
-                .try_alternative(alternative, policy, request, &mut app_verdict, details)
+                .try_alternative(alternative, policy, request, &mut app_verdicts, details)
                 .await
             {
                 Ok(identity) => {
@@ -192,34 +138,62 @@ impl Authenticator<'_> {
         alternative: &Alternative,
         policy: &Policy,
         request: &mut impl Request,
-        app_verdict: &mut Option<Result<Arc<App>, Rejection>>,
+        app_verdicts: &mut AppVerdicts,
         details: &mut AuthDetails,
     ) -> Result<Identity, Rejection> {
         let mut app = None;
         if let Some(types) = alternative.types {
             let tcx_type = tcx::presented_type(request.headers(), types)?;
-            let verdict = match app_verdict {
+            let verdict = match &mut app_verdicts.tcx {
                 Some(verdict) => verdict,
+                empty => empty.insert(self.check_app(tcx_type, policy, request, details).await),
+            };
+            app = Some(AuthenticatedApp {
+                app: verdict.clone()?,
+                method: HeaderValue::from_static(tcx_type.name()),
+            });
+        } else if let Some(scheme) = &alternative.scheme {
+            let earlier = app_verdicts
+                .schemes
+                .iter()
+                .find(|(other, _)| Arc::ptr_eq(other, scheme));
+            let (_, verdict) = match earlier {
+                Some(earlier) => earlier,
                 None => {
-                    app_verdict.insert(self.check_app(tcx_type, policy, request, details).await)
+                    let verdict =
+                        Box::pin(self.check_scheme(scheme, policy, request, details)).await;
+                    &*app_verdicts.schemes.push_mut((scheme.clone(), verdict))
                 }
             };
             app = Some(AuthenticatedApp {
                 app: verdict.clone()?,
-                tcx_type,
+                method: header_value(&scheme.name),
             });
         }
-        let user = match &alternative.guard {
-            Some(guard) => Some(self.check_user(guard, policy, request, details).await?),
-            None if policy.route.abilities.is_some() => {
-                return Err(GuardFailure::AbilityMissing.into());
+
+        if let Some(guard) = &alternative.guard {
+            let rejection = match self.check_user(guard, policy, request, details).await {
+                Ok(user) => return Ok(Identity::new(app, Some(user))),
+                Err(rejection) => rejection,
+            };
+            if app.is_some() || !guard.config.oauth {
+                return Err(rejection);
             }
-            None if !policy.route.claims.is_empty() => {
-                return Err(GuardFailure::ClaimNotAllowed.into());
-            }
-            None => None,
-        };
-        Ok(Identity::new(app, user))
+            let client =
+                Box::pin(self.check_client_token(guard, rejection, policy, request, details))
+                    .await?;
+            app = Some(AuthenticatedApp {
+                app: client,
+                method: header_value(&guard.name),
+            });
+        }
+        if policy.route.abilities.is_some() {
+            return Err(GuardFailure::AbilityMissing.into());
+        }
+        if !policy.route.claims.is_empty() {
+            return Err(GuardFailure::ClaimNotAllowed.into());
+        }
+        Ok(Identity::new(app, None))
     }
 
     /// Adds to what `report` shows.
@@ -304,60 +278,14 @@ fn successor_seal(token: &[u8]) -> Seal {
     Seal::new(token, "successor")
 }
 
-/// When every alternative fails, the client is told about the one that got furthest.
-struct FailedAlternative {
-    /// Whether it needs an app and a user, and only the user failed.
-    has_valid_app: bool,
-    rejection: Rejection,
+/// A signature is checked once, however many alternatives want it: a second check would be a replay.
+#[derive(Default)]
+struct AppVerdicts {
+    tcx: Option<AppVerdict>,
+    schemes: Vec<(Arc<Scheme>, AppVerdict)>,
 }
 
-impl FailedAlternative {
-    fn new(alternative: &Alternative, rejection: Rejection) -> Self {
-        let needs_both = alternative.types.is_some() && alternative.guard.is_some();
-        Self {
-            has_valid_app: needs_both && matches!(rejection, Rejection::Guard(_)),
-            rejection,
-        }
-    }
-
-    fn got_further_than(&self, other: &Self) -> bool {
-        (self.has_valid_app, Progress::of(&self.rejection))
-            > (other.has_valid_app, Progress::of(&other.rejection))
-    }
-}
-
-/// How far a credential got, from least to most.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Progress {
-    NothingPresented,
-    /// What was presented is most likely meant for another alternative.
-    OtherShape,
-    Unrecognised,
-    Recognised,
-    LacksAbility,
-}
-
-impl Progress {
-    fn of(rejection: &Rejection) -> Self {
-        use GuardFailure::{CertificateUnseen, Credential, JwtAlgorithm, JwtSignature};
-        match rejection {
-            Rejection::Tcx(TcxFailure::HeadersMissing)
-            | Rejection::Guard(Credential(TokenProblem::Missing) | CertificateUnseen) => {
-                Self::NothingPresented
-            }
-            Rejection::Tcx(TcxFailure::TypeNotAdmitted)
-            | Rejection::Guard(Credential(TokenProblem::Malformed) | JwtAlgorithm) => {
-                Self::OtherShape
-            }
-            Rejection::Guard(
-                Credential(TokenProblem::Unknown | TokenProblem::Foreign) | JwtSignature,
-            ) => Self::Unrecognised,
-            Rejection::Guard(GuardFailure::Misdirected) => Self::OtherShape,
-            Rejection::Guard(failure) if failure.is_forbidden() => Self::LacksAbility,
-            _ => Self::Recognised,
-        }
-    }
-}
+type AppVerdict = Result<Arc<App>, Rejection>;
 
 /// Runs `work` here if its input is small, and otherwise where it holds up no other request.
 pub async fn offload_if_large<T: Send + 'static>(

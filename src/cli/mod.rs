@@ -10,6 +10,7 @@ mod output;
 mod report;
 mod setup;
 mod sign;
+mod sign_scheme;
 mod store;
 mod subject;
 mod token;
@@ -74,7 +75,7 @@ enum Command {
     /// List and revoke the access tokens that /tcx/authorize gave out
     #[command(subcommand)]
     AccessToken(token::AccessCommand),
-    /// Print the headers of a signed request, for `curl -H @-`
+    /// Print the headers of a signed request, for `curl -H @-`, or with --scheme a whole curl command
     Sign(sign::Sign),
     /// Manage the API's users
     #[command(subcommand)]

@@ -68,16 +68,25 @@ pub fn check(config: Config, output: Output) -> anyhow::Result<()> {
     let upstreams = config.upstreams.len();
     let guards = config.guards.len();
     let warnings = config.warnings();
+    let schemes: Vec<String> = config
+        .schemes
+        .values()
+        .map(|scheme| scheme.describe_unsigned())
+        .collect();
     if output.json {
         return output.record(&json!({
             "routes": routes,
             "upstreams": upstreams,
             "guards": guards,
+            "schemes": schemes,
             "warnings": warnings,
         }));
     }
     for warning in warnings.iter() {
         to_stderr(&format!("warning: {warning}"));
+    }
+    for scheme in &schemes {
+        line(scheme)?;
     }
     line(&format!(
         "{} is valid (routes: {routes}, upstreams: {upstreams}, guards: {guards})",

@@ -4,6 +4,7 @@ use anyhow::ensure;
 use serde_json::json;
 
 use super::output::{Output, line, to_stderr};
+use super::sign_scheme::SchemeRequest;
 use super::{name_and_value, read_if_dash};
 use crate::auth::tcx::sign;
 use crate::config::{Signature, TcxType};
@@ -17,8 +18,8 @@ use crate::util::secret::{ExposeSecret, Secret};
 )]
 pub struct Sign {
     /// The app whose key signs
-    #[arg(long, value_name = "ID")]
-    app: String,
+    #[arg(long, value_name = "ID", required_unless_present = "scheme")]
+    app: Option<String>,
     /// A parameter that the request will carry, not encoded
     #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
     param: Vec<(String, String)>,
@@ -31,10 +32,18 @@ pub struct Sign {
     /// For a route that has its own [default: the app's, or else the file's]
     #[arg(long, value_name = "MODE")]
     signature: Option<Signature>,
+    #[command(flatten)]
+    request: SchemeRequest,
 }
 
 impl Sign {
     pub async fn run(mut self, manager: &Manager<'_>, output: Output) -> anyhow::Result<()> {
+        if self.request.scheme.is_some() {
+            return self
+                .request
+                .run(self.app, &self.param, manager, output)
+                .await;
+        }
         if let Some(token) = &mut self.token {
             read_if_dash(token)?;
         }
@@ -48,7 +57,7 @@ impl Sign {
             "the type {} needs --token",
             kind.name()
         );
-        let app = manager.app(&self.app).await?;
+        let app = manager.app(&self.app.unwrap_or_default()).await?;
         let tcx = &manager.config.tcx;
         let signature = self
             .signature

@@ -19,6 +19,8 @@ pub enum Auth {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Requirement {
     pub app: Option<&'static [TcxType]>,
+    /// In place of TCX.
+    pub scheme: Option<String>,
     pub guard: Option<String>,
 }
 
@@ -32,6 +34,35 @@ impl Auth {
         }
     }
 
+    /// Parsing cannot tell a scheme's name from a guard's. An unknown name is left as the guard.
+    pub(super) fn sort_names(
+        &mut self,
+        is_guard: impl Fn(&str) -> bool,
+        is_scheme: impl Fn(&str) -> bool,
+    ) -> Result<(), String> {
+        let Self::AnyOf(requirements) = self else {
+            return Ok(());
+        };
+        for requirement in requirements {
+            let names = [requirement.guard.take(), requirement.scheme.take()];
+            let (mut schemes, mut others): (Vec<_>, Vec<_>) = names
+                .into_iter()
+                .flatten()
+                .partition(|name| is_scheme(name));
+            let guard_count = others.iter().filter(|name| is_guard(name)).count();
+            if guard_count > 1 || schemes.len() + usize::from(requirement.app.is_some()) > 1 {
+                return Err(
+                    "expected one TCX type and one guard around `+`, or a scheme and a guard"
+                        .into(),
+                );
+            }
+            others.sort_by_key(|name| !is_guard(name));
+            requirement.scheme = schemes.pop();
+            requirement.guard = others.pop();
+        }
+        Ok(())
+    }
+
     pub fn guards(&self) -> impl Iterator<Item = &str> {
         self.requirements()
             .iter()
@@ -43,7 +74,7 @@ impl Default for Auth {
     fn default() -> Self {
         Self::AnyOf(vec![Requirement {
             app: Some(ALL_TYPES),
-            guard: None,
+            ..Requirement::default()
         }])
     }
 }
@@ -94,7 +125,10 @@ impl Requirement {
                     .replace(&[TcxType::Twtc, TcxType::Ftc])
                     .is_some(),
                 "ftc" => requirement.app.replace(&[TcxType::Ftc]).is_some(),
-                guard => requirement.guard.replace(guard.to_owned()).is_some(),
+                name if requirement.guard.is_none() => {
+                    requirement.guard.replace(name.to_owned()).is_some()
+                }
+                name => requirement.scheme.replace(name.to_owned()).is_some(),
             };
             if twice {
                 return Err(format!(

@@ -8,6 +8,7 @@ mod header_rules;
 mod plain;
 mod pointer;
 mod route;
+pub mod scheme;
 mod secret_ref;
 mod server;
 mod source;
@@ -19,6 +20,7 @@ mod warnings;
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
@@ -33,6 +35,7 @@ pub use self::guard::{
 pub use self::header_rules::{HeaderRules, is_header_value};
 pub use self::pointer::Pointer;
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
+use self::scheme::{Scheme, SchemeTable};
 pub use self::secret_ref::{SecretRef, check_strength};
 pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store, Tls};
 pub use self::source::{Source, unknown};
@@ -70,6 +73,11 @@ pub struct Config {
     guard_tables: BTreeMap<String, GuardTable>,
     #[serde(skip)]
     pub guards: BTreeMap<String, Guard>,
+    /// Emptied into `schemes` likewise.
+    #[serde(default, rename = "schemes")]
+    scheme_tables: BTreeMap<String, SchemeTable>,
+    #[serde(skip)]
+    pub schemes: BTreeMap<String, Arc<Scheme>>,
     pub routes: Vec<Route>,
 }
 
@@ -84,6 +92,7 @@ impl Config {
         config.check_server()?;
         config.check_upstreams()?;
         config.resolve_guards()?;
+        config.resolve_schemes()?;
         config.check_endpoints()?;
         config.check_routes()?;
         Ok(config)
@@ -176,16 +185,44 @@ impl Config {
     fn resolve_guards(&mut self) -> anyhow::Result<()> {
         for (name, table) in std::mem::take(&mut self.guard_tables) {
             let key = format!("guards.{name}");
-            let plain = !name.is_empty()
-                && name
-                    .bytes()
-                    .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
-            if !plain || name == "tcx" || access::KEYWORDS.contains(&name.as_str()) {
-                let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, \
-                    all, owtc, twtc and ftc";
-                return Err(self.source.problem(&key, expected));
-            }
+            self.check_auth_name(&name, &key)?;
             self.guards.insert(name, table.resolve(&self.source, &key)?);
+        }
+        Ok(())
+    }
+
+    fn resolve_schemes(&mut self) -> anyhow::Result<()> {
+        for (name, table) in std::mem::take(&mut self.scheme_tables) {
+            self.check_auth_name(&name, &format!("schemes.{name}"))?;
+            let scheme = table.resolve(&name, &self.source, &self.tcx)?;
+            self.schemes.insert(name, Arc::new(scheme));
+        }
+        for (index, route) in self.routes.iter_mut().enumerate() {
+            let sorted = route.auth.sort_names(
+                |name| self.guards.contains_key(name),
+                |name| self.schemes.contains_key(name),
+            );
+            sorted.map_err(|message| {
+                self.source
+                    .problem(&format!("routes[{index}].auth"), message)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// A guard's or a scheme's, which a route's `auth` must tell from every other word.
+    fn check_auth_name(&self, name: &str, key: &str) -> anyhow::Result<()> {
+        let is_plain = !name.is_empty()
+            && name
+                .bytes()
+                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'));
+        if !is_plain || name == "tcx" || access::KEYWORDS.contains(&name) {
+            let expected = "expected a name of a-z, 0-9, _ and -, other than tcx, public, all, \
+                owtc, twtc and ftc";
+            return Err(self.source.problem(key, expected));
+        }
+        if self.guards.contains_key(name) {
+            return Err(self.source.problem(key, "a guard has this name too"));
         }
         Ok(())
     }

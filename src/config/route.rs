@@ -116,7 +116,10 @@ impl Route {
                 unknown(
                     "type or guard",
                     name,
-                    KEYWORDS.into_iter().chain(guard_names()),
+                    KEYWORDS
+                        .into_iter()
+                        .chain(guard_names())
+                        .chain(config.schemes.keys().map(String::as_str)),
                 ),
             ));
         }

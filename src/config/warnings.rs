@@ -89,6 +89,7 @@ impl Config {
                 _ => {}
             }
         }
+        warnings.extend(self.schemes.values().filter_map(|scheme| scheme.warning()));
         let uses_time = self
             .routes
             .iter()

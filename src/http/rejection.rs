@@ -20,6 +20,8 @@ pub enum Rejection {
     Tcx(#[from] TcxFailure),
     #[error(transparent)]
     Guard(#[from] GuardFailure),
+    #[error(transparent)]
+    Scheme(#[from] SchemeFailure),
     #[error("the caller is over its rate limit")]
     RateLimited { retry_after: Duration },
     #[error("too many failed authentications came from this address")]
@@ -53,7 +55,10 @@ impl Rejection {
             Self::Tcx(TcxFailure::RefreshToken(problem)) => token_label!("refresh_token", problem),
             Self::Tcx(failure) => failure.into(),
             Self::Guard(GuardFailure::Credential(problem)) => token_label!("credential", problem),
+            Self::Guard(GuardFailure::App(failure)) => failure.into(),
             Self::Guard(failure) => failure.into(),
+            Self::Scheme(SchemeFailure::App(failure)) => failure.into(),
+            Self::Scheme(failure) => failure.into(),
             Self::RateLimited { .. } => "rate_limited",
             Self::TooManyFailures { .. } => "too_many_failures",
             Self::Fault(fault) => fault.into(),
@@ -76,7 +81,7 @@ impl Rejection {
 
     /// Whether the caller's credentials were checked and are not valid.
     pub fn is_failed_authentication(&self) -> bool {
-        matches!(self, Self::Tcx(_) | Self::Guard(_))
+        matches!(self, Self::Tcx(_) | Self::Guard(_) | Self::Scheme(_))
     }
 
     /// Maps a failure to read parameters; what `malformed` means depends on who asked.
@@ -194,6 +199,8 @@ pub enum TcxFailure {
     RouteNotAllowed,
     #[error("the app may not call from this address")]
     AddressNotAllowed,
+    #[error("the app may not authenticate in this way")]
+    SchemeNotAllowed,
     #[error("the pass is absent")]
     PassMissing,
     #[error("the pass is not base64 of 40 hex digits, one colon and a nonce")]
@@ -236,6 +243,9 @@ pub enum TcxFailure {
 pub enum GuardFailure {
     #[error("the credential {0}")]
     Credential(TokenProblem),
+    /// The token is an app's, and that app is not admitted.
+    #[error(transparent)]
+    App(TcxFailure),
     #[error("the credential was sent twice")]
     CredentialRepeated,
     #[error("the JWT's algorithm is not the guard's")]
@@ -289,6 +299,38 @@ impl GuardFailure {
     }
 }
 
+/// Why a request fails a signing scheme, or an app its OAuth grant.
+#[derive(Clone, Debug, PartialEq, Error, IntoStaticStr)]
+#[cfg_attr(test, derive(strum::VariantNames))]
+#[strum(serialize_all = "snake_case")]
+pub enum SchemeFailure {
+    /// The rules about apps are the same as under TCX.
+    #[error(transparent)]
+    App(TcxFailure),
+    #[error("the request has no signature where the scheme reads it")]
+    SignatureMissing,
+    #[error("the signature is malformed: {0}")]
+    SignatureMalformed(&'static str),
+    #[error("the signature does not cover {0}")]
+    SignatureIncomplete(Cow<'static, str>),
+    #[error("the signature does not match")]
+    SignatureMismatch,
+    #[error("the signature was used before")]
+    SignatureReplayed,
+    #[error("a signed header or parameter has two values, or would not reach the API")]
+    SignedValueAmbiguous,
+    #[error("the body does not match its digest")]
+    DigestMismatch,
+    #[error("the timestamp is not in the scheme's format")]
+    TimestampInvalid,
+    #[error("the timestamp is {ahead_seconds:+} s from the gateway's clock")]
+    TimestampSkew { ahead_seconds: i64 },
+    #[error("the app's key is not in the scheme's secret_encoding")]
+    KeyUnusable,
+    #[error("the client's id or secret is absent or wrong")]
+    ClientInvalid,
+}
+
 /// Why a token, of TCX or of a guard, is not valid.
 #[derive(Clone, Copy, Debug, PartialEq, Error)]
 #[cfg_attr(test, derive(strum::EnumIter))]
@@ -327,6 +369,7 @@ mod tests {
             Fault::VARIANTS,
             TcxFailure::VARIANTS,
             GuardFailure::VARIANTS,
+            SchemeFailure::VARIANTS,
         ];
         let mut labels = BTreeSet::from_iter(plain.concat());
         labels.retain(|label| {
@@ -335,6 +378,7 @@ mod tests {
                 "access_token",
                 "refresh_token",
                 "credential",
+                "app",
             ]
             .contains(label)
         });

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Cursor, ManageError, Manager, Result, check_id, invalid, time};
 use crate::config;
 use crate::config::{Network, OrOff, Period, Rate, Replay, Signature, Zone};
-use crate::store::{App, AppState};
+use crate::store::{App, AppState, TCX};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret, Secret};
 
@@ -35,6 +35,9 @@ pub struct NewApp {
     /// The time zones in which its clients sign tcx_datetime [default: tcx.timezone]
     #[arg(long, value_name = "ZONE,…", allow_hyphen_values = true)]
     pub timezones: Option<List<Zone>>,
+    /// What its key is for: tcx, signing schemes, and guards with oauth = true [default: tcx]
+    #[arg(long, value_name = "NAME,…")]
+    pub schemes: Option<List<String>>,
 }
 
 #[derive(Args, Deserialize)]
@@ -78,6 +81,9 @@ pub struct AppSettings {
     /// The time zones in which its clients sign tcx_datetime, such as +07:00,Asia/Makassar, or default
     #[arg(long, value_name = "ZONE,…", allow_hyphen_values = true)]
     pub timezones: Option<List<Zone>>,
+    /// What its key is for: tcx, signing schemes, and guards with oauth = true [default: tcx]
+    #[arg(long, value_name = "NAME,…")]
+    pub schemes: Option<List<String>>,
 }
 
 /// In JSON a list. On the command line one word with commas, since a zone may begin with a hyphen;
@@ -141,8 +147,35 @@ impl Manager<'_> {
         }
         let mut app = App::new(id, new.name, key_or_random(new.key)?, self.now);
         app.parent = new.parent;
+        self.check_schemes(new.schemes.as_ref())?;
+        replace(&mut app.policy.schemes, new.schemes.map(|own| own.0));
         replace(&mut app.policy.timezones, new.timezones.map(|own| own.0));
         Ok(with_key(&self.store.create_app(app).await?, self.now))
+    }
+
+    fn check_schemes(&self, wanted: Option<&List<String>>) -> Result<()> {
+        let guards = self
+            .config
+            .guards
+            .iter()
+            .filter(|(_, guard)| guard.oauth)
+            .map(|(name, _)| name);
+        let known: Vec<&str> = self
+            .config
+            .schemes
+            .keys()
+            .chain(guards)
+            .map(String::as_str)
+            .chain([TCX])
+            .collect();
+        match wanted
+            .iter()
+            .flat_map(|list| &list.0)
+            .find(|name| !known.contains(&name.as_str()))
+        {
+            Some(stray) => Err(invalid(config::unknown("scheme", stray, known))),
+            None => Ok(()),
+        }
     }
 
     pub async fn apps(&self, cursor: Cursor) -> Result<Vec<Value>> {
@@ -213,7 +246,9 @@ impl Manager<'_> {
             routes,
             addresses,
             timezones,
+            schemes,
         } = settings;
+        self.check_schemes(schemes.as_ref())?;
         if let Some(name) = &name {
             check_id("an app's name", name)?;
         }
@@ -241,6 +276,7 @@ impl Manager<'_> {
             replace(&mut policy.rate_limit, rate_limit.map(|own| own.0));
             replace(&mut policy.routes, routes);
             replace(&mut policy.addresses, addresses);
+            replace(&mut policy.schemes, schemes.map(|own| own.0));
             replace(&mut policy.timezones, timezones.map(|own| own.0));
         };
         Ok(record(
@@ -269,6 +305,7 @@ fn record(app: &App, now: Timestamp) -> Value {
         "state": app.state(),
         "parent": app.parent,
         "legacy_id": app.legacy_id,
+        "schemes": app.policy.schemes().collect::<Vec<_>>(),
         "signature": app.policy.signature,
         "replay": app.policy.replay,
         "rate_limit": app.policy.rate_limit,

@@ -22,6 +22,7 @@ pub struct Report {
     pub cors: Vec<Value>,
     pub signatures: Vec<Value>,
     pub reused_passes: Vec<Value>,
+    pub methods: Vec<Value>,
 }
 
 /// A part of the report, as a table.
@@ -32,7 +33,7 @@ pub struct Section<'a> {
 }
 
 impl Report {
-    pub fn sections(&self) -> [Section<'_>; 8] {
+    pub fn sections(&self) -> [Section<'_>; 9] {
         let section = |title, columns, records| Section {
             title,
             columns,
@@ -86,6 +87,11 @@ impl Report {
                 &["app", "route", "requests", "last_at"],
                 &self.reused_passes,
             ),
+            section(
+                "How apps authenticate where they have a choice",
+                &["app", "route", "method", "requests", "last_at"],
+                &self.methods,
+            ),
         ]
     }
 }
@@ -136,6 +142,10 @@ impl Manager<'_> {
                     report.clock_skew.push(row);
                 }
                 Finding::ReusedPass => report.reused_passes.push(row),
+                Finding::Method => {
+                    row["method"] = json!(seen.event.detail);
+                    report.methods.push(row);
+                }
                 _ => {}
             }
         }

@@ -136,7 +136,7 @@ fn with_real_status(rejection: &Rejection, reply: Reply) -> Reply {
     let status = match rejection {
         Rejection::Request(_) => StatusCode::FORBIDDEN,
         Rejection::Guard(failure) if failure.is_forbidden() => StatusCode::FORBIDDEN,
-        Rejection::Tcx(_) | Rejection::Guard(_) => StatusCode::UNAUTHORIZED,
+        Rejection::Tcx(_) | Rejection::Guard(_) | Rejection::Scheme(_) => StatusCode::UNAUTHORIZED,
         _ => reply.status,
     };
     Reply { status, ..reply }

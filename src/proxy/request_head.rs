@@ -116,6 +116,15 @@ impl RequestHead<'_> {
             return self.keeps_credentials()
                 && (!has_unusual_separator(name) || self.sources().any(is_as_configured));
         }
+        if self
+            .permit
+            .route
+            .policy
+            .schemes()
+            .any(|scheme| scheme.is_signature_header(name))
+        {
+            return self.keeps_credentials();
+        }
         if has_cgi_prefix(name, "x-forwarded-")
             || name == "forwarded"
             || is_same_in_cgi(name, "x-real-ip")

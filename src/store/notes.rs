@@ -54,6 +54,8 @@ pub enum Finding {
     ReusedPass,
     /// The detail is the signature modes under which the pass is valid, joined by commas.
     Signatures,
+    /// The detail is how an app was admitted, on a route where it has a choice.
+    Method,
     /// The detail is the site from which a browser called.
     Origin,
     /// The same, for a call that was authenticated.

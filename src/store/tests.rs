@@ -239,8 +239,11 @@ fn released_migrations_are_unchanged() {
             .collect::<Vec<_>>()
     };
     assert_eq!(
-        digests(db::sqlite::MIGRATIONS),
+        digests(&db::sqlite::MIGRATIONS[..3]),
         ["f56529817a093ca2", "4cf0e0cdaa0db2ba", "a9d5c1f285268917"]
     );
-    assert_eq!(digests(db::postgres::MIGRATIONS), ["6acac0bc1aaebedb"]);
+    assert_eq!(
+        digests(&db::postgres::MIGRATIONS[..1]),
+        ["6acac0bc1aaebedb"]
+    );
 }

@@ -40,6 +40,7 @@ mod released;
 mod replay;
 mod rewriting;
 mod routing;
+mod schemes;
 mod shadow;
 mod sqlite;
 mod store;

@@ -13,7 +13,7 @@ use super::renewal::open_jwt;
 use super::source::{MALFORMED, MISSING};
 use super::user::Credential;
 use super::{Guard, Issued, Renewal, TokenRequest, User, oauth, source};
-use crate::auth::{Authenticator, Request, successor_seal};
+use crate::auth::{AuthDetails, Authenticator, Request, successor_seal};
 use crate::config::{CredentialSource, Field, Fields, GuardEndpoint, Lifetimes};
 use crate::http::params::{Conflicting, Params};
 use crate::http::rejection::{Fault, GuardFailure, Rejection, TokenProblem};
@@ -75,6 +75,7 @@ impl Authenticator<'_> {
         guard: &Arc<Guard>,
         endpoint: GuardEndpoint,
         request: &mut impl Request,
+        details: &mut AuthDetails,
     ) -> Result<Option<Props>, Rejection> {
         let is_oauth = matches!(endpoint, GuardEndpoint::Token | GuardEndpoint::Revoke);
         let malformed = if is_oauth {
@@ -89,7 +90,9 @@ impl Authenticator<'_> {
         let params = Params::parse(b"", body.as_ref(), self.config.limits.max_parameters.get());
         let params = params.map_err(|error| Rejection::of_params(error, malformed))?;
         if is_oauth {
-            return self.serve_oauth(guard, endpoint, &params).await;
+            return self
+                .serve_oauth(guard, endpoint, request.headers(), &params, details)
+                .await;
         }
 
         let in_body = token_in(&params, &guard.config.fields)?;
@@ -274,7 +277,7 @@ impl Authenticator<'_> {
             None => store
                 .stored_token(opaque_hash(presented)?)
                 .await?
-                .filter(|token| token.guard == guard.name),
+                .filter(|token| token.guard == guard.name || guard.gave_to_client(token)),
         };
         let token = stored.as_deref().or(new_record.as_ref()).ok_or(UNKNOWN)?;
         if token.revoked_at.is_some() {

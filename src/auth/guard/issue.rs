@@ -227,7 +227,7 @@ pub(super) fn expiry(
     clock::after(now, ttl).min(session_end(lifetimes, token))
 }
 
-fn mint_opaque(
+pub(super) fn mint_opaque(
     template: &Token,
     kind: &str,
     expires_at: Option<Timestamp>,

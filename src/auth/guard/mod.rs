@@ -4,6 +4,7 @@
 mod basic;
 mod certificate;
 mod claims;
+mod clients;
 mod endpoints;
 mod identify;
 mod introspection;

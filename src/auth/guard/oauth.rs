@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use http::HeaderMap;
 use serde_json::Value;
 
 use super::Guard;
-use crate::auth::Authenticator;
+use crate::auth::{AuthDetails, Authenticator};
 use crate::config::{GuardEndpoint, grants};
 use crate::http::params::{Conflicting, Params};
 use crate::http::rejection::{GuardFailure, Rejection};
@@ -18,7 +19,9 @@ impl Authenticator<'_> {
         &self,
         guard: &Arc<Guard>,
         endpoint: GuardEndpoint,
+        headers: &HeaderMap,
         params: &Params<'_>,
+        details: &mut AuthDetails,
     ) -> Result<Option<Props>, Rejection> {
         if endpoint == GuardEndpoint::Revoke {
             return match self.logout(guard, required(params, "token")?).await {
@@ -32,6 +35,17 @@ impl Authenticator<'_> {
             b"refresh_token" => {
                 self.rotate(guard, required(params, "refresh_token")?, scope)
                     .await?
+            }
+            b"client_credentials" => {
+                let mut response = self
+                    .grant_to_client(guard, headers, params, details)
+                    .await?
+                    .map(standard);
+                // An app has no abilities, and a client that asked for some must be told so.
+                if let Some(response) = response.as_mut().filter(|_| scope.is_some()) {
+                    response.insert("scope".into(), "".into());
+                }
+                return Ok(response);
             }
             _ => return Err(GuardFailure::OauthGrantType.into()),
         };

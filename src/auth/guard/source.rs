@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use crate::auth::{Authenticator, Request, offload_if_large};
 use crate::config::{CredentialSource, Pointer};
 use crate::http::headers::{self, Repeated};
-use crate::http::params::{BodyKind, Param, Params, form_encode, json};
+use crate::http::params::{BodyKind, Params, form_encode, json};
 use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 use crate::net::tls::clients::ClientCertificate;
 
@@ -51,7 +51,7 @@ impl Authenticator<'_> {
                     self.config.limits.max_parameters.get(),
                 );
                 let params = params.map_err(|error| Rejection::of_params(error, MALFORMED))?;
-                let values = params.iter().filter(|param| is_spelling_of(param, name));
+                let values = params.iter().filter(|param| param.is_spelling_of(name));
                 the_one(values.map(|param| &*param.value))?.map(<[u8]>::to_vec)
             }
             CredentialSource::WebSocketProtocol(prefix) => {
@@ -113,16 +113,6 @@ fn the_one<'a>(
     Ok(first)
 }
 
-/// Whether the API could read `param` as the parameter `name`, as PHP does `api.key` and `api_key[]`.
-fn is_spelling_of(param: &Param<'_>, name: &str) -> bool {
-    let php_name = param.php_name();
-    *param.name == *name.as_bytes()
-        || matches!(
-            php_name.strip_prefix(name.as_bytes()),
-            Some([] | [b'[', ..])
-        )
-}
-
 /// `target` with the query parameter `name` removed, or given a new value. Every other byte stays.
 pub fn replace_in_query(target: &[u8], name: &str, value: Option<&str>) -> Vec<u8> {
     let Some(start) = memchr::memchr(b'?', target) else {
@@ -138,7 +128,7 @@ pub fn replace_in_query(target: &[u8], name: &str, value: Option<&str>) -> Vec<u
     let mut pairs = Vec::new();
     for pair in target[start + 1..].split(|&byte| byte == b'&') {
         let is_named = Params::parse(pair, None, 1)
-            .is_ok_and(|params| params.iter().any(|param| is_spelling_of(param, name)));
+            .is_ok_and(|params| params.iter().any(|param| param.is_spelling_of(name)));
         if !is_named {
             pairs.push(pair);
         } else if let Some(replacement) = &replacement {

@@ -91,7 +91,7 @@ impl Authenticator<'_> {
         } else {
             "token"
         })?;
-        let app = self.usable_app(app_id, details).await?;
+        let app = self.usable_app(app_id, TCX, None, details).await?;
         match endpoint {
             Endpoint::Authorize => self.authorize(&app, secret, &params, details).await,
             Endpoint::Reauthorize => self.reauthorize(&app, secret).await,

@@ -19,14 +19,14 @@ use self::pass::Pass;
 pub use self::sign::sign;
 use self::signed::Signed;
 use self::stamp::{Skew, Stamp};
-use super::limiter::{Key, PassClaim};
+
 use super::{AuthDetails, Authenticator, Policy, Request, offload_if_large};
-use crate::config::{Mode, Network, Replay, Signature, TcxType};
+use crate::config::{Signature, TcxType};
 use crate::http::headers::{self, TCX_APP_ID, TCX_APP_PASS, TCX_TOKEN, TCX_TYPE};
 use crate::http::params::{ParameterBody, Params};
 use crate::http::rejection::{Rejection, TcxFailure, TokenProblem};
-use crate::store::{App, AppState, TCX, TokenHash, fold, kind};
-use crate::telemetry::METRICS;
+use crate::store::{App, TCX, TokenHash, fold, kind};
+
 use crate::util::encoding::decode_base64;
 use crate::util::secret::{ExposeSecret, Secret};
 
@@ -84,11 +84,13 @@ impl Authenticator<'_> {
         let pass = header(headers, TCX_APP_PASS)?;
         let token = header(headers, TCX_TOKEN)?;
         let app = self
-            .usable_app(header(headers, TCX_APP_ID)?.unwrap_or_default(), details)
+            .usable_app(
+                header(headers, TCX_APP_ID)?.unwrap_or_default(),
+                TCX,
+                Some(policy),
+                details,
+            )
             .await?;
-        if !app.policy.routes.is_empty() && !app.policy.routes.contains(&policy.name) {
-            return Err(TcxFailure::RouteNotAllowed.into());
-        }
         let pass = Pass::parse(pass.ok_or(TcxFailure::PassMissing)?)?;
         let token = token
             .filter(|_| kind != TcxType::Owtc)
@@ -141,35 +143,6 @@ impl Authenticator<'_> {
         }
         self.parameter_body(request, limits.max_signed_body, TcxFailure::BodyMalformed)
             .await
-    }
-
-    async fn usable_app(
-        &self,
-        id: &[u8],
-        details: &mut AuthDetails,
-    ) -> Result<Arc<App>, Rejection> {
-        let Ok(id) = str::from_utf8(id) else {
-            return Err(TcxFailure::AppUnknown.into());
-        };
-        let app = self
-            .services
-            .store
-            .app(id)
-            .await?
-            .ok_or(TcxFailure::AppUnknown)?;
-        details.app = Some(app.clone());
-        let addresses = &app.policy.addresses;
-        match app.state() {
-            AppState::Inactive => Err(TcxFailure::AppInactive.into()),
-            AppState::Suspended => Err(TcxFailure::AppSuspended.into()),
-            AppState::Deleted => Err(TcxFailure::AppDeleted.into()),
-            AppState::Active
-                if addresses.is_empty() || Network::any_holds(addresses, self.client) =>
-            {
-                Ok(app)
-            }
-            AppState::Active => Err(TcxFailure::AddressNotAllowed.into()),
-        }
     }
 
     async fn verify_parameters(
@@ -268,22 +241,19 @@ impl Authenticator<'_> {
         policy: Option<&Policy>,
         details: &mut AuthDetails,
     ) -> Result<(), Rejection> {
-        if self.dry_run {
-            return Ok(());
-        }
         if pass.by_old_key {
-            self.services.store.note_old_key_use(app);
+            self.note_old_key_use(app);
         }
         let tcx = &self.config.tcx;
-        let replay = app
-            .policy
-            .replay
-            .unwrap_or(policy.map_or(tcx.replay, |policy| policy.replay));
-        if replay == Replay::Off && policy.is_none_or(|policy| policy.route.mode == Mode::Enforce) {
+        let Some(replay) = self.replay_setting(
+            app,
+            policy.map_or(tcx.replay, |policy| policy.replay),
+            policy,
+        ) else {
             return Ok(());
-        }
+        };
         // A stamp from one zone becomes current again in each zone to its west.
-        let stamp_expires = pass
+        let stamp_ends = pass
             .stamp
             .zip(tcx.max_clock_skew)
             .and_then(|(stamp, skew)| {
@@ -291,30 +261,15 @@ impl Authenticator<'_> {
                     .zones_of(app)
                     .flat_map(|zone| stamp.instants(zone))
                     .max()?;
-                Some(crate::util::clock::after(
-                    latest,
-                    skew + std::time::Duration::from_secs(1),
-                ))
+                Some(crate::util::clock::after(latest, skew))
             });
-        let until = self
-            .later(tcx.replay_window)
-            .max(stamp_expires.unwrap_or(self.now));
-        let claim = PassClaim::new(Key::of(&[fold(&app.id).as_bytes(), &pass.digest]));
-        let is_first = self
-            .services
-            .limiter
-            .is_first_use(claim, self.now, until, tcx.replay_capacity)
-            .await;
-        details.claimed_pass = (is_first == Ok(true)).then_some(claim);
-        if is_first == Ok(false) {
-            details.replayed = true;
-            METRICS.replayed_passes.inc();
+        if self
+            .rejects_as_replay(app, replay, &pass.digest, stamp_ends, details)
+            .await?
+        {
+            return Err(TcxFailure::PassReplayed.into());
         }
-        match (replay, is_first) {
-            (Replay::Reject, Ok(false)) => Err(TcxFailure::PassReplayed.into()),
-            (Replay::Reject, Err(fault)) => Err(fault.into()),
-            _ => Ok(()),
-        }
+        Ok(())
     }
 }
 

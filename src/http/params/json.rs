@@ -91,7 +91,12 @@ pub(super) fn add<'a>(params: &mut Params<'a>, body: &'a [u8]) -> Result<(), Par
         return Ok(());
     }
     for (name, raw) in members(body, params.limit)? {
-        let (value, shape) = print(raw.get()).ok_or(ParamError::Malformed)?;
+        let (value, shape) = match raw.get().as_bytes() {
+            [b't' | b'f' | b'-' | b'0'..=b'9', ..] if params.is_exact => {
+                (raw.get().into(), Shape::Member)
+            }
+            _ => print(raw.get()).ok_or(ParamError::Malformed)?,
+        };
         params.push(Param {
             name: bytes(name),
             value: bytes(value),

@@ -87,6 +87,8 @@ pub struct ParameterBody {
 pub struct Params<'a> {
     list: Vec<Param<'a>>,
     limit: usize,
+    /// Whether JSON numbers and booleans keep their spelling.
+    is_exact: bool,
 }
 
 impl<'a> Params<'a> {
@@ -96,9 +98,28 @@ impl<'a> Params<'a> {
         body: Option<&'a ParameterBody>,
         limit: usize,
     ) -> Result<Self, ParamError> {
+        Self::read(query, body, limit, false)
+    }
+
+    /// Like [`Self::parse`], with JSON numbers and booleans as they are spelt, not as PHP prints them.
+    pub fn parse_exact(
+        query: &'a [u8],
+        body: Option<&'a ParameterBody>,
+        limit: usize,
+    ) -> Result<Self, ParamError> {
+        Self::read(query, body, limit, true)
+    }
+
+    fn read(
+        query: &'a [u8],
+        body: Option<&'a ParameterBody>,
+        limit: usize,
+        is_exact: bool,
+    ) -> Result<Self, ParamError> {
         let mut params = Self {
             list: Vec::new(),
             limit,
+            is_exact,
         };
         params.add_form(query)?;
         if let Some(body) = body.filter(|body| !body.bytes.is_empty()) {
@@ -182,6 +203,15 @@ impl Param<'_> {
         .collect()
     }
 
+    /// Whether an API could read this as the parameter `name`, as PHP does `api.key` and `api_key[]`.
+    pub fn is_spelling_of(&self, name: &str) -> bool {
+        *self.name == *name.as_bytes()
+            || matches!(
+                self.php_name().strip_prefix(name.as_bytes()),
+                Some([] | [b'[', ..])
+            )
+    }
+
     /// The value after Laravel has trimmed it and PHP has printed it.
     pub fn php_value(&self) -> Cow<'_, [u8]> {
         match self.shape {
@@ -208,7 +238,7 @@ pub fn form_encode(text: &[u8]) -> String {
     percent_encode(text, RESERVED).to_string()
 }
 
-fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
+pub fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
     if memchr::memchr2(b'%', b'+', text).is_none() {
         return Cow::Borrowed(text);
     }

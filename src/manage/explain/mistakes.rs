@@ -435,7 +435,7 @@ async fn guard_token(
 }
 
 /// Text as it is, other bytes in hex, and no more than a screenful.
-fn shown(text: &[u8]) -> String {
+pub fn shown(text: &[u8]) -> String {
     const LIMIT: usize = 2_000;
     let chunks = text[..text.len().min(LIMIT)]
         .utf8_chunks()

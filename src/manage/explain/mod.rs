@@ -4,15 +4,18 @@
 mod curl;
 mod mistakes;
 mod pasted;
+mod schemes;
 mod shell;
 
 use self::mistakes::SignedAttempt;
 pub use self::pasted::PastedRequest;
+use self::schemes::SchemeAttempt;
 use crate::admission;
 use crate::admission::{Admission, Exemption, Facts, Permit, rejection_reply};
 use crate::auth::guard::{Guard, UnverifiedJwt, common_name};
 use crate::auth::{Authenticator, Policy, tcx};
 use crate::config::Auth;
+use crate::http::headers::TCX_TYPE;
 use crate::http::rejection::Rejection;
 use crate::routing::path;
 use crate::state::{EndpointKind, Snapshot, Target};
@@ -123,9 +126,26 @@ impl<'a> Explainer<'a> {
         {
             return None;
         }
-        let app = self.facts.details.app.clone()?;
+        let is_tcx = match self.facts.target? {
+            Target::Route(_) => {
+                self.facts.exemption.is_some() || self.request.headers.contains_key(TCX_TYPE)
+            }
+            Target::Endpoint(index) => {
+                matches!(self.snapshot.endpoints[index].kind, EndpointKind::Tcx(_))
+            }
+        };
+        let app = self.facts.details.app.clone().filter(|_| is_tcx)?;
         let policy = self.policy().filter(|_| self.facts.exemption.is_none());
         Some(SignedAttempt::read(self.authenticator, app, policy, &mut self.request).await)
+    }
+
+    fn scheme_attempts(&self) -> impl Iterator<Item = SchemeAttempt<'_>> {
+        let schemes = self.policy().into_iter().flat_map(Policy::schemes);
+        schemes.map(|scheme| SchemeAttempt {
+            authenticator: self.authenticator,
+            scheme,
+            request: &self.request,
+        })
     }
 
     async fn describe_request(&mut self) {
@@ -162,6 +182,18 @@ impl<'a> Explainer<'a> {
             self.explanation
                 .add("signature", attempt.signature.to_string());
             self.explanation.add("signed text", attempt.expected_text());
+        }
+        let mut steps = Vec::new();
+        for attempt in self.scheme_attempts() {
+            if let Some(text) = attempt.expected_text() {
+                steps.extend([
+                    ("scheme", attempt.scheme.name.clone()),
+                    ("signed text", text),
+                ]);
+            }
+        }
+        for (step, text) in steps {
+            self.explanation.add(step, text);
         }
         if let Some(policy) = self.policy() {
             for guard in policy.guards() {
@@ -225,6 +257,16 @@ impl<'a> Explainer<'a> {
                 self.explanation.add("likely mistake", mistake);
             }
         }
+        if let Rejection::Scheme(failure) = rejection {
+            let used = self
+                .scheme_attempts()
+                .find(|attempt| attempt.expected_text().is_some());
+            let mistakes =
+                used.map(|attempt| attempt.mistakes(failure, self.facts.details.app.as_deref()));
+            for mistake in mistakes.into_iter().flatten() {
+                self.explanation.add("likely mistake", mistake);
+            }
+        }
         if let Some(mistake) = mistakes::of_request(
             self.authenticator,
             rejection,
@@ -249,6 +291,7 @@ fn admitted_by(auth: &Auth) -> String {
         });
         types
             .into_iter()
+            .chain(requirement.scheme.clone())
             .chain(requirement.guard.clone())
             .collect::<Vec<_>>()
             .join(" with ")

@@ -56,6 +56,16 @@ pub struct AppPolicy {
     /// Where its clients' clocks are. Empty for the file's zone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub timezones: Vec<Zone>,
+    /// The signing schemes and OAuth guards that its key is for. Empty for TCX alone.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub schemes: Vec<String>,
+}
+
+impl AppPolicy {
+    pub fn schemes(&self) -> impl Iterator<Item = &str> {
+        let default = self.schemes.is_empty().then_some(crate::store::TCX);
+        self.schemes.iter().map(String::as_str).chain(default)
+    }
 }
 
 column_types! {

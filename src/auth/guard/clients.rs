@@ -1,0 +1,164 @@
+//! OAuth's client credentials: an app exchanges its key for a guard's access token.
+//!
+//! The token is stored among the app's own, so that it is never taken for a subject's and ends with
+//! the app.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+
+use super::issue::mint_opaque;
+use super::opaque::opaque_hash;
+use super::{Guard, Issued};
+use crate::auth::scheme::outside_tcx;
+use crate::auth::{AuthDetails, Authenticator, Policy, Request};
+use crate::http::headers;
+use crate::http::params::{Params, form_decode};
+use crate::http::rejection::{GuardFailure, Rejection, SchemeFailure, TokenProblem};
+use crate::store::{App, Props, TCX, Token, TokenHash, fold};
+use crate::util::encoding::decode_base64;
+use crate::util::secret::{self, ExposeSecret, Secret};
+
+/// Where the guard's own tokens do not expire. An app can always ask again.
+const DEFAULT_LIFETIME: Duration = Duration::from_hours(1);
+
+struct ClientCredentials {
+    id: Vec<u8>,
+    /// RFC 6749 has it form-encoded within Basic, and many libraries leave that out.
+    secret_readings: Vec<Vec<u8>>,
+}
+
+impl ClientCredentials {
+    fn read(headers: &HeaderMap, params: &Params<'_>) -> Option<Self> {
+        let header = headers::single(headers, AUTHORIZATION).ok()?;
+        let Some(basic) = header.and_then(|value| headers::after_prefix(value, "Basic ")) else {
+            return Some(Self {
+                id: params.value("client_id").ok()??.into(),
+                secret_readings: vec![params.value("client_secret").ok()??.into()],
+            });
+        };
+        let decoded = decode_base64(basic)?;
+        let colon = memchr::memchr(b':', &decoded)?;
+        let secret = &decoded[colon + 1..];
+        Some(Self {
+            id: form_decode(&decoded[..colon]).into(),
+            secret_readings: vec![form_decode(secret).into(), secret.into()],
+        })
+    }
+
+    fn have(&self, key: &Secret) -> bool {
+        self.secret_readings
+            .iter()
+            .any(|sent| secret::same(sent, key.expose_secret().as_bytes()))
+    }
+}
+
+impl Guard {
+    fn client_token_kind(&self) -> String {
+        format!("client of {}", self.name)
+    }
+
+    /// Whether this guard gave the token to an app.
+    pub(super) fn gave_to_client(&self, token: &Token) -> bool {
+        token.check_is(TCX, None, &self.client_token_kind()).is_ok()
+    }
+}
+
+impl Authenticator<'_> {
+    /// A dry run that succeeds gives no token.
+    pub(super) async fn grant_to_client(
+        &self,
+        guard: &Guard,
+        headers: &HeaderMap,
+        params: &Params<'_>,
+        details: &mut AuthDetails,
+    ) -> Result<Option<Props>, Rejection> {
+        let client =
+            ClientCredentials::read(headers, params).ok_or(SchemeFailure::ClientInvalid)?;
+        let app = self
+            .usable_app(&client.id, &guard.name, None, details)
+            .await
+            .map_err(outside_tcx)?;
+        if !client.have(&app.keys.key) {
+            if !app.old_key(self.now).is_some_and(|key| client.have(key)) {
+                return Err(SchemeFailure::ClientInvalid.into());
+            }
+            self.note_old_key_use(&app);
+        }
+        if self.dry_run {
+            return Ok(None);
+        }
+        let lifetime = guard
+            .config
+            .kind
+            .lifetimes()
+            .and_then(|lifetimes| lifetimes.access_ttl);
+        let expires_at = Some(self.later(lifetime.unwrap_or(DEFAULT_LIFETIME)));
+        let kind = guard.client_token_kind();
+        let template = Token::new(
+            TokenHash::of(b""),
+            TCX,
+            &fold(&app.id),
+            &kind,
+            self.now,
+            None,
+        );
+        let minted = mint_opaque(&template, &kind, expires_at, self.now);
+        self.services
+            .store
+            .issue_random(vec![minted.record])
+            .await?;
+        Ok(Some(
+            Issued {
+                access: Some(minted.token),
+                refresh: None,
+                expires_at,
+            }
+            .to_json(self.now),
+        ))
+    }
+
+    /// The app that a credential belongs to, if it is no user's. Otherwise `as_user` stands.
+    pub(in crate::auth) async fn check_client_token(
+        &self,
+        guard: &Guard,
+        as_user: Rejection,
+        policy: &Policy,
+        request: &mut impl Request,
+        details: &mut AuthDetails,
+    ) -> Result<Arc<App>, Rejection> {
+        let may_be_a_clients = match &as_user {
+            Rejection::Guard(GuardFailure::Credential(TokenProblem::Foreign)) => true,
+            Rejection::Guard(GuardFailure::Credential(TokenProblem::Malformed)) => {
+                guard.jwt().is_some()
+            }
+            _ => false,
+        };
+        if !may_be_a_clients
+            || policy
+                .route
+                .token_type
+                .as_deref()
+                .is_some_and(|kind| kind != crate::store::kind::ACCESS)
+        {
+            return Err(as_user);
+        }
+        let hash = opaque_hash(&self.read_source(&guard.config.source, request).await?)?;
+        let stored = self.services.store.token(hash, self.now).await?;
+        let token = stored
+            .filter(|token| guard.gave_to_client(token))
+            .ok_or(as_user)?;
+        token
+            .check_live(self.now)
+            .map_err(GuardFailure::Credential)?;
+        match self
+            .usable_app(token.owner.as_bytes(), &guard.name, Some(policy), details)
+            .await
+        {
+            Err(Rejection::Tcx(failure)) => Err(GuardFailure::App(failure).into()),
+            verdict => verdict,
+        }
+    }
+}

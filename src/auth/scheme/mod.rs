@@ -1,0 +1,234 @@
+//! Signing schemes: an app proves that it has its key, in a way that the configuration describes.
+
+pub mod captures;
+pub mod digest;
+pub mod message;
+mod parameters;
+pub mod rfc9421;
+pub mod sign;
+#[cfg(test)]
+mod tests;
+pub mod text;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use self::captures::Captures;
+use self::digest::secret_bytes;
+use self::message::Message;
+use self::text::{Signable, with_parameters};
+use super::{AuthDetails, Authenticator, Policy, Request, offload_if_large};
+use crate::config::Replay;
+use crate::config::scheme::{Described, Place, Scheme, SchemeKind, Variable};
+use crate::http::rejection::{Refusal, Rejection, SchemeFailure, TcxFailure};
+use crate::store::{App, fold};
+use crate::util::clock;
+
+/// A request that one of an app's keys has signed.
+struct Verified {
+    app: Arc<App>,
+    by_old_key: bool,
+    /// The instants that its timestamp may mean.
+    signed_at: Option<[Timestamp; 2]>,
+    /// The setting, and what to remember the request by. `None` if it need not be remembered.
+    replay: Option<(Replay, Vec<u8>)>,
+}
+
+impl Authenticator<'_> {
+    pub(super) async fn check_scheme(
+        &self,
+        scheme: &Arc<Scheme>,
+        policy: &Policy,
+        request: &mut impl Request,
+        details: &mut AuthDetails,
+    ) -> Result<Arc<App>, Rejection> {
+        let Verified {
+            app,
+            by_old_key,
+            signed_at,
+            replay,
+        } = match &scheme.kind {
+            SchemeKind::Described(described) => {
+                self.verify_described(scheme, described, policy, request, details)
+                    .await?
+            }
+            SchemeKind::Rfc9421(required) => {
+                self.verify_rfc9421(scheme, required, policy, request, details)
+                    .await?
+            }
+        };
+        let mut stamp_ends = None;
+        if let Some(([earlier, later], allowed)) = signed_at.zip(scheme.max_clock_skew) {
+            let [one, other] =
+                [earlier, later].map(|instant| instant.as_second() - self.now.as_second());
+            let ahead_seconds = std::cmp::min_by_key(one, other, |seconds| seconds.abs());
+            if ahead_seconds.unsigned_abs() > allowed.as_secs() {
+                return Err(SchemeFailure::TimestampSkew { ahead_seconds }.into());
+            }
+            stamp_ends = Some(clock::after(later, allowed));
+        }
+        if by_old_key {
+            self.note_old_key_use(&app);
+        }
+        if let Some((replay, fingerprint)) = replay
+            && self
+                .rejects_as_replay(&app, replay, &fingerprint, stamp_ends, details)
+                .await?
+        {
+            return Err(SchemeFailure::SignatureReplayed.into());
+        }
+        Ok(app)
+    }
+
+    async fn verify_described(
+        &self,
+        scheme: &Arc<Scheme>,
+        described: &Arc<Described>,
+        policy: &Policy,
+        request: &mut impl Request,
+        details: &mut AuthDetails,
+    ) -> Result<Verified, Rejection> {
+        let mut message = Message::new(described, request.head())?;
+        let mut captures = Captures::from_headers(described, &message)?;
+        let limit = self.config.limits.max_parameters.get();
+        let reads_parameters = described
+            .read
+            .iter()
+            .any(|read| matches!(read.place, Place::Param(_)));
+        let has_signature_parameter = described.read.iter().any(|read| {
+            matches!(read.place, Place::Param(_)) && read.pattern.has(Variable::Signature)
+        });
+        // The body is read as late as possible, so that most strangers cost no memory.
+        if reads_parameters && (has_signature_parameter || !captures.signatures.is_empty()) {
+            self.read_signed_body(described, &mut message, request)
+                .await?;
+            let (described, message) = (described.clone(), message.clone());
+            captures = offload_if_large(message.body.len(), move || {
+                with_parameters(&described, &message, limit, |parameters| {
+                    captures.add_parameters(&described, parameters)
+                })
+                .map(|()| captures)
+            })
+            .await??;
+        }
+        captures.check_complete(described)?;
+        let app = self
+            .signing_app(scheme, captures.key_id.as_deref(), policy, details)
+            .await?;
+        if !reads_parameters {
+            self.read_signed_body(described, &mut message, request)
+                .await?;
+        }
+
+        let replay = self.scheme_replay(scheme, &app, policy);
+        let (scheme, described, now) = (scheme.clone(), described.clone(), self.now);
+        offload_if_large(message.body.len(), move || {
+            with_parameters(&described, &message, limit, |parameters| {
+                let signable = Signable {
+                    scheme: &described,
+                    message: &message,
+                    parameters,
+                    captures: &captures,
+                };
+                let by_old_key =
+                    is_by_old_key(&scheme, &app, now, |secret| signable.is_signed_by(secret))?;
+                let read_time = |text| {
+                    described
+                        .time
+                        .read(text, &described.timezone)
+                        .ok_or(SchemeFailure::TimestampInvalid)
+                };
+                Ok(Verified {
+                    app,
+                    by_old_key,
+                    signed_at: captures.timestamp.as_deref().map(read_time).transpose()?,
+                    replay: replay.zip(replay.map(|_| signable.fingerprint()).transpose()?),
+                })
+            })
+        })
+        .await?
+    }
+
+    pub async fn read_signed_body(
+        &self,
+        scheme: &Described,
+        message: &mut Message,
+        request: &mut impl Request,
+    ) -> Result<(), Rejection> {
+        let is_needed = scheme.uses.whole_body
+            || message.body_kind.is_some()
+            || scheme.params.body_hash.is_some();
+        if !is_needed && !scheme.uses.body_params {
+            return Ok(());
+        }
+        match request.body(self.config.limits.max_signed_body).await {
+            Ok(body) => message.body = body,
+            // It was wanted only to make sure that there is none, which forward-auth cannot do.
+            Err(Rejection::Request(Refusal::BodyUnseen)) if !is_needed => {}
+            Err(rejection) => return Err(rejection),
+        }
+        Ok(())
+    }
+
+    /// The app that the request names, or that the scheme does. If both do, they must agree.
+    async fn signing_app(
+        &self,
+        scheme: &Scheme,
+        key_id: Option<&[u8]>,
+        policy: &Policy,
+        details: &mut AuthDetails,
+    ) -> Result<Arc<App>, Rejection> {
+        let id = match (scheme.app.as_deref(), key_id) {
+            (Some(only), Some(sent)) if fold(only) != fold(&String::from_utf8_lossy(sent)) => {
+                return Err(SchemeFailure::App(TcxFailure::SchemeNotAllowed).into());
+            }
+            (Some(only), _) => only.as_bytes(),
+            (None, sent) => {
+                sent.ok_or(SchemeFailure::SignatureMalformed("the key id is absent"))?
+            }
+        };
+        self.usable_app(id, &scheme.name, Some(policy), details)
+            .await
+            .map_err(outside_tcx)
+    }
+
+    fn scheme_replay(&self, scheme: &Scheme, app: &App, policy: &Policy) -> Option<Replay> {
+        self.replay_setting(
+            app,
+            policy.route.replay.unwrap_or(scheme.replay),
+            Some(policy),
+        )
+    }
+}
+
+/// A client that does not speak TCX must not get a TCX status, which may come with HTTP 200.
+pub(super) fn outside_tcx(rejection: Rejection) -> Rejection {
+    match rejection {
+        Rejection::Tcx(failure) => SchemeFailure::App(failure).into(),
+        other => other,
+    }
+}
+
+/// Fails if neither of the app's keys signed.
+fn is_by_old_key(
+    scheme: &Scheme,
+    app: &App,
+    now: Timestamp,
+    is_signed_by: impl Fn(&[u8]) -> Result<bool, SchemeFailure>,
+) -> Result<bool, SchemeFailure> {
+    let current = secret_bytes(&scheme.secret, &app.keys.key);
+    if let Ok(secret) = &current
+        && is_signed_by(secret)?
+    {
+        return Ok(false);
+    }
+    if let Some(Ok(secret)) = app
+        .old_key(now)
+        .map(|key| secret_bytes(&scheme.secret, key))
+        && is_signed_by(&secret)?
+    {
+        return Ok(true);
+    }
+    Err(current.err().unwrap_or(SchemeFailure::SignatureMismatch))
+}

@@ -1,0 +1,177 @@
+//! A signing scheme, with every default resolved. `table` reads it from the file.
+
+mod coverage;
+mod read;
+mod table;
+mod template;
+mod time;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderName;
+use jiff::tz::TimeZone;
+use serde::Deserialize;
+
+pub use self::read::{Place, Read};
+pub(super) use self::table::SchemeTable;
+pub use self::template::{Function, Part, Template, Variable};
+pub use self::time::TimeFormat;
+use super::{Replay, SecretEncoding};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scheme {
+    pub name: String,
+    /// The only app, where the scheme has one.
+    pub app: Option<String>,
+    pub kind: SchemeKind,
+    pub secret: SecretFormat,
+    pub max_clock_skew: Option<Duration>,
+    pub replay: Replay,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum SchemeKind {
+    Described(Arc<Described>),
+    /// With what a signature must cover.
+    Rfc9421(Vec<String>),
+}
+
+/// How an app's key becomes `{secret}`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SecretFormat {
+    /// Removed, if the key has it.
+    pub prefix: String,
+    pub encoding: SecretEncoding,
+}
+
+/// A scheme in the template language. It has a secret in what it hashes, and signs every timestamp
+/// and nonce that it reads.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Described {
+    pub read: Vec<Read>,
+    pub text: Template,
+    pub params: ParamRules,
+    pub hash: Hash,
+    /// `None` for a plain hash.
+    pub hmac_key: Option<Template>,
+    pub encoding: Encoding,
+    pub time: TimeFormat,
+    pub timezone: TimeZone,
+    pub uses: Uses,
+}
+
+/// What of a request the scheme looks at, worked out once.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Uses {
+    pub headers: Vec<HeaderName>,
+    /// Any parameter at all, to read or to sign.
+    pub params: bool,
+    /// The query's and the body's bytes are signed.
+    pub whole_query: bool,
+    pub whole_body: bool,
+    /// `{params}` is signed, and has the query's and the body's.
+    pub query_params: bool,
+    pub body_params: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hash {
+    Md5,
+    Sha1,
+    Sha256,
+    Sha512,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encoding {
+    Hex,
+    Base64,
+}
+
+/// How `{params}` is built.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct ParamRules {
+    pub from: Vec<ParamSource>,
+    pub equals: String,
+    pub join: String,
+    pub skip_empty: bool,
+    pub exclude: Vec<String>,
+    pub encode: bool,
+    pub repeats: Repeats,
+    /// A query parameter that, if it is there, holds the body's SHA-256 in place of its parameters.
+    pub body_hash: Option<String>,
+    /// Only `explain` tries others.
+    #[serde(skip)]
+    pub order: Order,
+}
+
+impl Default for ParamRules {
+    fn default() -> Self {
+        Self {
+            from: vec![ParamSource::Query, ParamSource::Body],
+            equals: "=".into(),
+            join: "&".into(),
+            skip_empty: false,
+            exclude: Vec::new(),
+            encode: false,
+            repeats: Repeats::Refuse,
+            body_hash: None,
+            order: Order::ByName,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ParamSource {
+    Query,
+    Body,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Repeats {
+    Refuse,
+    /// A pair for each value, in the values' order.
+    Sort,
+    /// One pair, with the values as they were sent.
+    Comma,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Order {
+    #[default]
+    ByName,
+    ByNameWithoutCase,
+    AsSent,
+}
+
+impl Scheme {
+    /// Whether a signature arrives in this header, which the upstream then does not get.
+    pub fn is_signature_header(&self, name: &str) -> bool {
+        let is = |own: &str| crate::http::headers::is_same_in_cgi(name, own);
+        match &self.kind {
+            SchemeKind::Rfc9421(_) => is("signature") || is("signature-input"),
+            SchemeKind::Described(described) => described.read.iter().any(|read| {
+                matches!(&read.place, Place::Header(own) if is(own.as_str()))
+                    && read.pattern.has(Variable::Signature)
+            }),
+        }
+    }
+
+    /// Those that a browser must be allowed to send.
+    pub fn headers(&self) -> Vec<&str> {
+        match &self.kind {
+            SchemeKind::Rfc9421(_) => vec!["signature", "signature-input", "content-digest"],
+            SchemeKind::Described(described) => described
+                .uses
+                .headers
+                .iter()
+                .map(HeaderName::as_str)
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! A `[schemes.*]` table as it is written, and how it becomes a [`Scheme`].
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use serde::Deserialize;
+
+use super::{
+    Described, Encoding, Hash, ParamRules, Part, Read, Scheme, SchemeKind, SecretFormat, Template,
+    TimeFormat, Uses, Variable,
+};
+use crate::config::source::{Mistake, Source, unknown};
+use crate::config::{OrOff, Period, Replay, SecretEncoding, Tcx, Zone};
+
+const RFC_9421: &str = "rfc9421";
+const RFC_9421_KEYS: [&str; 7] = [
+    "preset",
+    "app",
+    "require",
+    "secret_prefix",
+    "secret_encoding",
+    "max_clock_skew",
+    "replay",
+];
+const USUALLY_REQUIRED: [&str; 6] = [
+    "@method",
+    "@authority",
+    "@path",
+    "@query",
+    "created",
+    "content-digest",
+];
+const MAX_CLOCK_SKEW: Duration = Duration::from_mins(5);
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct SchemeTable {
+    preset: Option<String>,
+    app: Option<String>,
+    read: Option<Vec<Read>>,
+    text: Option<Template>,
+    params: Option<ParamRules>,
+    algorithm: Option<Algorithm>,
+    key: Option<Template>,
+    encoding: Option<Encoding>,
+    secret_prefix: Option<String>,
+    secret_encoding: Option<SecretEncoding>,
+    time: Option<TimeFormat>,
+    timezone: Option<Zone>,
+    max_clock_skew: Option<OrOff<Period>>,
+    replay: Option<Replay>,
+    require: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Algorithm {
+    Md5,
+    Sha1,
+    Sha256,
+    Sha512,
+    HmacMd5,
+    HmacSha1,
+    HmacSha256,
+    HmacSha512,
+}
+
+impl SchemeTable {
+    pub(in crate::config) fn resolve(
+        self,
+        name: &str,
+        source: &Source,
+        tcx: &Tcx,
+    ) -> anyhow::Result<Scheme> {
+        let key = format!("schemes.{name}");
+        let written = source.keys_in(&key)?;
+        self.into_scheme(name, &written, tcx)
+            .map_err(|mistake| mistake.within(source, &key))
+    }
+
+    fn into_scheme(mut self, name: &str, written: &[String], tcx: &Tcx) -> Result<Scheme, Mistake> {
+        let kind = if self.preset.as_deref() == Some(RFC_9421) {
+            self.rfc9421(written)?
+        } else {
+            self.fill_from_preset()?;
+            SchemeKind::Described(self.described()?.into())
+        };
+        if let Some(app) = &self.app {
+            crate::util::text::check_id("it", app)
+                .map_err(|message| Mistake::new("app", message))?;
+        }
+        Ok(Scheme {
+            name: name.to_owned(),
+            app: self.app,
+            kind,
+            secret: SecretFormat {
+                prefix: self.secret_prefix.unwrap_or_default(),
+                encoding: self.secret_encoding.unwrap_or(SecretEncoding::Text),
+            },
+            max_clock_skew: match self.max_clock_skew {
+                Some(OrOff(own)) => own.map(|Period(skew)| skew),
+                None => Some(MAX_CLOCK_SKEW),
+            },
+            replay: self.replay.unwrap_or(tcx.replay),
+        })
+    }
+
+    fn rfc9421(&mut self, written: &[String]) -> Result<SchemeKind, Mistake> {
+        if let Some(stray) = written
+            .iter()
+            .find(|key| !RFC_9421_KEYS.contains(&key.as_str()))
+        {
+            return Err(Mistake::new(
+                stray,
+                unknown("key of an rfc9421 scheme", stray, RFC_9421_KEYS),
+            ));
+        }
+        let mut required = self
+            .require
+            .take()
+            .unwrap_or_else(|| USUALLY_REQUIRED.map(String::from).into());
+        for name in &mut required {
+            name.make_ascii_lowercase();
+            if !USUALLY_REQUIRED.contains(&name.as_str())
+                && name.parse::<http::HeaderName>().is_err()
+            {
+                return Err(Mistake::new(
+                    "require",
+                    unknown(
+                        "component",
+                        name,
+                        USUALLY_REQUIRED.into_iter().chain(["a header's name"]),
+                    ),
+                ));
+            }
+        }
+        Ok(SchemeKind::Rfc9421(required))
+    }
+
+    fn fill_from_preset(&mut self) -> Result<(), Mistake> {
+        let Some(name) = &self.preset else {
+            return Ok(());
+        };
+        let mut presets: BTreeMap<String, Self> =
+            toml::from_str(include_str!("presets.toml")).expect("the presets are valid");
+        let Some(preset) = presets.remove(name) else {
+            return Err(Mistake::new(
+                "preset",
+                unknown(
+                    "preset",
+                    name,
+                    presets.keys().map(String::as_str).chain([RFC_9421]),
+                ),
+            ));
+        };
+        self.read = self.read.take().or(preset.read);
+        self.text = self.text.take().or(preset.text);
+        self.params = self.params.take().or(preset.params);
+        self.algorithm = self.algorithm.or(preset.algorithm);
+        self.encoding = self.encoding.or(preset.encoding);
+        self.secret_prefix = self.secret_prefix.take().or(preset.secret_prefix);
+        self.secret_encoding = self.secret_encoding.or(preset.secret_encoding);
+        Ok(())
+    }
+
+    fn described(&mut self) -> Result<Described, Mistake> {
+        let missing = |key| Mistake::new(key, "missing key");
+        let (hash, is_hmac) = match self.algorithm.ok_or_else(|| missing("algorithm"))? {
+            Algorithm::Md5 => (Hash::Md5, false),
+            Algorithm::Sha1 => (Hash::Sha1, false),
+            Algorithm::Sha256 => (Hash::Sha256, false),
+            Algorithm::Sha512 => (Hash::Sha512, false),
+            Algorithm::HmacMd5 => (Hash::Md5, true),
+            Algorithm::HmacSha1 => (Hash::Sha1, true),
+            Algorithm::HmacSha256 => (Hash::Sha256, true),
+            Algorithm::HmacSha512 => (Hash::Sha512, true),
+        };
+        if self.key.is_some() && !is_hmac {
+            return Err(Mistake::new(
+                "key",
+                "a plain hash has no key; expected an hmac-… algorithm",
+            ));
+        }
+        if self.require.is_some() {
+            return Err(Mistake::new(
+                "require",
+                "expected this key only with preset = \"rfc9421\"",
+            ));
+        }
+        let has_time = self.time.is_some();
+        let usual_key = || Template(vec![Part::Variable(Variable::Secret)]);
+        let mut described = Described {
+            read: self.read.take().ok_or_else(|| missing("read"))?,
+            text: self.text.take().ok_or_else(|| missing("text"))?,
+            params: self.params.take().unwrap_or_default(),
+            hash,
+            hmac_key: is_hmac.then(|| self.key.take().unwrap_or_else(usual_key)),
+            encoding: self.encoding.unwrap_or(Encoding::Hex),
+            time: self.time.take().unwrap_or(TimeFormat::Unix),
+            timezone: self
+                .timezone
+                .take()
+                .map_or(TimeZone::UTC, |Zone(zone)| zone),
+            uses: Uses::default(),
+        };
+        described.uses = described.find_uses();
+        described.check()?;
+        if has_time && !described.reads(Variable::Timestamp) {
+            return Err(Mistake::new(
+                "time",
+                "no clock would be checked; expected a {timestamp} in read",
+            ));
+        }
+        if self.app.is_none() && !described.reads(Variable::KeyId) {
+            return Err(Mistake::new(
+                "app",
+                "expected the app whose key signs, or a {key_id} in read",
+            ));
+        }
+        Ok(described)
+    }
+}
