@@ -26,6 +26,8 @@ mod admission;
 // What that way consults.
 mod state;
 
+mod traces;
+
 mod auth;
 
 mod upstream;

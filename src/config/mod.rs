@@ -3,7 +3,6 @@
 mod access;
 mod claims;
 mod guard;
-
 mod header_rules;
 mod plain;
 mod pointer;
@@ -13,6 +12,7 @@ mod secret_ref;
 mod server;
 mod source;
 mod tcx;
+mod tracing;
 mod upstream;
 mod values;
 mod warnings;
@@ -40,6 +40,7 @@ pub use self::secret_ref::{SecretRef, check_strength};
 pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store, Tls};
 pub use self::source::{Source, unknown};
 pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
+pub use self::tracing::Tracing;
 pub use self::upstream::{HealthCheck, HostHeader, Origin, ProviderUrl, ServerEntry, Upstream};
 pub use self::values::{Network, OrOff, Period, Rate, Timeout, Zone, parsed};
 use crate::routing::Pattern;
@@ -61,6 +62,7 @@ pub struct Config {
     pub forward_auth: ForwardAuth,
     #[serde(default)]
     pub log: Log,
+    pub tracing: Option<Tracing>,
     #[serde(default)]
     pub limits: Limits,
     #[serde(default)]
@@ -90,6 +92,9 @@ impl Config {
         let mut config: Self = source.parse()?;
         config.source = source;
         config.check_server()?;
+        if let Some(tracing) = &config.tracing {
+            tracing.check(&config)?;
+        }
         config.check_upstreams()?;
         config.resolve_guards()?;
         config.resolve_schemes()?;

@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use tracing::Span;
 
 use crate::admission::{Facts, Permit, rejection_reply};
+use crate::http::Head;
 use crate::http::headers::{REFRESHED_TOKEN, REQUEST_ID};
 use crate::http::rejection::Rejection;
 use crate::http::reply::Reply;
@@ -17,6 +18,7 @@ use crate::session::client::Client;
 use crate::session::{Responder, ResponseHead, Session};
 use crate::state::{Snapshot, Target};
 use crate::telemetry::{Entry, METRICS, Outcome};
+use crate::traces::{RequestSpan, Transfer};
 use crate::util::secret::ExposeSecret;
 
 /// Logged when the client left before any response, as nginx does.
@@ -38,6 +40,8 @@ pub struct Context<'a> {
     reason: Option<&'static str>,
     decided_at: Option<Instant>,
     pub upstream_took: Option<Duration>,
+    /// Set while tracing is on.
+    pub trace: Option<Box<RequestSpan>>,
 }
 
 impl<'a> Context<'a> {
@@ -53,6 +57,18 @@ impl<'a> Context<'a> {
             reason: None,
             decided_at: None,
             upstream_took: None,
+            trace: None,
+        }
+    }
+
+    /// `head` is the client's request, which under forward-auth is not the session's own.
+    pub fn begin_trace(&mut self, head: &Head<'_>, session: &Session) {
+        if let Some(tracer) = &self.snapshot.tracer {
+            let transfer = Transfer {
+                is_tls: session.connection.is_tls,
+                version: session.request.version,
+            };
+            self.trace = Some(Box::new(tracer.begin(head, transfer)));
         }
     }
 
@@ -166,7 +182,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Counts the request, and writes its line of the access log.
+    /// Counts the request, and describes it to the access log and the tracer.
     pub fn record(&self, method: &str, target: &[u8], response: &Responder) {
         let took = self.started.elapsed();
         let decision_took = self
@@ -178,12 +194,12 @@ impl<'a> Context<'a> {
             .decision_duration
             .observe(decision_took.as_secs_f64());
 
-        let Some(log) = &self.snapshot.access_log else {
+        if self.snapshot.access_log.is_none() && self.trace.is_none() {
             return;
-        };
+        }
         let (path, _query) = path::split_target(target).unwrap_or_default();
         let path = Cow::from(percent_encode(path, ESCAPED_IN_LOG));
-        log.write(&Entry {
+        let entry = Entry {
             time: Timestamp::now(),
             request_id: self.id.to_str().unwrap_or_default(),
             client: self.client.address,
@@ -199,7 +215,23 @@ impl<'a> Context<'a> {
             decision_us: decision_took.as_micros() as u64,
             upstream_us: self.upstream_took.map(|took| took.as_micros() as u64),
             total_us: took.as_micros() as u64,
-        });
+            trace_id: self.trace.as_deref().map(RequestSpan::trace_id),
+        };
+        if let Some(log) = &self.snapshot.access_log {
+            log.write(&entry);
+        }
+        if let Some(tracer) = &self.snapshot.tracer
+            && let Some(span) = &self.trace
+        {
+            tracer.end(span, &entry, self.matched_path().as_deref());
+        }
+    }
+
+    fn matched_path(&self) -> Option<String> {
+        Some(match self.facts.target? {
+            Target::Route(index) => self.snapshot.routes[index].policy.route.path.to_string(),
+            endpoint => self.snapshot.metrics(Some(endpoint)).name().to_owned(),
+        })
     }
 }
 

@@ -52,6 +52,7 @@ impl Service for ForwardAuth {
             Ok(request) => {
                 method = request.method.clone();
                 target = request.target.to_vec();
+                context.begin_trace(&request.head(), session);
                 let span = context.span();
                 self.identify(request, &mut context).instrument(span).await
             }

@@ -33,6 +33,9 @@ impl Service for Proxy {
         let snapshot = self.gateway.snapshot.load_full();
         let client = Client::of(session, &snapshot.config.server.trusted_proxies);
         let mut context = Context::new(&snapshot, request_id(&session.request.headers), client);
+        if snapshot.tracer.is_some() {
+            context.begin_trace(&session.head(), session);
+        }
         let span = context.span();
         self.respond(session, &mut context).instrument(span).await;
         context.record(

@@ -16,6 +16,7 @@ use crate::http::headers::{
 };
 use crate::net::Writer;
 use crate::session::{BodyLength, Session, host_of};
+use crate::traces::{TRACEPARENT, TRACESTATE};
 use crate::upstream::{RequestKind, Server};
 
 pub struct RequestHead<'h> {
@@ -50,6 +51,9 @@ impl RequestHead<'_> {
         }
         self.put_forwarding_headers(writer);
         writer.put_header(REQUEST_ID, &self.context.id);
+        if let Some(span) = &self.context.trace {
+            self.put_unless_overridden(writer, TRACEPARENT, span.traceparent());
+        }
         self.put_configured_headers(writer);
         self.put_framing(writer);
         writer.end_head();
@@ -134,6 +138,12 @@ impl RequestHead<'_> {
             return self.context.client.peer_is_trusted
                 && !has_unusual_separator(name)
                 && !is_rewritten;
+        }
+        if let Some(span) = &self.context.trace
+            && matches!(name, TRACEPARENT | TRACESTATE)
+        {
+            // The state belongs to the client's trace.
+            return name == TRACESTATE && span.continues_a_trace();
         }
         if name == "accept-encoding" {
             // The gateway must be able to read the response to a login.

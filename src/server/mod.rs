@@ -329,6 +329,9 @@ impl Server {
             )
             .await,
         );
+        if let Some(tracer) = &snapshot.tracer {
+            drop(tokio::time::timeout(Duration::from_millis(400), tracer.flush()).await);
+        }
         tracing::info!("stopped");
         if let Some(log) = &snapshot.access_log {
             log.flush();

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Session, host_of};
+use super::Session;
 use crate::admission::{Candidate, Forwarder};
 use crate::auth::Request;
 use crate::config::Limits;
@@ -39,15 +39,7 @@ impl Candidate for Incoming<'_> {
 
 impl Request for Incoming<'_> {
     fn head(&self) -> Head<'_> {
-        let request = &self.session.request;
-        Head {
-            method: &request.method,
-            target: self.session.target(),
-            host: host_of(request),
-            headers: &request.headers,
-            is_http_10: request.version == http::Version::HTTP_10,
-            has_two_framings: self.session.has_two_framings,
-        }
+        self.session.head()
     }
 
     fn client_certificate(&self) -> ClientCertificate<'_> {

@@ -24,6 +24,7 @@ pub use self::buffer::{Buffer, buffered_bytes};
 pub use self::incoming::Incoming;
 pub use self::responder::Responder;
 pub use self::response_head::ResponseHead;
+use crate::http::Head;
 use crate::http::reply::Reply;
 use crate::net::tls::clients::ClientChain;
 use crate::net::{Drain, Socket, within};
@@ -108,6 +109,18 @@ pub struct Session {
 }
 
 impl Session {
+    pub fn head(&self) -> Head<'_> {
+        let request = &self.request;
+        Head {
+            method: &request.method,
+            target: self.target(),
+            host: host_of(request),
+            headers: &request.headers,
+            is_http_10: request.version == http::Version::HTTP_10,
+            has_two_framings: self.has_two_framings,
+        }
+    }
+
     /// The request's target, byte for byte as it was sent, without a fragment.
     pub fn target(&self) -> &[u8] {
         self.unescaped_target

@@ -25,6 +25,7 @@ use crate::http::rejection::Rejection;
 use crate::routing::{Host, PrefixRestorer, Table};
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
+use crate::traces::Tracer;
 use crate::upstream::Upstream;
 use crate::util::secret::Secret;
 
@@ -93,6 +94,7 @@ pub struct Snapshot {
     certificate_routes: Vec<usize>,
     pub admin_token: Option<Secret>,
     pub access_log: Option<AccessLog>,
+    pub tracer: Option<Tracer>,
 }
 
 pub struct Route {
@@ -188,6 +190,11 @@ impl Snapshot {
                 .map(|token| token.resolve_strong(&config.source, "admin.token"))
                 .transpose()?,
             access_log: None,
+            tracer: config
+                .tracing
+                .as_ref()
+                .map(|tracing| Tracer::new(tracing, &config.source))
+                .transpose()?,
             config,
         })
     }
@@ -197,6 +204,9 @@ impl Snapshot {
     pub async fn start(mut self) -> anyhow::Result<Self> {
         self.access_log = AccessLog::open(&self.config)?;
         self.start_metrics();
+        if let Some(tracer) = &self.tracer {
+            tracer.start();
+        }
         for guard in self.guards.values() {
             guard.start();
         }

@@ -39,6 +39,8 @@ pub struct Entry<'a> {
     pub decision_us: u64,
     pub upstream_us: Option<u64>,
     pub total_us: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trace_id: Option<String>,
 }
 
 impl AccessLog {

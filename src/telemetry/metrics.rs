@@ -45,6 +45,7 @@ pub struct Metrics {
     pub buffered_bytes: IntGauge,
     pub log_lines_dropped: IntCounter,
     pub notes_dropped: IntCounter,
+    pub spans_dropped: IntCounter,
 }
 
 impl Metrics {
@@ -151,6 +152,10 @@ impl Metrics {
             notes_dropped: new.counter(
                 "notes_dropped_total",
                 "Last uses and shadow findings that found no room.",
+            ),
+            spans_dropped: new.counter(
+                "spans_dropped_total",
+                "Spans that the collector did not get.",
             ),
             registry: new.0,
         };

@@ -1,10 +1,10 @@
-//! The gateway's own small requests: health probes, and calls to an identity provider. The
-//! caller sets the deadline.
+//! The gateway's own small requests: health probes, and calls to an identity provider, a
+//! certificate authority or a trace collector. The caller sets the deadline.
 
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use http::StatusCode;
+use http::{Method, Response, StatusCode};
 use tokio_rustls::TlsConnector;
 
 use super::server::start_tls;
@@ -14,16 +14,17 @@ use crate::net::{Socket, Transport, Writer, dial};
 
 const MAX_DOWNLOAD: usize = 1 << 20;
 
-/// Sends a GET, or with a body a POST, and reads the head of its final response.
+/// Sends a request, and reads the head of its final response.
 pub(super) async fn send(
     socket: &Socket,
+    method: Method,
     host: &str,
     target: &str,
     headers: &OwnHeaders,
-    body: Option<&[u8]>,
+    body: &[u8],
 ) -> Result<ResponseReader, UpstreamError> {
     let mut writer = Writer::new(socket.clone(), Duration::MAX);
-    let method = if body.is_some() { "POST" } else { "GET" };
+
     writer.put(format!("{method} {target} HTTP/1.1\r\n"));
     writer.put_header("Host", host);
     if !headers.replaces("User-Agent") {
@@ -33,43 +34,68 @@ pub(super) async fn send(
         writer.put_header(name, value);
     }
     writer.put_header("Connection", "close");
-    if let Some(body) = body {
+    if method == Method::POST {
         writer.put_header("Content-Length", body.len().to_string());
     }
     writer.end_head();
-    writer.put(body.unwrap_or_default());
+    writer.put(body);
     writer.flush().await.map_err(UpstreamError::writing)?;
 
-    let mut response = ResponseReader::new(socket, RequestKind::Ordinary).await;
+    let kind = if method == Method::HEAD {
+        RequestKind::Head
+    } else {
+        RequestKind::Ordinary
+    };
+    let mut response = ResponseReader::new(socket, kind).await;
     while response.read_head().await?.is_informational() {}
     Ok(response)
 }
 
-/// The body of a 200. Redirects are not followed.
+/// Sends a GET, or with a body a POST, and returns the body of a 200.
 pub async fn call(
     url: &ProviderUrl,
     tls: &TlsConnector,
     headers: &OwnHeaders,
     body: Option<&[u8]>,
 ) -> anyhow::Result<Vec<u8>> {
+    let method = if body.is_some() {
+        Method::POST
+    } else {
+        Method::GET
+    };
+    let response = fetch(method, url, tls, headers, body.unwrap_or_default()).await?;
+    let status = response.status();
+    ensure!(
+        status == StatusCode::OK,
+        "{} responded with {}",
+        url.origin,
+        status.as_u16()
+    );
+    Ok(response.into_body())
+}
+
+/// The whole response, whatever its status. Redirects are not followed.
+pub async fn fetch(
+    method: Method,
+    url: &ProviderUrl,
+    tls: &TlsConnector,
+    headers: &OwnHeaders,
+    body: &[u8],
+) -> anyhow::Result<Response<Vec<u8>>> {
     let origin = &url.origin;
     let socket = open(origin, tls)
         .await
         .with_context(|| format!("cannot reach {origin}"))?;
     let mut response = send(
         &socket,
+        method,
         origin.authority.as_str(),
         &url.target,
         headers,
         body,
     )
     .await?;
-    let status = response.head()?.status;
-    ensure!(
-        status == StatusCode::OK,
-        "{origin} responded with {}",
-        status.as_u16()
-    );
+
     let mut body = Vec::new();
     while let Some(piece) = response.read_body().await? {
         body.extend_from_slice(piece);
@@ -78,7 +104,11 @@ pub async fn call(
             "the response of {origin} is over 1 MiB"
         );
     }
-    Ok(body)
+    let head = response.head()?;
+    let mut whole = Response::new(body);
+    *whole.status_mut() = head.status;
+    *whole.headers_mut() = head.headers.clone();
+    Ok(whole)
 }
 
 async fn open(origin: &Origin, tls: &TlsConnector) -> Result<Socket, UpstreamError> {

@@ -3,6 +3,7 @@
 
 use anyhow::Context;
 use async_trait::async_trait;
+use http::Method;
 use pingora_core::{Error, ErrorType};
 use pingora_load_balancing::Backend;
 use pingora_load_balancing::health_check::HealthCheck;
@@ -35,10 +36,11 @@ impl Check {
         };
         let response = client::send(
             &connection.socket,
+            Method::GET,
             server.default_host(),
             path,
             &self.headers,
-            None,
+            b"",
         )
         .await?;
         let status = response.head()?.status;

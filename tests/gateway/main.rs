@@ -48,5 +48,6 @@ mod streams;
 mod system;
 mod telemetry;
 mod tls;
+mod traces;
 mod upstreams;
 mod user_import;

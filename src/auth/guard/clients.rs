@@ -121,7 +121,7 @@ impl Authenticator<'_> {
     }
 
     /// The app that a credential belongs to, if it is no user's. Otherwise `as_user` stands.
-    pub(in crate::auth) async fn check_client_token(
+    pub async fn check_client_token(
         &self,
         guard: &Guard,
         as_user: Rejection,

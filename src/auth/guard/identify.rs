@@ -12,7 +12,7 @@ use crate::http::rejection::{GuardFailure, Rejection, TokenProblem};
 use crate::store::{HandleKind, kind};
 
 impl Authenticator<'_> {
-    pub(in crate::auth) async fn check_user(
+    pub async fn check_user(
         &self,
         guard: &Arc<Guard>,
         policy: &Policy,

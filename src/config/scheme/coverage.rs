@@ -231,7 +231,7 @@ impl Scheme {
         )
     }
 
-    pub(in crate::config) fn warning(&self) -> Option<String> {
+    pub fn warning(&self) -> Option<String> {
         let is_extensible = matches!(&self.kind, SchemeKind::Described(described) if described.allows_length_extension());
         is_extensible.then(|| format!(
             "scheme {} hashes the secret before the request, so length extension can forge a longer \

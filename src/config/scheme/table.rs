@@ -67,7 +67,7 @@ enum Algorithm {
 }
 
 impl SchemeTable {
-    pub(in crate::config) fn resolve(
+    pub fn resolve(
         self,
         name: &str,
         source: &Source,

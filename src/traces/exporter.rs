@@ -1,0 +1,126 @@
+//! Sends spans by OTLP over HTTP. What the collector does not take in time is dropped and counted.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use http::Method;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::otlp::{Attribute, ExportRequest, Resource, ResourceSpans, Scope, ScopeSpans, Span};
+use crate::config::{ProviderUrl, Source, Tracing};
+use crate::net::tls::trust::Trust;
+use crate::telemetry::{METRICS, Throttle};
+use crate::upstream::{OwnHeaders, client};
+
+const MAX_WAITING: usize = 4_096;
+const MAX_BATCH: usize = 512;
+const INTERVAL: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Exporter {
+    url: ProviderUrl,
+    tls: TlsConnector,
+    headers: OwnHeaders,
+    service_name: String,
+    /// Encoded spans.
+    waiting: Mutex<Vec<Vec<u8>>>,
+    batch_is_full: Notify,
+    /// Held during an export, so that a flush also waits for one that is under way.
+    sending: tokio::sync::Mutex<()>,
+    is_closed: AtomicBool,
+}
+
+impl Exporter {
+    pub fn new(config: &Tracing, source: &Source) -> anyhow::Result<Self> {
+        let headers = OwnHeaders::resolve(&config.headers, source, "tracing")?;
+        Ok(Self {
+            url: config.endpoint.0.clone(),
+            tls: Trust::load(source, "tracing.ca_file", config.ca_file.as_deref())?.connector()?,
+            headers: headers.with("Content-Type", "application/x-protobuf".into()),
+            service_name: config.service_name.clone(),
+            waiting: Mutex::default(),
+            batch_is_full: Notify::new(),
+            sending: tokio::sync::Mutex::default(),
+            is_closed: AtomicBool::new(false),
+        })
+    }
+
+    pub fn add(&self, span: &Span) {
+        let encoded = span.encode_to_vec();
+        let mut waiting = self.waiting.lock();
+        if waiting.len() == MAX_WAITING {
+            return METRICS.spans_dropped.inc();
+        }
+        waiting.push(encoded);
+        if waiting.len() == MAX_BATCH {
+            self.batch_is_full.notify_one();
+        }
+    }
+
+    /// Says that no more spans will be added.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+    }
+
+    pub async fn run(self: Arc<Self>) {
+        loop {
+            drop(timeout(INTERVAL, self.batch_is_full.notified()).await);
+            let is_last_turn = self.is_closed.load(Ordering::Acquire);
+            self.send_waiting().await;
+            if is_last_turn {
+                return;
+            }
+        }
+    }
+
+    pub async fn send_waiting(&self) {
+        static LOG: Throttle = Throttle::every(60);
+        let _alone = self.sending.lock().await;
+        let mut spans = std::mem::take(&mut *self.waiting.lock());
+        while !spans.is_empty() {
+            let unsent = spans.len();
+            let batch = spans.drain(..unsent.min(MAX_BATCH)).collect();
+            if let Err(error) = self.send(batch).await {
+                METRICS.spans_dropped.inc_by(unsent as u64);
+                if LOG.allows() {
+                    tracing::warn!(error = format!("{error:#}"), "cannot export spans");
+                }
+                return;
+            }
+        }
+    }
+
+    async fn send(&self, spans: Vec<Vec<u8>>) -> anyhow::Result<()> {
+        let attributes = vec![
+            Attribute::text("service.name", &self.service_name),
+            Attribute::text("service.version", env!("CARGO_PKG_VERSION")),
+        ];
+        let scope = Scope {
+            name: env!("CARGO_PKG_NAME").into(),
+        };
+        let request = ExportRequest {
+            resource_spans: ResourceSpans {
+                resource: Resource { attributes },
+                scope_spans: ScopeSpans { scope, spans },
+            },
+        };
+        let body = request.encode_to_vec();
+        let post = client::fetch(Method::POST, &self.url, &self.tls, &self.headers, &body);
+        let response = timeout(TIMEOUT, post)
+            .await
+            .context("the collector is too slow")??;
+        let status = response.status();
+        ensure!(
+            status.is_success(),
+            "the collector responded with {}",
+            status.as_u16()
+        );
+        Ok(())
+    }
+}
