@@ -11,7 +11,8 @@ demo:
 test:
 	$(CARGO) test --locked
 
-# Against other programs: nginx, Caddy, promtool, systemd, PyJWT, dpkg, Laravel. .ci/run lists their packages.
+# Against other programs: nginx, Caddy, promtool, systemd, PyJWT, dpkg, Laravel, Pebble, Chromium.
+# .ci/run lists their packages.
 test-system:
 	$(CARGO) test --locked --test gateway -- --ignored system::
 

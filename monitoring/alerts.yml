@@ -89,3 +89,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The log reader of {{ $labels.instance }} does not keep up"
+
+      # ACME renews a certificate of 45 or 90 days well before this.
+      - alert: TcxGatewayCertificateExpiring
+        expr: tcx_gateway_certificate_expiry_timestamp_seconds - time() < 10 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.certificate }} of {{ $labels.instance }} is missing or expires within ten days"

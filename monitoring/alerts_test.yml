@@ -167,3 +167,17 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "The log reader of a does not keep up"}
+
+  - interval: 1m
+    input_series:
+      - series: 'tcx_gateway_certificate_expiry_timestamp_seconds{instance="a", certificate="api.pem"}'
+        values: 777600x20
+      - series: 'tcx_gateway_certificate_expiry_timestamp_seconds{instance="a", certificate="acme"}'
+        values: 0x2 7776000x17
+    alert_rule_test:
+      - {alertname: TcxGatewayCertificateExpiring, eval_time: 10m}
+      - alertname: TcxGatewayCertificateExpiring
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, certificate: api.pem}
+            exp_annotations: {summary: "The certificate api.pem of a is missing or expires within ten days"}

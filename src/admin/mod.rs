@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use http::{Method, StatusCode};
+use jiff::Timestamp;
 
 use crate::http::reply::Reply;
 use crate::net::ConnectionCount;
@@ -67,6 +68,14 @@ impl Admin {
             METRICS.upstream_healthy.reset();
             for upstream in snapshot.upstreams.values() {
                 upstream.report_health();
+            }
+            METRICS.certificate_expiry.reset();
+            for (name, expiry) in snapshot.certificates.expiries() {
+                let seconds = expiry.map_or(0, Timestamp::as_second);
+                METRICS
+                    .certificate_expiry
+                    .with_label_values(&[name])
+                    .set(seconds);
             }
             METRICS.render()
         });

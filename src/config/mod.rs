@@ -12,6 +12,7 @@ mod secret_ref;
 mod server;
 mod source;
 mod tcx;
+mod tls;
 mod tracing;
 mod upstream;
 mod values;
@@ -37,9 +38,10 @@ pub use self::pointer::Pointer;
 pub use self::route::{Cors, Login, Mode, Route, WebOrigin};
 use self::scheme::{Scheme, SchemeTable};
 pub use self::secret_ref::{SecretRef, check_strength};
-pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store, Tls};
+pub use self::server::{AccessLog, Admin, ForwardAuth, Limits, Log, LogLevel, Server, Store};
 pub use self::source::{Source, unknown};
 pub use self::tcx::{Dialect, Endpoints, Replay, Signature, Tcx, TcxType};
+pub use self::tls::{Acme, Tls};
 pub use self::tracing::Tracing;
 pub use self::upstream::{HealthCheck, HostHeader, Origin, ProviderUrl, ServerEntry, Upstream};
 pub use self::values::{Network, OrOff, Period, Rate, Timeout, Zone, parsed};
@@ -92,6 +94,7 @@ impl Config {
         let mut config: Self = source.parse()?;
         config.source = source;
         config.check_server()?;
+        config.tls.check(&config)?;
         if let Some(tracing) = &config.tracing {
             tracing.check(&config)?;
         }
@@ -142,11 +145,6 @@ impl Config {
                 "server.listen",
                 listens,
                 "expected an address here, in [tls] or in [forward_auth]",
-            ),
-            (
-                "tls.certificates",
-                tls.listen.is_empty() == tls.certificates.is_empty(),
-                "expected both listen and certificates",
             ),
             (
                 "store.url",

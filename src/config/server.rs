@@ -47,21 +47,6 @@ impl Default for Server {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Tls {
-    #[serde(deserialize_with = "plain::<Vec<Address>, _>")]
-    pub listen: Vec<SocketAddr>,
-    pub certificates: Vec<Certificate>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with cert_file and key_file")]
-pub struct Certificate {
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
-}
-
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Admin {

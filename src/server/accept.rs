@@ -169,7 +169,7 @@ impl<S: Service> Acceptor<S> {
         let handshake = within(timeout, tls::accept(stream, &self.gateway));
         tokio::select! {
             result = handshake => match result.map_err(io::Error::from).flatten() {
-                Ok(accepted) => Some(accepted),
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::debug!(%error, "a client's TLS handshake failed");
                     None

@@ -1,6 +1,7 @@
 //! The process: start, reload, upgrade and stop.
 
 mod accept;
+mod acme;
 mod handover;
 mod http1;
 mod http2;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
 
 use self::accept::Acceptor;
 use self::listeners::Listener;
@@ -53,6 +55,8 @@ pub struct Server {
     operators: ConnectionCount,
     drain: Drain,
     signals: Signals,
+    /// Tells the certificate's renewal of a reload.
+    reloaded: Arc<Notify>,
 }
 
 struct Signals {
@@ -121,6 +125,8 @@ impl Server {
         raise_file_limit(config.limits.max_connections.get());
         maintenance::start(store, config.store.prune_interval);
 
+        let reloaded = acme::start(gateway.clone()).await;
+
         let server = Self {
             gateway,
             first,
@@ -131,6 +137,7 @@ impl Server {
             operators: ConnectionCount::default(),
             drain: Drain::default(),
             signals,
+            reloaded,
         };
         server.accept_all()?;
         handover::report_ready()?;
@@ -248,7 +255,7 @@ impl Server {
         let load = async {
             let config = Config::load(self.first.config.source.path())?;
             let is_tls_lost =
-                config.tls.certificates.is_empty() && self.address(Purpose::Https).is_some();
+                !config.tls.has_certificates() && self.address(Purpose::Https).is_some();
             anyhow::ensure!(
                 !is_tls_lost,
                 "tls.listen is still open and needs its certificates; removing it takes a restart"
@@ -262,6 +269,7 @@ impl Server {
                 let waiting = snapshot.config.needs_restart(&self.first.config);
                 telemetry::set_log_level(snapshot.config.log.level);
                 self.gateway.snapshot.store(Arc::new(snapshot));
+                self.reloaded.notify_one();
                 METRICS.config_current.set(waiting.is_empty().into());
                 METRICS.reloads.with_label_values(&["success"]).inc();
                 tracing::info!("reloaded");

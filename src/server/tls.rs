@@ -2,10 +2,12 @@
 
 use std::io;
 
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::acme::challenge;
 use crate::net::tls::certificates::asking_for_certificate;
 use crate::net::tls::clients::ClientChain;
 use crate::state::Gateway;
@@ -16,9 +18,18 @@ pub struct Accepted {
 }
 
 /// Asks for a certificate only if the named host has a route that takes one, since a browser may
-/// then show a dialog.
-pub async fn accept(stream: TcpStream, gateway: &Gateway) -> io::Result<Accepted> {
+/// then show a dialog. Returns `None` for an ACME challenge, which ends with its handshake.
+pub async fn accept(stream: TcpStream, gateway: &Gateway) -> io::Result<Option<Accepted>> {
     let start = LazyConfigAcceptor::new(Default::default(), stream).await?;
+    if gateway.snapshot.load().config.tls.acme.is_some()
+        && let Some(domain) = challenge::domain_in(&start.client_hello())
+    {
+        let config = challenge::server_config(&domain, &gateway.services.store)
+            .await
+            .map_err(io::Error::other)?;
+        start.into_stream(config).await?.shutdown().await?;
+        return Ok(None);
+    }
     let (usual, authorities) = {
         let snapshot = gateway.snapshot.load();
         let usual = snapshot.tls.clone().ok_or(io::ErrorKind::Unsupported)?;
@@ -39,8 +50,8 @@ pub async fn accept(stream: TcpStream, gateway: &Gateway) -> io::Result<Accepted
         let certificates = tls.peer_certificates().unwrap_or_default().to_vec();
         Box::new(ClientChain::new(tls.server_name(), certificates))
     });
-    Ok(Accepted {
+    Ok(Some(Accepted {
         stream,
         client_chain,
-    })
+    }))
 }

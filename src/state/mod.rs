@@ -22,6 +22,7 @@ use crate::auth::{Authenticator, Policy, Services};
 use crate::config::{Auth, Config, Mode};
 use crate::http::headers;
 use crate::http::rejection::Rejection;
+use crate::net::tls::certificates::Certificates;
 use crate::routing::{Host, PrefixRestorer, Table};
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
@@ -89,6 +90,7 @@ pub struct Snapshot {
     pub upstreams: BTreeMap<String, Arc<Upstream>>,
     pub unrouted: RouteMetrics,
     pub app_id_header: Bytes,
+    pub certificates: Arc<Certificates>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// The routes that take a client certificate.
     certificate_routes: Vec<usize>,
@@ -166,6 +168,8 @@ impl Snapshot {
             .iter()
             .map(|endpoint| endpoint.metrics.name().as_bytes().to_vec());
 
+        let certificates = Certificates::load(&config, previous.map(|old| &*old.certificates))?;
+
         Ok(Self {
             table: Table::new(
                 config
@@ -182,7 +186,8 @@ impl Snapshot {
             upstreams,
             unrouted: RouteMetrics::new("none".into()),
             app_id_header: headers::title_case(&config.tcx.app_id_header),
-            tls: crate::net::tls::certificates::server_config(&config)?,
+            tls: certificates.server_config()?,
+            certificates,
             admin_token: config
                 .admin
                 .token

@@ -1,5 +1,6 @@
 //! Everything durable, as whole atomic operations, with a cache in front.
 
+mod acme;
 mod apps;
 mod audit;
 mod cache;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
+pub use self::acme::OrderSchedule;
 use self::apps::vault::Vault;
 use self::cache::Cache;
 use self::db::postgres::Postgres;

@@ -39,6 +39,8 @@ pub struct Metrics {
     pub introspections: IntCounterVec,
     pub token_reuse: IntCounterVec,
     pub replayed_passes: IntCounter,
+    pub certificate_expiry: IntGaugeVec,
+    pub acme_orders: IntCounterVec,
     pub reloads: IntCounterVec,
     pub config_current: IntGauge,
     pub connections: IntGauge,
@@ -134,6 +136,16 @@ impl Metrics {
                 "replayed_passes_total",
                 "Verified passes that were seen before.",
             ),
+            certificate_expiry: new.gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When a certificate expires, or 0 until ACME has got one.",
+                &["certificate"],
+            ),
+            acme_orders: new.counters(
+                "acme_orders_total",
+                "Attempts to get a certificate.",
+                &["result"],
+            ),
             reloads: new.counters(
                 "reloads_total",
                 "Reloads of the configuration.",
@@ -162,6 +174,7 @@ impl Metrics {
         // An alert on an increase misses the first event of a series that did not exist.
         for result in ["success", "failure"] {
             metrics.reloads.with_label_values(&[result]);
+            metrics.acme_orders.with_label_values(&[result]);
         }
         metrics.token_reuse.with_label_values(&["tcx"]);
         metrics.config_current.set(1);

@@ -221,14 +221,8 @@ pub fn with_every_metric() -> Gateway {
          guards.users.kind = 'token'",
         address()
     );
-    let gateway = Gateway::start(
-        &[
-            oidc,
-            route("/", "all", ""),
-            route("/shadow", "all", "mode = 'shadow'"),
-        ]
-        .concat(),
-    );
+    let routes = route("/", "all", "") + &route("/shadow", "all", "mode = 'shadow'");
+    let gateway = site::Site::start(&(oidc + &routes)).gateway;
     for request in [get("/").owtc(), get("/"), get("/shadow")] {
         gateway.send(request);
     }

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
+use arc_swap::ArcSwapOption;
+use jiff::Timestamp;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, NoServerSessionStorage, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{DistinguishedName, ServerConfig};
@@ -12,36 +15,134 @@ use super::clients::KeyPossession;
 use super::trust;
 use crate::config::Config;
 
-/// Reads and checks every pair, so that a bad one fails the reload and never a handshake.
-pub fn server_config(config: &Config) -> anyhow::Result<Option<Arc<ServerConfig>>> {
-    if config.tls.certificates.is_empty() {
-        return Ok(None);
+/// A chain with its key.
+#[derive(Debug)]
+pub struct Certificate {
+    pair: Arc<CertifiedKey>,
+    pub valid_from: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Certificate {
+    pub fn new(
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+    ) -> anyhow::Result<Self> {
+        let pair = CertifiedKey::from_der(chain, key, &trust::cryptography())?;
+        let (_, leaf) = x509_parser::parse_x509_certificate(pair.end_entity_cert()?)
+            .context("the certificate is not valid X.509")?;
+        let validity = leaf.validity();
+        // The year 9999, which means no expiry, ends after the last instant that can be held.
+        let instant = |seconds| Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX);
+        Ok(Self {
+            valid_from: instant(validity.not_before.timestamp()),
+            expires_at: instant(validity.not_after.timestamp()),
+            pair: Arc::new(pair),
+        })
     }
-    let source = &config.source;
-    let cryptography = trust::cryptography();
-    let mut pairs = Vec::new();
-    for (index, files) in config.tls.certificates.iter().enumerate() {
-        let key = |name: &str| format!("tls.certificates[{index}].{name}");
-        let chain = trust::certificates(source, &key("cert_file"), &files.cert_file)?;
-        let private =
-            PrivateKeyDer::from_pem_slice(&source.read_file(&key("key_file"), &files.key_file)?);
-        let private = private
-            .map_err(|error| source.problem(&key("key_file"), trust::why_no_private_key(&error)))?;
-        let pair = CertifiedKey::from_der(chain, private, &cryptography);
-        pairs.push(Arc::new(pair.map_err(|error| {
-            source.problem(
-                &key("key_file"),
-                format!("expected the key of cert_file ({error})"),
-            )
-        })?));
+
+    fn is_for(&self, name: &ServerName<'_>) -> bool {
+        let leaf = self
+            .pair
+            .end_entity_cert()
+            .and_then(ParsedCertificate::try_from);
+        leaf.is_ok_and(|leaf| rustls::client::verify_server_name(&leaf, name).is_ok())
     }
-    let builder =
-        ServerConfig::builder_with_provider(cryptography).with_safe_default_protocol_versions()?;
-    let mut tls = builder
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(ByName(pairs)));
-    tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(Some(Arc::new(tls)))
+}
+
+/// What ACME has got so far. It outlives a reload.
+#[derive(Debug, Default)]
+pub struct Ordered {
+    pub certificate: ArcSwapOption<Certificate>,
+    /// Why there is no newer one.
+    pub last_error: ArcSwapOption<String>,
+}
+
+#[derive(Debug)]
+pub struct Certificates {
+    /// By their `cert_file`.
+    files: Vec<(String, Certificate)>,
+    /// Set where `tls.acme` is.
+    pub ordered: Option<Arc<Ordered>>,
+}
+
+impl Certificates {
+    /// Reads and checks every pair, so that a bad one fails the reload and never a handshake.
+    pub fn load(config: &Config, previous: Option<&Self>) -> anyhow::Result<Arc<Self>> {
+        let source = &config.source;
+        let mut files = Vec::new();
+        for (index, paths) in config.tls.certificates.iter().enumerate() {
+            let [cert_file, key_file] =
+                ["cert_file", "key_file"].map(|name| format!("tls.certificates[{index}].{name}"));
+            let chain = trust::certificates(source, &cert_file, &paths.cert_file)?;
+            let key = PrivateKeyDer::from_pem_slice(&source.read_file(&key_file, &paths.key_file)?)
+                .map_err(|error| source.problem(&key_file, trust::why_no_private_key(&error)))?;
+            let certificate = Certificate::new(chain, key).map_err(|error| {
+                source.problem(
+                    &key_file,
+                    format!("expected the key of cert_file ({error})"),
+                )
+            })?;
+            files.push((paths.cert_file.display().to_string(), certificate));
+        }
+        let mut ordered = None;
+        if let Some(acme) = &config.tls.acme {
+            trust::Trust::load(source, "tls.acme.ca_file", acme.ca_file.as_deref())?;
+            ordered = Some(
+                previous
+                    .and_then(|old| old.ordered.clone())
+                    .unwrap_or_default(),
+            );
+        }
+        Ok(Arc::new(Self { files, ordered }))
+    }
+
+    /// `None` where the configuration has no TLS.
+    pub fn server_config(self: &Arc<Self>) -> anyhow::Result<Option<Arc<ServerConfig>>> {
+        if self.files.is_empty() && self.ordered.is_none() {
+            return Ok(None);
+        }
+        let mut tls = ServerConfig::builder_with_provider(trust::cryptography())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(self.clone());
+        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Some(Arc::new(tls)))
+    }
+
+    /// Each certificate's name, and its expiry unless it has yet to be ordered.
+    pub fn expiries(&self) -> Vec<(&str, Option<Timestamp>)> {
+        let mut expiries = Vec::new();
+        for (name, certificate) in &self.files {
+            expiries.push((name.as_str(), Some(certificate.expires_at)));
+        }
+        if let Some(ordered) = &self.ordered {
+            let certificate = ordered.certificate.load_full();
+            expiries.push(("acme", certificate.map(|own| own.expires_at)));
+        }
+        expiries
+    }
+}
+
+impl ResolvesServerCert for Certificates {
+    /// The first that is valid for the name, with ACME's before the files that it may be replacing.
+    /// Or else the first file.
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let ordered = self
+            .ordered
+            .as_ref()
+            .and_then(|own| own.certificate.load_full());
+        let ordered = ordered.as_deref();
+        let mut files = self.files.iter().map(|(_, certificate)| certificate);
+        let name = hello
+            .server_name()
+            .and_then(|name| ServerName::try_from(name).ok());
+        let named = name.and_then(|name| {
+            let mut all = ordered.into_iter().chain(files.clone());
+            all.find(|certificate| certificate.is_for(&name))
+        });
+        Some(named.or(files.next()).or(ordered)?.pair.clone())
+    }
 }
 
 /// Like `usual`, and asks the client for a certificate of one of `authorities`.
@@ -63,24 +164,4 @@ pub fn asking_for_certificate(
     tls.session_storage = Arc::new(NoServerSessionStorage {});
     tls.send_tls13_tickets = 0;
     Ok(Arc::new(tls))
-}
-
-/// The first certificate that is valid for the name, wildcards included, or else the first of all.
-#[derive(Debug)]
-struct ByName(Vec<Arc<CertifiedKey>>);
-
-impl ResolvesServerCert for ByName {
-    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello
-            .server_name()
-            .and_then(|name| ServerName::try_from(name).ok());
-        let is_for = |pair: &CertifiedKey, name| {
-            let leaf = pair.end_entity_cert().and_then(ParsedCertificate::try_from);
-            leaf.is_ok_and(|leaf| rustls::client::verify_server_name(&leaf, name).is_ok())
-        };
-        name.as_ref()
-            .and_then(|name| self.0.iter().find(|pair| is_for(pair, name)))
-            .or(self.0.first())
-            .cloned()
-    }
 }

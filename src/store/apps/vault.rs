@@ -11,6 +11,8 @@ use crate::util::secret::{ExposeSecret, Seal, Secret};
 const CLEAR: u8 = 0;
 const SEALED: u8 = 1;
 const MARKER: &str = "key_check";
+/// Settings whose names begin so are always encrypted, and follow a change of the secret.
+pub const SEALED_SETTINGS: &str = "sealed/";
 
 /// `store.secret`, then `store.old_secret`, as far as they are set.
 pub struct Vault(Vec<Seal>);
@@ -43,10 +45,28 @@ impl Vault {
         self.seal_in_use(&mut **tx)
     }
 
+    /// The same, or `store.secret` where the apps are still in clear.
+    pub fn seal_for_settings(&self, tx: &mut Tx<'_>) -> Result<&Seal> {
+        match self.seal_for_writing(tx)? {
+            Some(seal) => Ok(seal),
+            None => self.newest(),
+        }
+    }
+
+    fn newest(&self) -> Result<&Seal> {
+        self.0
+            .first()
+            .ok_or_else(|| StoreError::Unusable("store.secret is not set".into()))
+    }
+
+    pub fn open_sealed(&self, sealed: &[u8], context: &str) -> Option<Vec<u8>> {
+        self.0.iter().find_map(|seal| seal.open(sealed, context))
+    }
+
     pub fn open(&self, stored: &[u8], folded_id: &str) -> Result<AppKeys> {
         let json = match stored {
             [CLEAR, json @ ..] => Some(json.to_vec()),
-            [SEALED, sealed @ ..] => self.0.iter().find_map(|seal| seal.open(sealed, folded_id)),
+            [SEALED, sealed @ ..] => self.open_sealed(sealed, folded_id),
             _ => None,
         };
         let keys: Option<StoredKeys> = json.and_then(|json| serde_json::from_slice(&json).ok());
@@ -122,10 +142,7 @@ impl Store {
     async fn reseal(&self) -> Result<usize> {
         let vault = self.shared.vault.clone();
         self.write(move |tx| {
-            let seal = vault
-                .0
-                .first()
-                .ok_or_else(|| StoreError::Unusable("store.secret is not set".into()))?;
+            let seal = vault.newest()?;
             tx.lock("keys", Lock::Exclusive)?;
             vault.seal_in_use(&mut **tx)?;
             let apps: Vec<(String, Vec<u8>)> =
@@ -138,6 +155,11 @@ impl Store {
                     "UPDATE apps SET keys = ?1 WHERE folded_id = ?2",
                     &values![sealed, id],
                 )?;
+            }
+            for (name, sealed) in settings::starting_with(&mut **tx, SEALED_SETTINGS)? {
+                if let Some(plain) = vault.open_sealed(&sealed, &name) {
+                    settings::set(&mut **tx, &name, seal.seal(&plain, &name))?;
+                }
             }
             settings::set(&mut **tx, MARKER, seal.seal(b"", MARKER))?;
             tx.audit("store.encrypt", format_args!("{} apps", apps.len()))?;

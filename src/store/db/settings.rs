@@ -11,6 +11,14 @@ pub fn get(db: &mut dyn Connection, name: &str) -> Result<Option<Vec<u8>>> {
     )
 }
 
+/// `prefix` has neither `%` nor `_`.
+pub fn starting_with(db: &mut dyn Connection, prefix: &str) -> Result<Vec<(String, Vec<u8>)>> {
+    let sql = "SELECT name, value FROM settings WHERE name LIKE ?1";
+    db.all(sql, &values![format!("{prefix}%")], |row| {
+        Ok((row.take()?, row.take()?))
+    })
+}
+
 pub fn set(db: &mut dyn Connection, name: &str, value: Vec<u8>) -> Result<()> {
     let sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = \
         excluded.value";

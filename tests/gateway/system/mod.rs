@@ -1,5 +1,6 @@
 //! Against other programs, some of it as root. `make test-system` runs these.
 
+mod acme;
 mod laravel;
 
 use std::net::SocketAddr;

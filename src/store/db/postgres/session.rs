@@ -294,7 +294,7 @@ impl Connection for Session {
     }
 
     fn scrub(&mut self) -> Result<()> {
-        self.script("VACUUM FULL apps")
+        self.script("VACUUM FULL apps, settings")
     }
 }
 

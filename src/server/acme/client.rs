@@ -1,0 +1,78 @@
+//! Carries instant-acme's requests over the gateway's own HTTP client.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use crate::config::ProviderUrl;
+use crate::upstream::{OwnHeaders, client};
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Clone)]
+pub struct Client {
+    pub tls: TlsConnector,
+}
+
+/// The authority could not be reached, or responded with a 5xx.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
+struct Outage(anyhow::Error);
+
+pub fn is_outage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::Other(cause)) if cause.is::<Outage>())
+}
+
+impl HttpClient for Client {
+    fn request(
+        &self,
+        request: Request<BodyWrapper<Bytes>>,
+    ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
+        let client = self.clone();
+        Box::pin(async move {
+            let response = client.send(request).await;
+            let response = response.map_err(|error| Error::Other(Box::new(Outage(error))))?;
+            let (parts, body) = response.into_parts();
+            Ok(BytesResponse {
+                parts,
+                body: Box::new(Bytes::from(body)),
+            })
+        })
+    }
+}
+
+impl Client {
+    async fn send(
+        &self,
+        request: Request<BodyWrapper<Bytes>>,
+    ) -> anyhow::Result<Response<Vec<u8>>> {
+        let (head, body) = request.into_parts();
+        let url: ProviderUrl = head.uri.to_string().parse().map_err(anyhow::Error::msg)?;
+        let mut headers = OwnHeaders::default();
+        for (name, value) in &head.headers {
+            headers = headers.with(name.as_str(), value.to_str()?.into());
+        }
+        let body = body.collect().await?.to_bytes();
+        let origin = &url.origin;
+        let response = timeout(
+            TIMEOUT,
+            client::fetch(head.method, &url, &self.tls, &headers, &body),
+        )
+        .await
+        .with_context(|| format!("{origin} does not respond"))??;
+        let status = response.status();
+        anyhow::ensure!(
+            !status.is_server_error(),
+            "{origin} responded with {}",
+            status.as_u16()
+        );
+        Ok(response)
+    }
+}

@@ -1,0 +1,253 @@
+//! Keeps a certificate for `tls.acme`. Every node follows the store, and one at a time orders.
+
+pub mod challenge;
+mod client;
+mod order;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use jiff::Timestamp;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use sha2::{Digest, Sha256};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use self::order::Orderer;
+use crate::config::{Acme, Source};
+use crate::net::tls::certificates::{Certificate, Ordered};
+use crate::state::{Gateway, Snapshot};
+use crate::store::{OrderSchedule, Store};
+use crate::telemetry::{METRICS, Throttle};
+use crate::util::clock;
+use crate::util::secret::{ExposeSecret, Secret};
+
+const CERTIFICATES: &str = "certificate/";
+const SHORTEST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// A node that orders says so this far ahead, and again at each third of it. If it dies, another
+/// takes over.
+const LEASE: Duration = Duration::from_secs(15);
+const ORDER_TIMEOUT: Duration = Duration::from_mins(3);
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+/// Authorities allow only a few failed validations an hour.
+const FIRST_RETRY_AFTER_REFUSAL: Duration = Duration::from_mins(1);
+const LONGEST_RETRY: Duration = Duration::from_hours(1);
+
+/// Installs the stored certificate, and then renews it in the background. The returned signal is
+/// for a reload, which ends any wait.
+pub async fn start(gateway: Arc<Gateway>) -> Arc<Notify> {
+    let snapshot = gateway.snapshot.load_full();
+    if let Some(renewal) = Renewal::of(&snapshot, &gateway.services.store)
+        && let Err(error) = renewal.install_stored().await
+    {
+        tracing::warn!(error = format!("{error:#}"), "cannot read the certificate");
+    }
+    let reloaded = Arc::new(Notify::new());
+    tokio::spawn(run(gateway, reloaded.clone()));
+    reloaded
+}
+
+async fn run(gateway: Arc<Gateway>, reloaded: Arc<Notify>) {
+    static LOG: Throttle = Throttle::every(60);
+    let mut ignores_backoff = false;
+    loop {
+        let snapshot = gateway.snapshot.load_full();
+        let wait = match Renewal::of(&snapshot, &gateway.services.store) {
+            Some(renewal) => renewal.step(ignores_backoff).await,
+            None => Ok(LONGEST_WAIT),
+        };
+        drop(snapshot);
+        let wait = wait.unwrap_or_else(|error| {
+            if LOG.allows() {
+                tracing::error!(error = format!("{error:#}"), "cannot renew the certificate");
+            }
+            SHORTEST_WAIT
+        });
+        let wait = wait.clamp(SHORTEST_WAIT, LONGEST_WAIT);
+        ignores_backoff = timeout(wait, reloaded.notified()).await.is_ok();
+    }
+}
+
+struct Renewal<'a> {
+    config: &'a Acme,
+    source: &'a Source,
+    store: &'a Store,
+    ordered: &'a Ordered,
+    /// The certificate's name in the store. Other domains or another authority make another one.
+    id: String,
+}
+
+impl<'a> Renewal<'a> {
+    fn of(snapshot: &'a Snapshot, store: &'a Store) -> Option<Self> {
+        let config = snapshot.config.tls.acme.as_ref()?;
+        Some(Self {
+            config,
+            source: &snapshot.config.source,
+            store,
+            ordered: snapshot.certificates.ordered.as_ref()?,
+            id: id_of(&config.directory, &config.domains().join(" ")),
+        })
+    }
+
+    /// Orders if that is due and this node's turn. Returns how long there is nothing to do.
+    async fn step(&self, ignores_backoff: bool) -> anyhow::Result<Duration> {
+        if let Some(wait) = self.install_stored().await? {
+            return Ok(wait);
+        }
+        let claim = move |schedule: &mut OrderSchedule| {
+            let now = Timestamp::now();
+            let is_free =
+                schedule.busy_until <= now && (ignores_backoff || schedule.retry_at <= now);
+            if is_free {
+                schedule.busy_until = clock::after(now, LEASE);
+            }
+            (is_free, schedule.clone())
+        };
+        let (is_own_turn, schedule) = self.store.edit_order_schedule(&self.id, claim).await?;
+        self.ordered
+            .last_error
+            .store(schedule.last_error.map(Arc::new));
+        if !is_own_turn {
+            return Ok(until(schedule.retry_at));
+        }
+        // Another node may have finished between the look and the claim.
+        if self.install_stored().await?.is_none() {
+            let result = tokio::select! {
+                result = self.order() => result,
+                error = self.hold_lease() => Err(error),
+            };
+            self.record(result).await?;
+        }
+        Ok(self.install_stored().await?.unwrap_or_default())
+    }
+
+    /// Returns the time until its renewal, or `None` if that is due.
+    async fn install_stored(&self) -> anyhow::Result<Option<Duration>> {
+        let mut others = Vec::new();
+        for (id, pem) in self.store.acme_secrets(CERTIFICATES).await? {
+            let certificate = Arc::new(parse(&pem)?);
+            if id == self.id {
+                let wait = Some(until(renewal_time(&certificate))).filter(|wait| !wait.is_zero());
+                self.ordered.certificate.store(Some(certificate));
+                if wait.is_some() {
+                    self.ordered.last_error.store(None);
+                }
+                return Ok(wait);
+            }
+            others.push(certificate);
+        }
+        // After a change of `domains`, the earlier certificate serves until the new one is there.
+        if self.ordered.certificate.load().is_none() {
+            let latest = others.into_iter().max_by_key(|other| other.expires_at);
+            self.ordered.certificate.store(latest);
+        }
+        Ok(None)
+    }
+
+    async fn order(&self) -> anyhow::Result<()> {
+        let orderer = Orderer::new(self.config, self.source, self.store)?;
+        let pem = timeout(ORDER_TIMEOUT, orderer.certificate()).await;
+        orderer.close_challenges().await;
+        let pem = pem.context("the authority is too slow")??;
+        let certificate = parse(&pem)?;
+        // Otherwise a wrong clock would have one ordered after another.
+        anyhow::ensure!(
+            renewal_time(&certificate) > Timestamp::now(),
+            "the new certificate is due for renewal already: check this machine's clock"
+        );
+        let name = format!("{CERTIFICATES}{}", self.id);
+        self.store.save_acme_secret(&name, pem).await?;
+        tracing::info!(expires_at = %certificate.expires_at, "got a certificate");
+        Ok(())
+    }
+
+    /// Returns only if the store fails, when another node may take over.
+    async fn hold_lease(&self) -> anyhow::Error {
+        loop {
+            sleep(LEASE / 3).await;
+            let extend = |schedule: &mut OrderSchedule| {
+                schedule.busy_until = clock::after(Timestamp::now(), LEASE);
+            };
+            if let Err(error) = self.store.edit_order_schedule(&self.id, extend).await {
+                return error.into();
+            }
+        }
+    }
+
+    /// Ends the lease, and after a failure says when to try again.
+    async fn record(&self, result: anyhow::Result<()>) -> anyhow::Result<()> {
+        let label = if result.is_ok() { "success" } else { "failure" };
+        METRICS.acme_orders.with_label_values(&[label]).inc();
+        let Err(error) = result else {
+            let clear = |schedule: &mut OrderSchedule| *schedule = OrderSchedule::default();
+            return Ok(self.store.edit_order_schedule(&self.id, clear).await?);
+        };
+        let message = format!("{error:#}");
+        tracing::error!(error = message, "cannot get a certificate");
+        let first_retry = if client::is_outage(&error) {
+            FIRST_RETRY
+        } else {
+            FIRST_RETRY_AFTER_REFUSAL
+        };
+        let postpone = move |schedule: &mut OrderSchedule| {
+            let pause = backoff(first_retry, schedule.failures);
+            *schedule = OrderSchedule {
+                retry_at: clock::after(Timestamp::now(), pause),
+                failures: schedule.failures.saturating_add(1),
+                last_error: Some(message),
+                ..OrderSchedule::default()
+            };
+        };
+        Ok(self.store.edit_order_schedule(&self.id, postpone).await?)
+    }
+}
+
+fn id_of(directory: &str, detail: &str) -> String {
+    hex::encode(&Sha256::digest(format!("{directory} {detail}"))[..16])
+}
+
+/// `pem` has the key and the chain.
+fn parse(pem: &Secret) -> anyhow::Result<Certificate> {
+    let pem = pem.expose_secret().as_bytes();
+    let chain = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>();
+    // The parser's errors may quote the key.
+    let parts = chain.ok().zip(PrivateKeyDer::from_pem_slice(pem).ok());
+    let (chain, key) = parts.context("the certificate is not valid PEM")?;
+    Certificate::new(chain, key)
+}
+
+/// When a third of its life is left.
+fn renewal_time(certificate: &Certificate) -> Timestamp {
+    let life = certificate
+        .expires_at
+        .duration_since(certificate.valid_from);
+    clock::before(certificate.expires_at, life.unsigned_abs() / 3)
+}
+
+fn until(instant: Timestamp) -> Duration {
+    instant
+        .duration_since(Timestamp::now())
+        .try_into()
+        .unwrap_or_default()
+}
+
+fn backoff(first: Duration, earlier_failures: u32) -> Duration {
+    first
+        .saturating_mul(2_u32.saturating_pow(earlier_failures))
+        .min(LONGEST_RETRY)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pause_doubles_up_to_an_hour() {
+        let pauses =
+            [0, 1, 5, 11, u32::MAX].map(|failures| backoff(FIRST_RETRY, failures).as_secs());
+        assert_eq!(pauses, [2, 4, 64, 3_600, 3_600]);
+    }
+}

@@ -1,0 +1,148 @@
+//! One order, from the account to the certificate (RFC 8555).
+
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use instant_acme::{
+    Account, AccountBuilder, AuthorizationStatus, ChallengeType, Error, Identifier, NewAccount,
+    NewOrder, Order, OrderStatus, RetryPolicy,
+};
+
+use super::client::Client;
+use super::id_of;
+use crate::config::{Acme, Source};
+use crate::net::tls::trust::Trust;
+use crate::store::Store;
+use crate::util::secret::{ExposeSecret, Secret};
+
+const POLLING: RetryPolicy = RetryPolicy::new()
+    .backoff(1.5)
+    .timeout(Duration::from_secs(80));
+const UNKNOWN_ACCOUNT: &str = "urn:ietf:params:acme:error:accountDoesNotExist";
+
+pub struct Orderer<'a> {
+    config: &'a Acme,
+    store: &'a Store,
+    client: Client,
+}
+
+impl<'a> Orderer<'a> {
+    pub fn new(config: &'a Acme, source: &Source, store: &'a Store) -> anyhow::Result<Self> {
+        let trust = Trust::load(source, "tls.acme.ca_file", config.ca_file.as_deref())?;
+        let client = Client {
+            tls: trust.connector()?,
+        };
+        Ok(Self {
+            config,
+            store,
+            client,
+        })
+    }
+
+    /// A new key and its chain, in PEM.
+    pub async fn certificate(&self) -> anyhow::Result<Secret> {
+        let mut order = self.open_order().await?;
+        self.open_challenges(&mut order).await?;
+        let status = order.poll_ready(&POLLING).await;
+        if !matches!(status, Ok(OrderStatus::Ready)) {
+            explain_refusal(&mut order).await?;
+            bail!("the order is {:?}", status?);
+        }
+        let key = order.finalize().await?;
+        let chain = order.poll_certificate(&POLLING).await?;
+        Ok(format!("{key}\n{chain}").into())
+    }
+
+    pub async fn close_challenges(&self) {
+        for domain in self.config.domains() {
+            if let Err(error) = self.store.set_acme_challenge(domain, None).await {
+                tracing::warn!(%error, domain, "cannot remove a challenge");
+            }
+        }
+    }
+
+    async fn open_order(&self) -> anyhow::Result<Order> {
+        let domains = self.config.domains().into_iter();
+        let identifiers: Vec<_> = domains.map(|name| Identifier::Dns(name.into())).collect();
+        let wanted = NewOrder::new(&identifiers);
+        if let Some(account) = self.stored_account().await? {
+            match account.new_order(&wanted).await {
+                Err(Error::Api(problem)) if problem.r#type.as_deref() == Some(UNKNOWN_ACCOUNT) => {}
+                result => return Ok(result?),
+            }
+        }
+        Ok(self.new_account().await?.new_order(&wanted).await?)
+    }
+
+    async fn stored_account(&self) -> anyhow::Result<Option<Account>> {
+        let Some((_, json)) = self.store.acme_secrets(&self.account_name()).await?.pop() else {
+            return Ok(None);
+        };
+        let credentials = serde_json::from_str(json.expose_secret())
+            .ok()
+            .context("the stored account is damaged")?;
+        Ok(Some(self.builder().from_credentials(credentials).await?))
+    }
+
+    async fn new_account(&self) -> anyhow::Result<Account> {
+        let contact = self
+            .config
+            .email
+            .as_ref()
+            .map(|email| format!("mailto:{email}"));
+        let contact = contact.as_deref();
+        let wanted = NewAccount {
+            contact: contact.as_slice(),
+            terms_of_service_agreed: true,
+            only_return_existing: false,
+        };
+        let directory = self.config.directory.clone();
+        let (account, credentials) = self.builder().create(&wanted, directory, None).await?;
+        let json = serde_json::to_string(&credentials)?;
+        self.store
+            .save_acme_secret(&self.account_name(), json.into())
+            .await?;
+        Ok(account)
+    }
+
+    fn builder(&self) -> AccountBuilder {
+        Account::builder_with_http(Box::new(self.client.clone()))
+    }
+
+    fn account_name(&self) -> String {
+        let email = self.config.email.as_deref().unwrap_or_default();
+        format!("account/{}", id_of(&self.config.directory, email))
+    }
+
+    /// Each digest is in the store before the authority is told, so any node can respond.
+    async fn open_challenges(&self, order: &mut Order) -> anyhow::Result<()> {
+        let mut authorizations = order.authorizations();
+        while let Some(authorization) = authorizations.next().await {
+            let mut authorization = authorization?;
+            if authorization.status == AuthorizationStatus::Valid {
+                continue;
+            }
+            let mut challenge = authorization
+                .challenge(ChallengeType::TlsAlpn01)
+                .context("the authority does not offer TLS-ALPN-01")?;
+            let domain = challenge.identifier().to_string();
+            let digest = challenge.key_authorization().digest().as_ref().to_vec();
+            self.store.set_acme_challenge(&domain, Some(digest)).await?;
+            challenge.set_ready().await?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails with the authority's own words about a domain, if it has any.
+async fn explain_refusal(order: &mut Order) -> anyhow::Result<()> {
+    let mut authorizations = order.authorizations();
+    while let Some(authorization) = authorizations.next().await {
+        let mut authorization = authorization?;
+        let state = authorization.refresh().await?;
+        if let Some(problem) = state.challenges.iter().find_map(|each| each.error.as_ref()) {
+            bail!("{} was not validated: {problem}", state.identifier());
+        }
+    }
+    Ok(())
+}
