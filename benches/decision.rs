@@ -10,7 +10,7 @@ mod workload;
 use std::time::Instant;
 
 use criterion::Criterion;
-use tcx_gateway::internals::{Decider, Request};
+use tcx_gateway::internals::{Decider, Request, count_for_app};
 
 use crate::support::Gateway;
 use crate::workload::Population;
@@ -65,6 +65,16 @@ fn main() {
         runtime.block_on(decide(count as u64));
         criterion.bench_function(name, |bencher| {
             bencher.iter_custom(|times| runtime.block_on(decide(times)))
+        });
+    }
+
+    for apps in [1_000, 100_000] {
+        let mut ids: Vec<_> = (0..apps).map(|number| format!("app{number}")).collect();
+        ids.iter().for_each(|id| count_for_app(id));
+        fastrand::shuffle(&mut ids);
+        let mut ids = ids.iter().cycle();
+        criterion.bench_function(&format!("counting for {apps} apps"), |bencher| {
+            bencher.iter(|| count_for_app(ids.next().unwrap()))
         });
     }
 }

@@ -13,6 +13,8 @@ use crate::manage::explain::PastedRequest;
 use crate::routing::{Destination, Pattern, Table, path};
 use crate::state::{Gateway, Snapshot};
 use crate::store::Role;
+use crate::telemetry::Outcome;
+use crate::telemetry::activity::ACTIVITY;
 
 /// Routing and the decision, without HTTP.
 pub struct Decider(Gateway);
@@ -23,6 +25,11 @@ impl Request {
     pub fn parse(raw_http: &[u8]) -> anyhow::Result<Self> {
         PastedRequest::parse(raw_http).map(Self)
     }
+}
+
+/// What the console adds to an admitted request.
+pub fn count_for_app(id: &str) {
+    ACTIVITY.apps.count(id, Outcome::Admitted, None);
 }
 
 impl Decider {

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use crate::contenders::Stage;
 use crate::measure::{Plan, megabytes, report_ratio};
+use crate::schemes;
 use crate::support::*;
 use crate::workload::{Population, key};
 
@@ -47,6 +48,8 @@ pub fn run(stage: &Stage, plan: &Plan) {
         (0..plan.rounds).map(|_| time(10_000, 8) / time(1_000, 8)),
     );
 
+    hmac_bodies(stage, plan);
+
     let import = |tokens| {
         let gateway = Gateway::new("");
         Population { tokens, ..APP }.write_dump(&gateway);
@@ -57,6 +60,25 @@ pub fn run(stage: &Stage, plan: &Plan) {
         (0..plan.rounds.min(3)).map(|_| import(200_000) / import(20_000)),
     );
     import_a_gigabyte();
+}
+
+fn hmac_bodies(stage: &Stage, plan: &Plan) {
+    let gateway = stage.gateway(
+        APP,
+        &(schemes::TABLE.to_owned() + &route("/hook", "hook", "")),
+    );
+    schemes::prepare(gateway.gateway());
+    let time = |length: usize| {
+        let request = schemes::signed("v".repeat(length)).bytes();
+        let mut connection = Connection::open(gateway.address);
+        seconds(|| {
+            (0..30).for_each(|_| assert_eq!(connection.write(&request).read().status(), 200))
+        })
+    };
+    report_ratio(
+        "a scheme's body of 8 MB against 0.8 MB",
+        (0..plan.rounds).map(|_| time(8_000_000) / time(800_000)),
+    );
 }
 
 /// 500,000 tokens, and one statement of orders that fills the rest.

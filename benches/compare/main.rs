@@ -7,6 +7,8 @@ mod contenders;
 mod credentials;
 mod growth;
 mod measure;
+mod observing;
+mod schemes;
 mod soak;
 #[expect(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/gateway/support/mod.rs"]
@@ -33,9 +35,11 @@ fn main() {
             let stage = Stage::new();
             let plan = Plan::from_environment();
             let only = std::env::var("BENCH_ONLY").ok();
-            let groups: [(_, Group); 9] = [
+            let groups: [(_, Group); 11] = [
                 ("proxies", proxies),
                 ("credentials", credentials::run),
+                ("schemes", schemes::run),
+                ("observing", observing::run),
                 ("transports", transports),
                 ("idle", idle),
                 ("threads", threads),

@@ -1,18 +1,19 @@
 //! The admin API: HTTP in front of the operations in `manage`. `openapi.json` describes it.
 
 use clap::ValueEnum;
-use http::header::AUTHORIZATION;
+
 use http::{HeaderValue, StatusCode};
 use jiff::Timestamp;
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
+use super::has_bearer;
 use crate::admission::rejection_reply;
 use crate::auth::Request;
 use crate::config;
 use crate::config::Dialect;
-use crate::http::headers;
+
 use crate::http::params::Params;
 use crate::http::reply::Reply;
 use crate::manage::apps::Switch;
@@ -21,7 +22,7 @@ use crate::manage::{Cursor, ManageError, Manager, Result};
 use crate::session::{Incoming, Session};
 use crate::state::{Gateway, Snapshot};
 use crate::store::{StoreError, kind};
-use crate::util::secret::{self, ExposeSecret};
+
 use crate::util::text;
 
 pub const PREFIX: &str = "/api/v1/";
@@ -46,12 +47,7 @@ pub async fn serve(gateway: &Gateway, session: &mut Session) -> Reply {
             include_str!("openapi.json"),
         );
     }
-    let presented = headers::single(&request.headers, AUTHORIZATION)
-        .ok()
-        .flatten()
-        .and_then(headers::bearer);
-    if !presented.is_some_and(|presented| secret::same(presented, token.expose_secret().as_bytes()))
-    {
+    if !has_bearer(&request.headers, token) {
         let reply = Reply::error(
             StatusCode::UNAUTHORIZED,
             "unauthenticated",
@@ -189,19 +185,7 @@ async fn change(
             manager.revoke_tcx_token(kind::MASTER, id).await
         }
         ("POST", ["access-tokens", "revoke"]) => manager.revoke_access_tokens(typed(body)?).await,
-        ("POST", ["tokens"]) => {
-            let new: NewToken = typed(body)?;
-            let unknown = || {
-                ManageError::Invalid(config::unknown(
-                    "guard",
-                    &new.guard,
-                    snapshot.guards.keys().map(String::as_str),
-                ))
-            };
-            manager
-                .create_token(snapshot.guards.get(&new.guard).ok_or_else(unknown)?, new)
-                .await
-        }
+        ("POST", ["tokens"]) => create_token(manager, snapshot, typed(body)?).await,
         ("POST", ["tokens", "revoke"]) => manager.revoke_tokens(typed(body)?).await,
         ("POST", ["subjects"]) => {
             let mut fields = body;
@@ -219,12 +203,26 @@ async fn change(
     }
 }
 
+pub(super) async fn create_token(
+    manager: &Manager<'_>,
+    snapshot: &Snapshot,
+    new: NewToken,
+) -> Result<Value> {
+    let Some(guard) = snapshot.guards.get(&new.guard) else {
+        let known = snapshot.guards.keys().map(String::as_str);
+        return Err(ManageError::Invalid(config::unknown(
+            "guard", &new.guard, known,
+        )));
+    };
+    manager.create_token(guard, new).await
+}
+
 fn no_such_operation() -> ManageError {
     ManageError::NotFound("there is no such operation; openapi.json lists them".into())
 }
 
-fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T> {
-    serde_path_to_error::deserialize(Value::Object(fields))
+pub(super) fn typed<T: DeserializeOwned>(fields: impl Into<Value>) -> Result<T> {
+    serde_path_to_error::deserialize(fields.into())
         .map_err(|error| ManageError::Invalid(error.to_string()))
 }
 

@@ -1,22 +1,28 @@
-//! The admin listener: health, metrics and the admin API.
+//! The admin listener: health, metrics, the admin API and the console.
 
 mod api;
+mod console;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use http::{Method, StatusCode};
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, Method, StatusCode};
 use jiff::Timestamp;
 
+use self::console::Console;
+use crate::http::headers;
 use crate::http::reply::Reply;
 use crate::net::ConnectionCount;
 use crate::session::{Service, Session, buffered_bytes};
 use crate::state::Gateway;
 use crate::telemetry::METRICS;
+use crate::util::secret::{self, ExposeSecret, Secret};
 
 pub struct Admin {
-    pub gateway: Arc<Gateway>,
-    pub clients: ConnectionCount,
+    gateway: Arc<Gateway>,
+    clients: ConnectionCount,
+    console: Console,
 }
 
 impl Service for Admin {
@@ -40,13 +46,31 @@ impl Service for Admin {
             ),
             (true, "/metrics") => self.metrics().await,
             (_, path) if path.starts_with(api::PREFIX) => api::serve(&self.gateway, session).await,
+            (_, path) if console::has_path(path) => {
+                self.console.serve(&self.gateway, session).await
+            }
             _ => api::not_found(),
         };
         session.reply(&reply).await;
     }
 }
 
+fn has_bearer(request: &HeaderMap, token: &Secret) -> bool {
+    let header = headers::single(request, AUTHORIZATION).ok().flatten();
+    header
+        .and_then(headers::bearer)
+        .is_some_and(|presented| secret::same(presented, token.expose_secret().as_bytes()))
+}
+
 impl Admin {
+    pub fn new(gateway: Arc<Gateway>, clients: ConnectionCount) -> Self {
+        Self {
+            gateway,
+            clients,
+            console: Console::default(),
+        }
+    }
+
     async fn metrics(&self) -> Reply {
         let store = &self.gateway.services.store;
         METRICS.store_up.set(store.is_current().into());

@@ -18,6 +18,7 @@ use crate::http::reply::Reply;
 use crate::server::{Purpose, Server, bind};
 use crate::session::{Service, Session};
 use crate::store::{App, Store, TCX, Token, TokenHash, kind};
+use crate::upstream::{OwnHeaders, client};
 use crate::util::clock;
 use crate::util::secret::{self, ExposeSecret};
 use crate::util::text::shell_word;
@@ -29,7 +30,9 @@ pub async fn run() -> anyhow::Result<()> {
         .tempdir()?;
     let api = bind(loopback(0), false)?;
     let listen = bind(loopback(8080), false).map_or(loopback(0), |_| loopback(8080));
+    let admin_token = secret::random(32);
     let settings = [
+        ("{admin_token}", admin_token.expose_secret().into()),
         ("{listen}", listen.to_string()),
         ("{upstream}", api.local_addr()?.to_string()),
         ("{secret}", secret::random(48).expose_secret().into()),
@@ -49,25 +52,23 @@ pub async fn run() -> anyhow::Result<()> {
             password: password.clone(),
         },
     );
-    let url = |purpose| {
-        server
-            .address(purpose)
-            .map(|address| format!("http://{address}"))
-            .context("a listener is missing")
-    };
-    let sample_commands = sample_commands(
-        &server.gateway.services.store,
-        &url(Purpose::Http)?,
-        &password,
-    )
-    .await?;
+    let address = |purpose| server.address(purpose).context("a listener is missing");
+    let store = &server.gateway.services.store;
+    let url = format!("http://{}", address(Purpose::Http)?);
+    let sample_commands = sample_commands(store, &url, &password).await?;
+    send_sample_traffic(store, address(Purpose::Http)?).await?;
     // After the lines that starting has logged.
     crate::telemetry::flush_logging();
+    let admin = address(Purpose::Admin)?;
     write!(
         std::io::stdout(),
-        "{sample_commands}\n# Metrics: {}/metrics\n# Other commands take --config {}\n# Ctrl-C \
-         ends the demo.\n\n",
-        url(Purpose::Admin)?,
+        "{sample_commands}\n\
+         # Console: http://{admin}/console\n\
+         # Its token: {}\n\
+         # Metrics: http://{admin}/metrics\n\
+         # Other commands take --config {}, and access.log is beside it.\n\
+         # Ctrl-C ends the demo.\n\n",
+        admin_token.expose_secret(),
         path.display()
     )?;
     server.run().await;
@@ -143,6 +144,34 @@ async fn sample_commands(store: &Store, url: &str, password: &str) -> anyhow::Re
         pass = signed(&shop, TcxType::Owtc, None)?.headers[2].1,
         password = password,
     ))
+}
+
+/// Gives the console something to show.
+async fn send_sample_traffic(store: &Store, gateway: SocketAddr) -> anyhow::Result<()> {
+    let calls = [
+        (Some("shop"), "/orders", 40),
+        (Some("shop"), "/stock", 12),
+        (Some("kiosk"), "/stock", 2),
+        (Some("partner"), "/orders", 3),
+        (None, "/orders", 2),
+        (None, "/me", 1),
+    ];
+    for (app_id, path, times) in calls {
+        let mut headers = OwnHeaders::default();
+        if let Some(id) = app_id {
+            let app = store.app(id).await?.context("a sample app is missing")?;
+            let clock = (Timestamp::now(), &TimeZone::UTC);
+            for (name, value) in
+                sign(&app, Signature::None, (TcxType::Owtc, None), &[], clock)?.headers
+            {
+                headers = headers.with(name, value.into());
+            }
+        }
+        for _ in 0..times {
+            client::status_at(gateway, path, &headers).await?;
+        }
+    }
+    Ok(())
 }
 
 /// A legacy API: it says who the gateway told it is calling, and has a login that reports failure

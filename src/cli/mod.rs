@@ -3,6 +3,7 @@
 mod app;
 mod demo;
 mod explain;
+mod health;
 mod import;
 mod import_routes;
 mod jwt;
@@ -62,6 +63,8 @@ enum Command {
     Run,
     /// Check the configuration, and the secrets and certificates that it names
     Check,
+    /// Ask the running gateway whether it is ready, and exit with 1 if it is not
+    Health(health::Health),
     /// Write a first configuration, and the secret that encrypts app keys
     Init(setup::Init),
     /// Run a throwaway gateway with sample apps in front of a built-in API
@@ -151,6 +154,7 @@ async fn dispatch(
             Ok(())
         }
         Command::Check => setup::check(config()?, output),
+        Command::Health(health) => health.run(&config()?, output).await,
         Command::Init(init) => init.run(&path, output),
         Command::Demo => demo::run().await,
         Command::App(command) => command.run(&manager(&config()?).await?, output).await,

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
+use crate::manage::cell;
 use crate::manage::{Cursor, Result};
 use crate::util::text::{is_unprintable, printable};
 
@@ -113,16 +114,6 @@ pub fn line(text: &str) -> anyhow::Result<()> {
 /// For the person, not for a pipe.
 pub fn to_stderr(text: &str) {
     drop(writeln!(io::stderr(), "{}", printable(text)));
-}
-
-fn cell(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::Object(members) if members.is_empty() => String::new(),
-        other => other.to_string(),
-    }
 }
 
 /// JSON escapes only some of what terminals obey.

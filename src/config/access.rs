@@ -26,6 +26,34 @@ pub struct Requirement {
 
 const ALL_TYPES: &[TcxType] = &[TcxType::Owtc, TcxType::Twtc, TcxType::Ftc];
 
+/// Whom it admits, in words.
+impl std::fmt::Display for Auth {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self::AnyOf(requirements) = self else {
+            return f.write_str("anyone");
+        };
+        let mut alternatives = Vec::new();
+        for requirement in requirements {
+            let types = requirement.app.map(|types| {
+                types
+                    .iter()
+                    .map(|kind| kind.name())
+                    .collect::<Vec<_>>()
+                    .join("/")
+            });
+            let parts = [types, requirement.scheme.clone(), requirement.guard.clone()];
+            alternatives.push(
+                parts
+                    .into_iter()
+                    .flatten()
+                    .collect::<Vec<_>>()
+                    .join(" with "),
+            );
+        }
+        f.write_str(&alternatives.join(" or "))
+    }
+}
+
 impl Auth {
     pub fn requirements(&self) -> &[Requirement] {
         match self {

@@ -53,6 +53,13 @@ pub struct Admin {
     #[serde(deserialize_with = "plain::<OrOff<Address>, _>")]
     pub listen: Option<SocketAddr>,
     pub token: Option<SecretRef>,
+    console: bool,
+}
+
+impl Admin {
+    pub fn has_console(&self) -> bool {
+        self.console && self.listen.is_some() && self.token.is_some()
+    }
 }
 
 impl Default for Admin {
@@ -60,6 +67,7 @@ impl Default for Admin {
         Self {
             listen: Some(loopback(9090)),
             token: None,
+            console: true,
         }
     }
 }

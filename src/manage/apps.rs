@@ -179,9 +179,13 @@ impl Manager<'_> {
     }
 
     pub async fn apps(&self, cursor: Cursor) -> Result<Vec<Value>> {
+        self.search_apps("", cursor).await
+    }
+
+    pub async fn search_apps(&self, search: &str, cursor: Cursor) -> Result<Vec<Value>> {
         Ok(self
             .store
-            .apps(cursor.by_text())
+            .apps(search, cursor.by_text())
             .await?
             .iter()
             .map(|app| record(app, self.now))

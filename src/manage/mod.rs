@@ -129,3 +129,14 @@ fn check_id(what: &str, text: &str) -> Result<()> {
 pub fn time(instant: impl Into<Option<Timestamp>>) -> Value {
     json!(instant.into().map(clock::whole_seconds))
 }
+
+/// A record's member as the text of a table's cell.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Object(members) if members.is_empty() => String::new(),
+        other => other.to_string(),
+    }
+}

@@ -57,9 +57,13 @@ impl Manager<'_> {
     }
 
     pub async fn subjects(&self, cursor: Cursor) -> Result<Vec<Value>> {
+        self.search_subjects("", cursor).await
+    }
+
+    pub async fn search_subjects(&self, search: &str, cursor: Cursor) -> Result<Vec<Value>> {
         Ok(self
             .store
-            .subjects(cursor.by_text())
+            .subjects(search, cursor.by_text())
             .await?
             .into_iter()
             .map(record)

@@ -17,6 +17,7 @@ use crate::routing::path;
 use crate::session::client::Client;
 use crate::session::{Responder, ResponseHead, Session};
 use crate::state::{Snapshot, Target};
+use crate::telemetry::activity::ACTIVITY;
 use crate::telemetry::{Entry, METRICS, Outcome};
 use crate::traces::{RequestSpan, Transfer};
 use crate::util::secret::ExposeSecret;
@@ -182,7 +183,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Counts the request, and describes it to the access log and the tracer.
+    /// Counts the request, and describes it to the access log, the console and the tracer.
     pub fn record(&self, method: &str, target: &[u8], response: &Responder) {
         let took = self.started.elapsed();
         let decision_took = self
@@ -194,7 +195,13 @@ impl<'a> Context<'a> {
             .decision_duration
             .observe(decision_took.as_secs_f64());
 
-        if self.snapshot.access_log.is_none() && self.trace.is_none() {
+        let has_console = self.snapshot.config.admin.has_console();
+        if has_console && let Some(app) = &self.facts.details.app {
+            ACTIVITY.apps.count(&app.id, self.outcome, self.reason);
+        }
+
+        let console_reason = self.reason.filter(|_| has_console);
+        if self.snapshot.access_log.is_none() && self.trace.is_none() && console_reason.is_none() {
             return;
         }
         let (path, _query) = path::split_target(target).unwrap_or_default();
@@ -219,6 +226,9 @@ impl<'a> Context<'a> {
         };
         if let Some(log) = &self.snapshot.access_log {
             log.write(&entry);
+        }
+        if let Some(reason) = console_reason {
+            ACTIVITY.rejections.keep(&entry, reason);
         }
         if let Some(tracer) = &self.snapshot.tracer
             && let Some(span) = &self.trace

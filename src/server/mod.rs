@@ -125,6 +125,7 @@ impl Server {
         raise_file_limit(config.limits.max_connections.get());
         maintenance::start(store, config.store.prune_interval);
 
+        tokio::spawn(telemetry::activity::record_history());
         let reloaded = acme::start(gateway.clone()).await;
 
         let server = Self {
@@ -213,10 +214,7 @@ impl Server {
                 Purpose::Admin => {
                     self.accept(
                         listener,
-                        Admin {
-                            gateway,
-                            clients: self.clients.clone(),
-                        },
+                        Admin::new(gateway, self.clients.clone()),
                         &self.operators,
                     )?;
                 }

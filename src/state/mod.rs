@@ -28,7 +28,7 @@ use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::traces::Tracer;
 use crate::upstream::Upstream;
-use crate::util::secret::Secret;
+use crate::util::secret::{self, ExposeSecret, Secret};
 
 /// What every listener shares. `services` last as long as the process. `snapshot` is replaced whole
 /// by a reload, so a request never sees half of one.
@@ -94,7 +94,7 @@ pub struct Snapshot {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// The routes that take a client certificate.
     certificate_routes: Vec<usize>,
-    pub admin_token: Option<Secret>,
+    pub admin_token: Option<Arc<Secret>>,
     pub access_log: Option<AccessLog>,
     pub tracer: Option<Tracer>,
 }
@@ -188,12 +188,7 @@ impl Snapshot {
             app_id_header: headers::title_case(&config.tcx.app_id_header),
             tls: certificates.server_config()?,
             certificates,
-            admin_token: config
-                .admin
-                .token
-                .as_ref()
-                .map(|token| token.resolve_strong(&config.source, "admin.token"))
-                .transpose()?,
+            admin_token: admin_token(&config, previous)?,
             access_log: None,
             tracer: config
                 .tracing
@@ -275,4 +270,25 @@ impl Snapshot {
             Target::Endpoint(index) => &self.endpoints[index].cors,
         }
     }
+}
+
+/// An unchanged token keeps its allocation, by which the console's sessions know it.
+fn admin_token(
+    config: &Config,
+    previous: Option<&Snapshot>,
+) -> anyhow::Result<Option<Arc<Secret>>> {
+    let Some(reference) = &config.admin.token else {
+        return Ok(None);
+    };
+    let token = reference.resolve_strong(&config.source, "admin.token")?;
+    let is_same = |old: &Arc<Secret>| {
+        secret::same(
+            old.expose_secret().as_bytes(),
+            token.expose_secret().as_bytes(),
+        )
+    };
+    let old = previous
+        .and_then(|old| old.admin_token.clone())
+        .filter(is_same);
+    Ok(Some(old.unwrap_or_else(|| Arc::new(token))))
 }

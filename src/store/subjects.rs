@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::cache::changes::Change;
-use super::db::sql::{Connection, Lock, Row, values};
+use super::db::sql::{Connection, Lock, Row, containing, values};
 use super::records::subject::{
     Handle, HandleKind, Props, Subject, SubjectEdit, SubjectWithHandles,
 };
@@ -58,11 +58,17 @@ impl Store {
             .await
     }
 
-    pub async fn subjects(&self, page: Page<String>) -> Result<Vec<SubjectWithHandles>> {
+    /// Those whose id contains `search`.
+    pub async fn subjects(
+        &self,
+        search: &str,
+        page: Page<String>,
+    ) -> Result<Vec<SubjectWithHandles>> {
+        let params = values![page.after, page.limit, containing(search)];
         self.read(move |db| {
-            let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1 ORDER \
-                BY id LIMIT ?2";
-            let subjects = db.all(sql, &values![page.after, page.limit], from_row)?;
+            let sql = "SELECT id, props, enabled, created_at FROM subjects WHERE id > ?1
+                AND lower(id) LIKE lower(?3) ESCAPE '!' ORDER BY id LIMIT ?2";
+            let subjects = db.all(sql, &params, from_row)?;
             subjects
                 .into_iter()
                 .map(|subject| with_handles(db, subject))

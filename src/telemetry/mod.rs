@@ -1,6 +1,7 @@
-//! What the gateway says about itself: metrics, the access log and its own log.
+//! What the gateway says about itself: metrics, logs, and the console's figures.
 
 mod access_log;
+pub mod activity;
 mod events;
 mod metrics;
 mod routes;

@@ -16,6 +16,7 @@ use prometheus::proto::{Bucket, Counter, Histogram, LabelPair, Metric, MetricFam
 use serde::Serialize;
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
+use super::activity::Counts;
 use super::metrics::{LATENCIES, METRICS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, IntoStaticStr, EnumCount, VariantArray)]
@@ -116,6 +117,18 @@ impl RouteCollector {
             durations: durations.describe()?,
             by_name: Arc::default(),
         })
+    }
+
+    pub fn totals(&self) -> Counts {
+        let mut totals = Counts::default();
+        for numbers in self.by_name.lock().values() {
+            let outcomes = totals.by_outcome.iter_mut().zip(&numbers.requests);
+            let durations = totals.by_duration.iter_mut().zip(&numbers.by_duration);
+            for (total, count) in outcomes.chain(durations) {
+                *total += count.load(Ordering::Relaxed);
+            }
+        }
+        totals
     }
 }
 

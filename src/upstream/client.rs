@@ -1,6 +1,7 @@
 //! The gateway's own small requests: health probes, and calls to an identity provider, a
 //! certificate authority or a trace collector. The caller sets the deadline.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -109,6 +110,25 @@ pub async fn fetch(
     *whole.status_mut() = head.status;
     *whole.headers_mut() = head.headers.clone();
     Ok(whole)
+}
+
+/// The status of a GET over plain HTTP.
+pub async fn status_at(
+    address: SocketAddr,
+    target: &str,
+    headers: &OwnHeaders,
+) -> anyhow::Result<StatusCode> {
+    let socket = Socket::new(Transport::Tcp(dial::to_address(address, None).await?));
+    let response = send(
+        &socket,
+        Method::GET,
+        &address.to_string(),
+        target,
+        headers,
+        b"",
+    )
+    .await?;
+    Ok(response.head()?.status)
 }
 
 async fn open(origin: &Origin, tls: &TlsConnector) -> Result<Socket, UpstreamError> {

@@ -167,6 +167,16 @@ impl Upstream {
     }
 
     pub fn report_health(&self) {
+        for (server, healthy) in self.health() {
+            METRICS
+                .upstream_healthy
+                .with_label_values(&[&self.name, &server])
+                .set(healthy as i64);
+        }
+    }
+
+    /// Each configured server, and how many of its addresses are healthy.
+    pub fn health(&self) -> Vec<(String, usize)> {
         let backends = self.balancer.backends();
         let is_healthy = |backend: &Backend| {
             if self.is_checked() {
@@ -175,17 +185,16 @@ impl Upstream {
                 Server::of(backend).is_reachable()
             }
         };
+        let mut health = Vec::new();
         for entry in &self.config.servers {
             let all = backends.get_backend();
             let healthy = all
                 .iter()
                 .filter(|backend| Server::of(backend).entry == *entry && is_healthy(backend))
                 .count();
-            METRICS
-                .upstream_healthy
-                .with_label_values(&[&self.name, &entry.to_string()])
-                .set(healthy as i64);
+            health.push((entry.to_string(), healthy));
         }
+        health
     }
 
     /// A lone server gets every request whatever its health, so it is not probed unasked.

@@ -195,6 +195,19 @@ fn the_demos_commands_work_when_pasted() {
     eventually("the demo has printed its commands", || {
         printed().contains("Ctrl-C")
     });
+    let after = |label: &str| {
+        printed()
+            .lines()
+            .find_map(|line| line.strip_prefix(label).map(str::to_owned))
+            .unwrap()
+    };
+    let console = after("# Console: http://")
+        .replace("/console", "")
+        .parse()
+        .unwrap();
+    let overview = get("/console").bearer(&after("# Its token: ")).to(console);
+    assert_has(&overview.text(), &["app_suspended <strong>3<"]);
+
     let script: String = printed()
         .lines()
         .filter(|line| !line.starts_with('{'))
@@ -240,4 +253,18 @@ fn the_demos_commands_work_when_pasted() {
         1,
         "the demo leaves only its log"
     );
+}
+
+#[test]
+fn health_tells_ready_from_live_from_absent() {
+    let mut gateway = Gateway::new("server.stop_delay = '1m'");
+    assert_has(&gateway.error("health"), &["cannot reach the gateway"]);
+    gateway.launch();
+    assert_eq!(gateway.cli("health"), "ready\n");
+    gateway.signal(Signal::TERM);
+    assert_eventually(|| gateway.run(&["health"], b"").status.code(), Some(1));
+    assert_has(&gateway.error("health"), &["not ready", "503"]);
+    assert_eq!(gateway.cli("health --live"), "live\n");
+    gateway.configure("admin.listen = 'off'");
+    assert_has(&gateway.error("health"), &["admin.listen is off"]);
 }

@@ -14,6 +14,7 @@ mod client_certificates;
 mod client_habits;
 mod commands;
 mod configuration;
+mod console;
 mod cors;
 mod debug_log;
 mod explain;

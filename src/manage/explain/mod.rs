@@ -14,7 +14,7 @@ use crate::admission;
 use crate::admission::{Admission, Exemption, Facts, Permit, rejection_reply};
 use crate::auth::guard::{Guard, UnverifiedJwt, common_name};
 use crate::auth::{Authenticator, Policy, tcx};
-use crate::config::Auth;
+
 use crate::http::headers::TCX_TYPE;
 use crate::http::rejection::Rejection;
 use crate::routing::path;
@@ -164,8 +164,7 @@ impl<'a> Explainer<'a> {
         if let Some(Policy { route, .. }) = self.policy() {
             let text = format!(
                 "{name} admits {}, and leads to {}",
-                admitted_by(&route.auth),
-                route.upstream
+                route.auth, route.upstream
             );
             self.explanation.add("route", text);
         } else if self.facts.target.is_some() {
@@ -277,29 +276,6 @@ impl<'a> Explainer<'a> {
         {
             self.explanation.add("likely mistake", mistake);
         }
-    }
-}
-
-fn admitted_by(auth: &Auth) -> String {
-    let alternatives = auth.requirements().iter().map(|requirement| {
-        let types = requirement.app.map(|types| {
-            types
-                .iter()
-                .map(|kind| kind.name())
-                .collect::<Vec<_>>()
-                .join("/")
-        });
-        types
-            .into_iter()
-            .chain(requirement.scheme.clone())
-            .chain(requirement.guard.clone())
-            .collect::<Vec<_>>()
-            .join(" with ")
-    });
-    if *auth == Auth::Public {
-        "anyone".into()
-    } else {
-        alternatives.collect::<Vec<_>>().join(" or ")
     }
 }
 

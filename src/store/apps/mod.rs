@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use self::vault::Vault;
 use super::cache::changes::Change;
-use super::db::sql::{Connection, Lock, Row, values};
+use super::db::sql::{Connection, Lock, Row, containing, values};
 use super::records::app::{App, AppState, fold};
 use super::tokens::revocation;
 use super::workers::writes::Tx;
@@ -38,16 +38,23 @@ impl Store {
         cache.get(&cache.apps, &*id, load, |_| true).await
     }
 
-    pub async fn apps(&self, page: Page<String>) -> Result<Vec<App>> {
+    /// Those whose id or name contains `search`, in any case.
+    pub async fn apps(&self, search: &str, page: Page<String>) -> Result<Vec<App>> {
         let vault = self.shared.vault.clone();
-        let sql =
-            format!("SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 ORDER BY folded_id LIMIT ?2");
-        self.read(move |db| {
-            db.all(&sql, &values![&*fold(&page.after), page.limit], |row| {
-                from_row(row, &vault)
-            })
-        })
-        .await
+        // SQLite's `lower` knows only ASCII, so the name is also searched as it is written.
+        let sql = format!(
+            "SELECT {COLUMNS} FROM apps WHERE folded_id > ?1 AND (folded_id LIKE ?3 ESCAPE '!'
+             OR lower(name) LIKE ?3 ESCAPE '!' OR name LIKE ?4 ESCAPE '!')
+             ORDER BY folded_id LIMIT ?2"
+        );
+        let params = values![
+            &*fold(&page.after),
+            page.limit,
+            containing(&fold(search)),
+            containing(search)
+        ];
+        self.read(move |db| db.all(&sql, &params, |row| from_row(row, &vault)))
+            .await
     }
 
     /// A deleted app's id is free again, but none of its tokens comes back with it.

@@ -122,6 +122,16 @@ impl dyn Connection + '_ {
     }
 }
 
+/// The pattern for `LIKE … ESCAPE '!'` that finds `part` anywhere in a text.
+pub fn containing(part: &str) -> String {
+    format!(
+        "%{}%",
+        part.replace('!', "!!")
+            .replace('%', "!%")
+            .replace('_', "!_")
+    )
+}
+
 /// May hold a key, so its `Debug` shows nothing.
 #[derive(Clone, PartialEq)]
 pub enum Value {

@@ -1,3 +1,4 @@
+pub mod browser;
 pub mod cable;
 pub mod certificates;
 pub mod client;

@@ -1,6 +1,7 @@
 //! Against other programs, some of it as root. `make test-system` runs these.
 
 mod acme;
+mod browser;
 mod laravel;
 
 use std::net::SocketAddr;

@@ -1,0 +1,285 @@
+//! The forms that change something. Each calls the operation of the command with its name.
+
+use askama::Template;
+use http::StatusCode;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
+
+use super::form::Form;
+use super::format;
+use super::page::{Frame, Message, Notice, Visit, redirect, render, status_of};
+use crate::admin::api::{create_token, typed};
+use crate::http::reply::Reply;
+use crate::manage::apps::Switch;
+use crate::manage::{ManageError, Result, cell};
+use crate::util::text::printable;
+
+/// The members of a record that are shown once.
+const SECRETS: [(&str, &str); 3] = [
+    ("key", "Key"),
+    ("access_token", "Token"),
+    ("refresh_token", "Refresh token"),
+];
+
+/// Its name is the last segment of the form's path.
+#[derive(Clone, Copy, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Action {
+    AppCreate,
+    AppRotateKey,
+    AppRestrict,
+    AppSuspend,
+    AppResume,
+    AppActivate,
+    AppDelete,
+    AppRevokeTokens,
+    SubjectCreate,
+    SubjectEnable,
+    SubjectDisable,
+    SubjectDelete,
+    SubjectRevokeTokens,
+    TokenCreate,
+    TokenRevoke,
+    ReportReset,
+}
+
+/// The form once more: to be confirmed, or to be corrected.
+#[derive(Template)]
+#[template(path = "action.html")]
+struct Resubmission<'a> {
+    frame: Frame,
+    action: Action,
+    error: Option<String>,
+    consequence: Option<&'a str>,
+    id: &'a str,
+    fields: Vec<(&'a str, &'a str)>,
+    back: String,
+}
+
+pub async fn run(visit: &Visit, action: Action) -> Reply {
+    let form = &visit.form;
+    if action.consequence().is_some() && form.get("confirmed") != "yes" {
+        return resubmission(visit, action, None);
+    }
+    let record = match apply(visit, action).await {
+        Ok(record) => record,
+        Err(error) => return resubmission(visit, action, Some(&error)),
+    };
+    let mut secrets = Vec::new();
+    for (member, name) in SECRETS {
+        if let Some(secret) = record[member].as_str() {
+            secrets.push((name, secret.into()));
+        }
+    }
+    let notice = Some(Notice {
+        text: action.result(&record),
+        secrets,
+    });
+    let next = match action {
+        Action::AppCreate => link("app", &cell(&record["app_id"])),
+        Action::SubjectCreate => link("subject", form.get("id")),
+        Action::SubjectDelete => "/console/subjects".into(),
+        _ => action.page(form),
+    };
+    // After a redirect, reloading the page neither repeats the action nor shows the secret again.
+    if let Some(login) = &visit.login {
+        *login.notice.lock() = notice;
+        return redirect(&next);
+    }
+    let frame = Frame {
+        notice,
+        ..visit.frame_titled("", "Done")
+    };
+    render(
+        StatusCode::OK,
+        &Message {
+            frame,
+            error: None,
+            back: &next,
+        },
+    )
+}
+
+fn resubmission(visit: &Visit, action: Action, error: Option<&ManageError>) -> Reply {
+    let form = &visit.form;
+    let is_new = matches!(action, Action::SubjectCreate);
+    let is_shown = |name: &str| !matches!(name, "csrf" | "confirmed") && (name != "id" || is_new);
+    let page = Resubmission {
+        frame: visit.frame_titled("", action.title()),
+        action,
+        error: error.map(format::sentence),
+        consequence: action.consequence(),
+        id: if is_new { "" } else { form.get("id") },
+        fields: form.fields().filter(|(name, _)| is_shown(name)).collect(),
+        back: action.page(form),
+    };
+    render(error.map_or(StatusCode::OK, status_of), &page)
+}
+
+async fn apply(visit: &Visit, action: Action) -> Result<Value> {
+    let manager = visit.manager();
+    let form = &visit.form;
+    let id = form.get("id");
+    let list = |name| form.items(name, &[',', '\n']);
+    match action {
+        Action::AppCreate => {
+            let new = json!({
+                "name": form.get("name"),
+                "app_id": form.filled("app_id"),
+                "schemes": list("schemes"),
+            });
+            manager.create_app(typed(new)?).await
+        }
+        Action::AppRotateKey => {
+            manager
+                .rotate_key(id, typed(json!({ "overlap": form.get("overlap") }))?)
+                .await
+        }
+        Action::AppRestrict => {
+            let rate_limit = form
+                .sent("rate_limit")
+                .map(|_| form.filled("rate_limit").unwrap_or("default"));
+            let settings = json!({
+                // A route's name may have commas.
+                "routes": form.items("routes", &['\n']),
+                "addresses": list("addresses"),
+                "rate_limit": rate_limit,
+            });
+            manager.set_app(id, typed(settings)?).await
+        }
+        Action::AppSuspend => manager.switch_app(id, Switch::Suspend).await,
+        Action::AppResume => manager.switch_app(id, Switch::Resume).await,
+        Action::AppActivate => manager.switch_app(id, Switch::Activate).await,
+        Action::AppDelete => manager.switch_app(id, Switch::Delete).await,
+        Action::AppRevokeTokens => {
+            manager
+                .revoke_access_tokens(typed(json!({ "app": id }))?)
+                .await
+        }
+        Action::SubjectCreate => manager.create_subject(id, Default::default()).await,
+        Action::SubjectEnable => manager.enable_subject(id, true).await,
+        Action::SubjectDisable => manager.enable_subject(id, false).await,
+        Action::SubjectDelete => manager.delete_subject(id).await,
+        Action::SubjectRevokeTokens => {
+            manager
+                .revoke_tokens(typed(json!({ "subject": id }))?)
+                .await
+        }
+        Action::TokenCreate => {
+            let new = json!({
+                "subject": id,
+                "guard": form.get("guard"),
+                "name": form.filled("name"),
+                "abilities": list("abilities").unwrap_or_default(),
+                "ttl": form.filled("ttl"),
+                "pair": form.get("pair") == "yes",
+            });
+            create_token(&manager, &visit.snapshot, typed(new)?).await
+        }
+        Action::TokenRevoke => {
+            let number: Option<i64> = form.get("token_id").parse().ok();
+            manager.revoke_tokens(typed(json!({ "id": number }))?).await
+        }
+        Action::ReportReset => {
+            manager.store.forget_observations().await?;
+            Ok(Value::Null)
+        }
+    }
+}
+
+impl Action {
+    fn title(self) -> &'static str {
+        match self {
+            Self::AppCreate => "Create the app",
+            Self::AppRotateKey => "Rotate the key",
+            Self::AppRestrict => "Change the restrictions",
+            Self::AppSuspend => "Suspend the app",
+            Self::AppResume => "Resume the app",
+            Self::AppActivate => "Activate the app",
+            Self::AppDelete => "Delete the app",
+            Self::AppRevokeTokens | Self::SubjectRevokeTokens => "Revoke the tokens",
+            Self::SubjectCreate => "Create the subject",
+            Self::SubjectEnable => "Enable the subject",
+            Self::SubjectDisable => "Disable the subject",
+            Self::SubjectDelete => "Delete the subject",
+            Self::TokenCreate => "Issue the token",
+            Self::TokenRevoke => "Revoke the token",
+            Self::ReportReset => "Reset the report",
+        }
+    }
+
+    /// What can be lost. An action that has one runs only when it is confirmed.
+    fn consequence(self) -> Option<&'static str> {
+        Some(match self {
+            Self::AppRotateKey => {
+                "The present key works only for the overlap. Any older key stops at once."
+            }
+            Self::AppRestrict => "Requests outside these restrictions are rejected at once.",
+            Self::AppSuspend => "All its requests are rejected until you resume it.",
+            Self::AppDelete => "Its key and its tokens stop working. This cannot be undone.",
+            Self::AppRevokeTokens => "Its clients must get new access tokens.",
+            Self::SubjectDisable => "All its requests are rejected until you enable it.",
+            Self::SubjectDelete => {
+                "Its tokens, props and attributes go with it. This cannot be undone."
+            }
+            Self::SubjectRevokeTokens => "It must log in again everywhere.",
+            Self::TokenRevoke => "The token stops working. This cannot be undone.",
+            Self::ReportReset => "What shadow mode has recorded is forgotten, for all routes.",
+            Self::AppCreate
+            | Self::AppResume
+            | Self::AppActivate
+            | Self::SubjectCreate
+            | Self::SubjectEnable
+            | Self::TokenCreate => return None,
+        })
+    }
+
+    fn result(self, record: &Value) -> String {
+        match self {
+            Self::AppCreate => "The app is created.".into(),
+            Self::AppRotateKey => "The app has a new key.".into(),
+            Self::AppRestrict => "The restrictions are saved.".into(),
+            Self::AppSuspend | Self::AppResume | Self::AppActivate | Self::AppDelete => {
+                format!("The app is {}.", cell(&record["state"]))
+            }
+            Self::SubjectCreate => "The subject is created.".into(),
+            Self::SubjectEnable => "The subject is enabled.".into(),
+            Self::SubjectDisable => "The subject is disabled.".into(),
+            Self::SubjectDelete => "The subject is deleted.".into(),
+            Self::TokenCreate => "The token is issued.".into(),
+            Self::AppRevokeTokens | Self::SubjectRevokeTokens | Self::TokenRevoke => {
+                format!("Tokens revoked: {}.", record["revoked"])
+            }
+            Self::ReportReset => "The report starts afresh.".into(),
+        }
+    }
+
+    /// The page that has its form.
+    fn page(self, form: &Form) -> String {
+        match self {
+            Self::AppCreate => "/console/apps".into(),
+            Self::SubjectCreate => "/console/subjects".into(),
+            Self::ReportReset => "/console/shadow".into(),
+            Self::AppRotateKey
+            | Self::AppRestrict
+            | Self::AppSuspend
+            | Self::AppResume
+            | Self::AppActivate
+            | Self::AppDelete
+            | Self::AppRevokeTokens => link("app", form.get("id")),
+            Self::SubjectEnable
+            | Self::SubjectDisable
+            | Self::SubjectDelete
+            | Self::SubjectRevokeTokens
+            | Self::TokenCreate
+            | Self::TokenRevoke => link("subject", form.get("id")),
+        }
+    }
+}
+
+fn link(page: &str, id: &str) -> String {
+    format!(
+        "/console/{page}?id={}",
+        utf8_percent_encode(id, NON_ALPHANUMERIC)
+    )
+}

@@ -1,0 +1,105 @@
+//! The list of apps, and one app's page.
+
+use askama::Template;
+use http::StatusCode;
+use jiff::Timestamp;
+
+use super::chart::{Chart, Series, Unit};
+use super::format;
+use super::page::{Frame, Listing, Record, Visit, render};
+use super::remedies::{self, Advice};
+use crate::http::reply::Reply;
+use crate::manage::Result;
+use crate::telemetry::activity::{ACTIVITY, AppActivity};
+
+#[derive(Template)]
+#[template(path = "apps.html")]
+struct Apps<'a> {
+    frame: Frame,
+    search: &'a str,
+    listing: Listing,
+    /// In the listing's order.
+    traffic: Vec<Traffic>,
+}
+
+#[derive(Template)]
+#[template(path = "app.html")]
+struct App {
+    frame: Frame,
+    id: String,
+    app: Record,
+    traffic: Traffic,
+    chart: Chart,
+    reasons: Vec<(u64, Advice)>,
+}
+
+struct Traffic {
+    passed: u64,
+    rejected: u64,
+    last_call: String,
+}
+
+impl Traffic {
+    fn of(activity: &AppActivity, now: Timestamp) -> Self {
+        let day = activity.last_day(now);
+        Self {
+            passed: day.iter().map(|(_, calls)| u64::from(calls.passed)).sum(),
+            rejected: day.iter().map(|(_, calls)| u64::from(calls.rejected)).sum(),
+            last_call: activity
+                .last_call
+                .map_or("None seen".into(), |last| format::ago(last, now)),
+        }
+    }
+}
+
+pub async fn list(visit: &Visit) -> Result<Reply> {
+    let manager = visit.manager();
+    let search = visit.form.get("q");
+    let found = manager.search_apps(search, visit.cursor()).await?;
+    let listing = Listing::new(visit, found, "app_id");
+    let traffic_of =
+        |app: &Record| Traffic::of(&ACTIVITY.apps.get(&app.exact("app_id")), manager.now);
+    let page = Apps {
+        frame: visit.frame("Apps"),
+        search,
+        traffic: listing.records.iter().map(traffic_of).collect(),
+        listing,
+    };
+    Ok(render(StatusCode::OK, &page))
+}
+
+pub async fn one(visit: &Visit) -> Result<Reply> {
+    let manager = visit.manager();
+    let app = Record(manager.show_app(visit.form.get("id")).await?);
+    let id = app.exact("app_id");
+    let activity = ACTIVITY.apps.get(&id);
+
+    let (starts, hours): (Vec<_>, Vec<_>) = activity.last_day(manager.now).into_iter().unzip();
+    let series = vec![
+        Series::of_counts(
+            "passed",
+            "admitted",
+            hours.iter().map(|calls| calls.passed.into()),
+        ),
+        Series::of_counts(
+            "rejected",
+            "rejected",
+            hours.iter().map(|calls| calls.rejected.into()),
+        ),
+    ];
+    let mut reasons = Vec::new();
+    for (reason, &count) in &activity.reasons {
+        reasons.push((count, remedies::for_reason(reason)));
+    }
+    reasons.sort_by_key(|&(count, _)| std::cmp::Reverse(count));
+
+    let page = App {
+        frame: visit.frame_titled("Apps", &app.exact("name")),
+        traffic: Traffic::of(&activity, manager.now),
+        chart: Chart::new("The last day on this node", Unit::Requests, &starts, series),
+        id,
+        app,
+        reasons,
+    };
+    Ok(render(StatusCode::OK, &page))
+}

@@ -1,0 +1,55 @@
+//! Numbers, times and messages as the console writes them.
+
+use std::borrow::Borrow;
+use std::fmt::Display;
+
+use jiff::Timestamp;
+
+use crate::util::text;
+
+/// With commas between the thousands.
+pub fn number(count: impl Borrow<u64>) -> String {
+    let digits = count.borrow().to_string();
+    let mut grouped = String::new();
+    for (index, digit) in digits.chars().enumerate() {
+        if index > 0 && (digits.len() - index).is_multiple_of(3) {
+            grouped.push(',');
+        }
+        grouped.push(digit);
+    }
+    grouped
+}
+
+pub fn latency(seconds: f64) -> String {
+    match seconds {
+        ..0.01 => format!("{:.1} ms", seconds * 1e3),
+        ..1.0 => format!("{:.0} ms", seconds * 1e3),
+        _ => format!("{seconds:.1} s"),
+    }
+}
+
+pub fn time(instant: Timestamp) -> String {
+    instant.strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+pub fn ago(instant: Timestamp, now: Timestamp) -> String {
+    match now.as_second() - instant.as_second() {
+        ..1 => "just now".into(),
+        seconds @ ..60 => format!("{seconds} s ago"),
+        seconds @ ..3_600 => format!("{} min ago", seconds / 60),
+        seconds @ ..172_800 => format!("{} h ago", seconds / 3_600),
+        seconds => format!("{} days ago", seconds / 86_400),
+    }
+}
+
+/// An error's message with a capital and a full stop.
+pub fn sentence(error: &impl Display) -> String {
+    let mut message = text::printable(&error.to_string()).into_owned();
+    if let Some(first) = message.get_mut(..1) {
+        first.make_ascii_uppercase();
+    }
+    if !message.ends_with(['.', '?']) {
+        message.push('.');
+    }
+    message
+}

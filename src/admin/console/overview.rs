@@ -1,0 +1,202 @@
+//! The first page: traffic and health. It does not ask the store, so it works when that is down.
+
+use std::cmp::Reverse;
+
+use askama::Template;
+use http::StatusCode;
+use jiff::Timestamp;
+use strum::VariantArray;
+
+use super::chart::{Chart, Series, Unit};
+use super::format;
+use super::page::{Frame, Visit, render};
+use crate::http::reply::Reply;
+use crate::telemetry::activity::{ACTIVITY, Counts, Slot};
+use crate::telemetry::{METRICS, Outcome};
+use crate::util::text;
+
+const REASON_COLOURS: [&str; 5] = ["rejected", "shadowed", "failed", "answered", "public"];
+/// As in monitoring/alerts.yml.
+const EXPIRY_WARNING_DAYS: i64 = 10;
+
+#[derive(Template)]
+#[template(path = "overview.html")]
+struct Overview {
+    frame: Frame,
+    is_day: bool,
+    /// Each one's name and value.
+    figures: [(&'static str, String); 4],
+    requests: Chart,
+    latency: Chart,
+    reasons: Chart,
+    health: Vec<Health>,
+}
+
+struct Health {
+    part: &'static str,
+    name: String,
+    is_good: bool,
+    state: String,
+}
+
+pub fn page(visit: &Visit) -> Reply {
+    let now = Timestamp::now();
+    let is_day = visit.form.get("period") == "day";
+    let slots = if is_day {
+        ACTIVITY.history.slots(48, 30, now)
+    } else {
+        ACTIVITY.history.slots(60, 1, now)
+    };
+    let starts: Vec<_> = slots.iter().map(|slot| slot.start).collect();
+    let mut total = Counts::default();
+    for slot in &slots {
+        total.add(&slot.counts);
+    }
+    let page = Overview {
+        frame: visit.frame("Overview"),
+        is_day,
+        figures: [
+            ("Requests", format::number(total.requests())),
+            ("Rejected", format::number(total.of(Outcome::Rejected))),
+            ("Failed", format::number(total.of(Outcome::Failed))),
+            (
+                "Median latency",
+                total.latency(0.5).map_or("–".into(), format::latency),
+            ),
+        ],
+        requests: Chart::new(
+            "Requests by outcome",
+            Unit::Requests,
+            &starts,
+            outcomes(&slots),
+        ),
+        latency: Chart::new("Latency", Unit::Seconds, &starts, latencies(&slots, &total)),
+        reasons: Chart::new(
+            "Rejections by reason",
+            Unit::Requests,
+            &starts,
+            reasons(&slots, &total),
+        ),
+        health: health(visit, now),
+    };
+    render(StatusCode::OK, &page)
+}
+
+fn outcomes(slots: &[Slot]) -> Vec<Series> {
+    let series = Outcome::VARIANTS.iter().map(|&outcome| {
+        let name = outcome.into();
+        Series::of_counts(name, name, slots.iter().map(|slot| slot.counts.of(outcome)))
+    });
+    series.filter(|series| !series.is_empty()).collect()
+}
+
+fn latencies(slots: &[Slot], total: &Counts) -> Vec<Series> {
+    let shares = [
+        ("99th percentile", "slowest", 0.99),
+        ("median", "public", 0.5),
+    ];
+    let series = shares.map(|(name, colour, share)| Series {
+        name: name.to_owned(),
+        colour,
+        values: slots
+            .iter()
+            .map(|slot| slot.counts.latency(share).unwrap_or(0.0))
+            .collect(),
+        summary: total
+            .latency(share)
+            .map(format::latency)
+            .unwrap_or_default(),
+    });
+    series.into()
+}
+
+/// The most frequent, and the rest together.
+fn reasons(slots: &[Slot], total: &Counts) -> Vec<Series> {
+    let mut ranked: Vec<&str> = total
+        .by_reason
+        .keys()
+        .map(|reason| reason.as_str())
+        .collect();
+    ranked.sort_by_key(|&reason| Reverse(total.by_reason[reason]));
+    let series_of = |name, colour, reasons: &[&str]| {
+        let count_in = |slot: &Slot| {
+            reasons
+                .iter()
+                .filter_map(|&reason| slot.counts.by_reason.get(reason))
+                .sum()
+        };
+        Series::of_counts(name, colour, slots.iter().map(count_in))
+    };
+    let mut series = Vec::new();
+    for (&reason, colour) in ranked.iter().zip(REASON_COLOURS) {
+        series.push(series_of(reason, colour, &[reason]));
+    }
+    if ranked.len() > series.len() {
+        series.push(series_of("other reasons", "other", &ranked[series.len()..]));
+    }
+    series
+}
+
+fn health(visit: &Visit, now: Timestamp) -> Vec<Health> {
+    let snapshot = &visit.snapshot;
+    let mut rows = Vec::new();
+    let mut add = |part, name: &str, is_good, state: &str| {
+        rows.push(Health {
+            part,
+            name: name.into(),
+            is_good,
+            state: text::printable(state).into(),
+        });
+    };
+
+    let kind = if snapshot.config.store.url.is_some() {
+        "PostgreSQL"
+    } else {
+        "SQLite"
+    };
+    match visit.store.is_current() {
+        true => add("Store", kind, true, "Up"),
+        false => add(
+            "Store",
+            kind,
+            false,
+            "Not responding. The log has the cause",
+        ),
+    }
+    if METRICS.config_current.get() == 0 {
+        add(
+            "Configuration",
+            "",
+            false,
+            "The last reload failed, or needs a restart",
+        );
+    }
+    for upstream in snapshot.upstreams.values() {
+        for (server, healthy) in upstream.health() {
+            let state = if healthy > 0 { "Up" } else { "Down" };
+            add(
+                "Upstream",
+                &format!("{} at {server}", upstream.name),
+                healthy > 0,
+                state,
+            );
+        }
+    }
+    for (name, expiry) in snapshot.certificates.expiries() {
+        match expiry {
+            Some(expiry) if expiry > now => {
+                let days = (expiry.as_second() - now.as_second()) / 86_400;
+                let state = format!("Valid until {}", format::time(expiry));
+                add("Certificate", name, days >= EXPIRY_WARNING_DAYS, &state);
+            }
+            Some(_) => add("Certificate", name, false, "Expired"),
+            None => add("Certificate", name, false, "Not issued yet"),
+        }
+    }
+    if let Some(ordered) = &snapshot.certificates.ordered
+        && let Some(error) = ordered.last_error.load_full()
+    {
+        add("Last order", "acme", false, &error);
+    }
+    rows
+}

@@ -1,0 +1,244 @@
+//! What every page has in common.
+
+use std::sync::Arc;
+
+use askama::Template;
+use http::{HeaderValue, StatusCode};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::HOME;
+use super::form::Form;
+use super::format;
+use super::sessions::Login;
+use crate::http::reply::Reply;
+use crate::manage::{Cursor, ManageError, Manager, cell};
+use crate::state::{Gateway, Snapshot};
+use crate::store::{Store, StoreError};
+use crate::util::secret::{ExposeSecret, Secret};
+use crate::util::text;
+
+pub const PAGE_SIZE: usize = 50;
+/// Each one's path, and its name.
+const SECTIONS: [(&str, &str); 7] = [
+    ("/console", "Overview"),
+    ("/console/apps", "Apps"),
+    ("/console/subjects", "Subjects"),
+    ("/console/routes", "Routes"),
+    ("/console/rejections", "Rejections"),
+    ("/console/shadow", "Shadow mode"),
+    ("/console/explain", "Explain"),
+];
+
+/// One request of an operator who has shown the admin token.
+pub struct Visit {
+    pub gateway: Arc<Gateway>,
+    pub snapshot: Arc<Snapshot>,
+    /// Names the operator's address for the audit log.
+    pub store: Store,
+    /// `None` where the token came as a bearer.
+    pub login: Option<Arc<Login>>,
+    pub form: Form,
+}
+
+/// What the layout shows around a page.
+#[derive(Default)]
+pub struct Frame {
+    pub title: String,
+    /// Empty for someone who is not signed in.
+    pub sections: &'static [(&'static str, &'static str)],
+    pub section: &'static str,
+    /// Empty without a session.
+    pub csrf: String,
+    pub notice: Option<Notice>,
+}
+
+/// What an action has done.
+pub struct Notice {
+    pub text: String,
+    /// Each one's name and value.
+    pub secrets: Vec<(&'static str, Secret)>,
+}
+
+impl Notice {
+    pub fn shown_secrets(&self) -> Vec<(&str, &str)> {
+        self.secrets
+            .iter()
+            .map(|(name, secret)| (*name, secret.expose_secret()))
+            .collect()
+    }
+}
+
+impl Frame {
+    pub fn signed_out(title: &str) -> Self {
+        Self {
+            title: title.to_owned(),
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "message.html")]
+pub struct Message<'a> {
+    pub frame: Frame,
+    pub error: Option<&'a str>,
+    pub back: &'a str,
+}
+
+impl Visit {
+    pub fn manager(&self) -> Manager<'_> {
+        Manager {
+            store: self.store.clone(),
+            config: &self.snapshot.config,
+            now: Timestamp::now(),
+        }
+    }
+
+    /// The frame of a section's own page.
+    pub fn frame(&self, section: &'static str) -> Frame {
+        self.frame_titled(section, section)
+    }
+
+    pub fn frame_titled(&self, section: &'static str, title: &str) -> Frame {
+        let login = self.login.as_deref();
+        Frame {
+            title: text::printable(title).into_owned(),
+            sections: &SECTIONS,
+            section,
+            csrf: login
+                .map(|login| login.csrf.expose_secret().to_owned())
+                .unwrap_or_default(),
+            notice: login.and_then(|login| login.notice.lock().take()),
+        }
+    }
+
+    /// Asks for one record more than a page, to learn whether another follows.
+    pub fn cursor(&self) -> Cursor {
+        Cursor {
+            after: self.form.get("after").to_owned(),
+            limit: PAGE_SIZE as i64 + 1,
+        }
+    }
+
+    pub fn problem(&self, error: &ManageError) -> Reply {
+        let status = status_of(error);
+        let frame = self.frame_titled("", status.canonical_reason().unwrap_or_default());
+        render(
+            status,
+            &Message {
+                frame,
+                error: Some(&format::sentence(error)),
+                back: HOME,
+            },
+        )
+    }
+}
+
+/// One page of a list.
+pub struct Listing {
+    pub records: Vec<Record>,
+    pub is_first: bool,
+    /// The key after which the next page begins.
+    pub next: Option<String>,
+}
+
+impl Listing {
+    /// `found` is what [`Visit::cursor`] asked for.
+    pub fn new(visit: &Visit, mut found: Vec<Value>, key: &str) -> Self {
+        let next = found
+            .get(PAGE_SIZE)
+            .map(|_| cell(&found[PAGE_SIZE - 1][key]));
+        found.truncate(PAGE_SIZE);
+        Self {
+            records: found.into_iter().map(Record).collect(),
+            is_first: visit.form.filled("after").is_none(),
+            next,
+        }
+    }
+}
+
+/// A record from `manage`, as a template reads it.
+pub struct Record(pub Value);
+
+impl Record {
+    /// For a link or a form.
+    pub fn exact(&self, name: &str) -> String {
+        cell(&self.0[name])
+    }
+
+    /// For the eye: a character that could reorder or hide others is spelt out.
+    pub fn text(&self, name: &str) -> String {
+        text::printable(&self.exact(name)).into_owned()
+    }
+
+    pub fn text_or(&self, name: &str, otherwise: &str) -> String {
+        let text = self.text(name);
+        if text.is_empty() {
+            otherwise.to_owned()
+        } else {
+            text
+        }
+    }
+
+    pub fn time_or(&self, name: &str, otherwise: &str) -> String {
+        self.exact(name)
+            .parse()
+            .map_or_else(|_| otherwise.to_owned(), format::time)
+    }
+
+    pub fn lines(&self, name: &str) -> String {
+        let items = self.0[name].as_array().into_iter().flatten();
+        items.map(cell).collect::<Vec<_>>().join("\n")
+    }
+
+    pub fn names_in(&self, name: &str) -> String {
+        let members = self.0[name].as_object().into_iter().flatten();
+        let names: Vec<_> = members.map(|(name, _)| text::printable(name)).collect();
+        names.join(", ")
+    }
+
+    pub fn is(&self, name: &str) -> bool {
+        self.0[name] == true
+    }
+}
+
+pub fn status_of(error: &ManageError) -> StatusCode {
+    match error {
+        ManageError::Invalid(_) => StatusCode::BAD_REQUEST,
+        ManageError::NotFound(_) | ManageError::Store(StoreError::NotFound(_)) => {
+            StatusCode::NOT_FOUND
+        }
+        ManageError::Store(StoreError::Conflict(_)) => StatusCode::CONFLICT,
+        ManageError::Store(StoreError::OutcomeUnknown(_)) => StatusCode::INTERNAL_SERVER_ERROR,
+        ManageError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
+pub fn render(status: StatusCode, page: &impl Template) -> Reply {
+    match page.render() {
+        Ok(html) => Reply::new(status, "text/html; charset=utf-8", html),
+        Err(error) => {
+            tracing::error!(%error, "cannot render a page");
+            Reply::empty(StatusCode::INTERNAL_SERVER_ERROR)
+        }
+    }
+}
+
+/// For a request that is turned away before it counts as a visit.
+pub fn refusal(status: StatusCode, message: &str) -> Reply {
+    let frame = Frame::signed_out(status.canonical_reason().unwrap_or_default());
+    render(
+        status,
+        &Message {
+            frame,
+            error: Some(message),
+            back: HOME,
+        },
+    )
+}
+
+pub fn redirect(target: &str) -> Reply {
+    let location = HeaderValue::from_str(target).unwrap_or(HeaderValue::from_static(HOME));
+    Reply::empty(StatusCode::SEE_OTHER).with("Location", location)
+}

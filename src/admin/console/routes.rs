@@ -1,0 +1,94 @@
+//! The route table, with what each route admits.
+
+use askama::Template;
+use http::StatusCode;
+use serde_json::{Value, json};
+
+use super::page::{Frame, Listing, PAGE_SIZE, Visit, render};
+use crate::config::{Auth, Config, Mode, Route};
+use crate::http::reply::Reply;
+
+#[derive(Template)]
+#[template(path = "routes.html")]
+struct Routes<'a> {
+    frame: Frame,
+    search: &'a str,
+    listing: Listing,
+}
+
+pub fn page(visit: &Visit) -> Reply {
+    let config = &visit.snapshot.config;
+    let search = visit.form.get("q");
+    let wanted = search.to_lowercase();
+    let is_wanted = |route: &Route| {
+        let names = [
+            route.name(),
+            route.pattern().to_string(),
+            route.upstream.clone(),
+        ];
+        names
+            .iter()
+            .any(|name| name.to_lowercase().contains(&wanted))
+    };
+    let numbered = config.routes.iter().zip(1..);
+    let found = numbered
+        .skip(visit.form.get("after").parse().unwrap_or(0))
+        .filter(|(route, _)| is_wanted(route))
+        .take(PAGE_SIZE + 1)
+        .map(|(route, number)| record(number, route, config));
+    let listing = Listing::new(visit, found.collect(), "number");
+    render(
+        StatusCode::OK,
+        &Routes {
+            frame: visit.frame("Routes"),
+            search,
+            listing,
+        },
+    )
+}
+
+fn record(number: usize, route: &Route, config: &Config) -> Value {
+    let pattern = route.pattern().to_string();
+    let state = match (&route.auth, route.mode) {
+        (Auth::Public, _) => "public",
+        (_, Mode::Shadow) => "shadow",
+        (_, Mode::Enforce) => "enforced",
+    };
+    json!({
+        "number": number,
+        "name": Some(route.name()).filter(|name| *name != pattern),
+        "pattern": pattern,
+        "state": state,
+        "admits": route.auth.to_string(),
+        "conditions": conditions(route, config),
+        "upstream": route.upstream,
+    })
+}
+
+fn conditions(route: &Route, config: &Config) -> Vec<String> {
+    let mut conditions = Vec::new();
+    if route
+        .auth
+        .requirements()
+        .iter()
+        .any(|requirement| requirement.app.is_some())
+    {
+        conditions.push(format!(
+            "signature {}",
+            route.signature.unwrap_or(config.tcx.signature)
+        ));
+    }
+    if let Some(abilities) = &route.abilities {
+        conditions.push(format!("abilities {abilities}"));
+    }
+    for (claim, _) in route.claims.examples() {
+        conditions.push(format!("the claim {claim}"));
+    }
+    if let Some(kind) = &route.token_type {
+        conditions.push(format!("a token of type {kind}"));
+    }
+    if let Some(rate) = route.rate_limit {
+        conditions.push(format!("at most {rate}"));
+    }
+    conditions
+}

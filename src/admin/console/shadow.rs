@@ -1,0 +1,152 @@
+//! The shadow report, led by whether each route can be enforced.
+
+use std::collections::HashMap;
+
+use askama::Template;
+use http::StatusCode;
+use serde_json::Value;
+
+use super::format;
+use super::page::{Frame, Record, Visit, render};
+use crate::config::{Auth, Mode, Route};
+use crate::http::reply::Reply;
+use crate::manage::Result;
+use crate::manage::report::Report;
+
+const MAX_ROWS: usize = 200;
+
+#[derive(Template)]
+#[template(path = "shadow.html")]
+struct Shadow {
+    frame: Frame,
+    verdicts: Vec<Verdict>,
+    tables: Vec<Table>,
+}
+
+struct Verdict {
+    route: String,
+    /// The stylesheet's class.
+    tone: &'static str,
+    answer: &'static str,
+    grounds: String,
+}
+
+struct Table {
+    title: &'static str,
+    columns: &'static [&'static str],
+    records: Vec<Record>,
+    left_out: usize,
+}
+
+/// One route's traffic, over all apps.
+#[derive(Default)]
+struct Tally {
+    passed: u64,
+    would_reject: u64,
+    failing_apps: u64,
+    has_browsers: bool,
+}
+
+pub async fn page(visit: &Visit) -> Result<Reply> {
+    let report = visit.manager().report().await?;
+    let mut tallies = tally(&report);
+    let mut verdicts = Vec::new();
+    for route in &visit.snapshot.config.routes {
+        if route.mode == Mode::Shadow && route.auth != Auth::Public {
+            let tally = tallies.remove(route.name().as_str()).unwrap_or_default();
+            verdicts.push(verdict(route, &tally));
+        }
+    }
+    let sections = report
+        .sections()
+        .into_iter()
+        .filter(|section| !section.records.is_empty());
+    let tables = sections.map(|section| Table {
+        title: section.title,
+        columns: section.columns,
+        records: section
+            .records
+            .iter()
+            .take(MAX_ROWS)
+            .cloned()
+            .map(Record)
+            .collect(),
+        left_out: section.records.len().saturating_sub(MAX_ROWS),
+    });
+    let page = Shadow {
+        frame: visit.frame("Shadow mode"),
+        verdicts,
+        tables: tables.collect(),
+    };
+    Ok(render(StatusCode::OK, &page))
+}
+
+fn tally(report: &Report) -> HashMap<&str, Tally> {
+    fn route_of(record: &Value) -> &str {
+        record["route"].as_str().unwrap_or_default()
+    }
+    let mut tallies: HashMap<&str, Tally> = HashMap::new();
+    for record in &report.traffic {
+        let tally = tallies.entry(route_of(record)).or_default();
+        let would_reject = record["would_reject"].as_u64().unwrap_or_default();
+        tally.passed += record["passed"].as_u64().unwrap_or_default();
+        tally.would_reject += would_reject;
+        tally.failing_apps += u64::from(would_reject > 0 && !record["app"].is_null());
+    }
+    for record in &report.cors {
+        tallies.entry(route_of(record)).or_default().has_browsers = true;
+    }
+    tallies
+}
+
+fn verdict(route: &Route, tally: &Tally) -> Verdict {
+    let total = format::number(tally.passed + tally.would_reject);
+    let share = format!(
+        "{} of {total} requests would be rejected",
+        format::number(tally.would_reject)
+    );
+    let (tone, answer, grounds) = if tally.failing_apps > 0 {
+        let apps = if tally.failing_apps == 1 {
+            "app"
+        } else {
+            "apps"
+        };
+        (
+            "bad",
+            "Not yet",
+            format!("{share}, which would affect {} {apps}.", tally.failing_apps),
+        )
+    } else if tally.has_browsers && route.cors.is_none() {
+        (
+            "bad",
+            "Not yet",
+            "Browsers call it. Give it the cors line below first.".into(),
+        )
+    } else if tally.would_reject > 0 {
+        (
+            "warn",
+            "Check first",
+            format!("{share}. None named a known app: find out whether they are your clients."),
+        )
+    } else if tally.passed > 0 {
+        (
+            "good",
+            "Yes",
+            format!(
+                "Every request would pass, of {total} seen. Wait for clients that call rarely."
+            ),
+        )
+    } else {
+        (
+            "warn",
+            "Too early to say",
+            "No request has been recorded.".into(),
+        )
+    };
+    Verdict {
+        route: route.name(),
+        tone,
+        answer,
+        grounds,
+    }
+}

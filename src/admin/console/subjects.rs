@@ -1,0 +1,66 @@
+//! The list of subjects, and one subject's page with its tokens.
+
+use askama::Template;
+use http::StatusCode;
+
+use super::page::{Frame, Listing, Record, Visit, render};
+use crate::http::reply::Reply;
+use crate::manage::Result;
+use crate::store::TokenFilter;
+
+#[derive(Template)]
+#[template(path = "subjects.html")]
+struct Subjects<'a> {
+    frame: Frame,
+    search: &'a str,
+    listing: Listing,
+}
+
+#[derive(Template)]
+#[template(path = "subject.html")]
+struct Subject<'a> {
+    frame: Frame,
+    id: &'a str,
+    subject: Record,
+    listing: Listing,
+    /// Those that issue tokens.
+    guards: Vec<&'a str>,
+}
+
+pub async fn list(visit: &Visit) -> Result<Reply> {
+    let search = visit.form.get("q");
+    let found = visit
+        .manager()
+        .search_subjects(search, visit.cursor())
+        .await?;
+    let page = Subjects {
+        frame: visit.frame("Subjects"),
+        search,
+        listing: Listing::new(visit, found, "id"),
+    };
+    Ok(render(StatusCode::OK, &page))
+}
+
+pub async fn one(visit: &Visit) -> Result<Reply> {
+    let manager = visit.manager();
+    let id = visit.form.get("id");
+    let subject = Record(manager.show_subject(id).await?);
+    let filter = TokenFilter {
+        owner: Some(id.to_owned()),
+        ..TokenFilter::default()
+    };
+    let tokens = manager.tokens(&filter, visit.cursor()).await?;
+    let guards = manager
+        .config
+        .guards
+        .iter()
+        .filter(|(_, guard)| guard.kind.issues_tokens());
+    let page = Subject {
+        frame: visit.frame_titled("Subjects", id),
+        id,
+        subject,
+        listing: Listing::new(visit, tokens, "id"),
+        guards: guards.map(|(name, _)| name.as_str()).collect(),
+    };
+    Ok(render(StatusCode::OK, &page))
+}
