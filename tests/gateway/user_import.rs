@@ -275,6 +275,16 @@ fn keys_in_clear_are_stored_hashed_whatever_their_shape() {
 }
 
 #[test]
+fn a_users_id_that_became_a_decimal_is_refused() {
+    let gateway = start();
+    gateway.write("keys.csv", "customer,secret\n12.0,a-key\n");
+    assert_has(
+        &gateway.error(&format!("import keys.csv {KEYS} --plain")),
+        &["line 2", "customer is 12.0"],
+    );
+}
+
+#[test]
 fn a_dump_is_searched_for_the_one_table_with_the_columns() {
     let gateway = start();
     let table = |name: &str| {

@@ -1,5 +1,4 @@
-//! Reads a row's cells. An error names the column, and never repeats a key or a
-//! token.
+//! Reads a row's cells. An error names the column, and never repeats a key or a token.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -87,6 +86,19 @@ impl<'a> Cells<'a> {
         let value = self.intact(column)?;
         text::check_id(column, &value).map_err(anyhow::Error::msg)?;
         Ok(value)
+    }
+
+    /// A user's id. The API would not find the user 12 as `12.0`.
+    pub fn subject(&self, column: &str) -> anyhow::Result<String> {
+        let id = self.exact(column)?;
+        let is_widened = id
+            .strip_suffix(".0")
+            .is_some_and(|whole| whole.parse::<u64>().is_ok());
+        ensure!(
+            !is_widened,
+            "{column} is {id}, a decimal: export it again, with that column as text"
+        );
+        Ok(id.into_owned())
     }
 
     /// A value that is useless unless every character has survived.

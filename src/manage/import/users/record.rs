@@ -52,9 +52,7 @@ pub fn token(
             stored_hash(cells, token_column)?
         },
         guard: selection.guard.clone(),
-        owner: cells
-            .exact(column(Role::Subject).unwrap_or_default())?
-            .into_owned(),
+        owner: cells.subject(column(Role::Subject).unwrap_or_default())?,
         kind: token_kind.into_owned(),
         name: text(Role::Name)?.map(|name| name.replace('\0', "\u{fffd}")),
         abilities: abilities(&text(Role::Abilities)?.unwrap_or_default())?,
@@ -71,7 +69,7 @@ pub fn handle(cells: &Cells<'_>) -> anyhow::Result<ImportedHandle> {
         _ => (HandleKind::Attribute, "key", "value"),
     };
     Ok(ImportedHandle {
-        subject: cells.exact("user_id")?.into_owned(),
+        subject: cells.subject("user_id")?,
         handle: Handle {
             kind,
             name: cells.exact(name)?.into_owned(),
