@@ -20,7 +20,7 @@ test-system:
 test-fleet:
 	$(CARGO) test --locked --test gateway -- --ignored --test-threads 1 fleet::
 
-# .ci/run installs these tools.
+# .ci/run installs these tools. The two djlint rules that are left out ask for Flask's url_for.
 lint:
 	rustfmt --check --edition 2024 $(call SOURCES,'*.rs')
 	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
@@ -29,6 +29,9 @@ lint:
 	shellcheck .ci/run scripts/* packaging/debian/p*
 	luacheck --quiet $(call SOURCES,'*.lua')
 	emmylua_check --config .emmyrc.json --warnings-as-errors src benches
+	hadolint Dockerfile
+	djlint --lint --profile jinja --ignore J004,J018 src/admin/console/templates
+	stylelint --config-basedir target/tools/node src/admin/console/style.css
 	phpcs -q --standard=PSR12 --extensions=php integrations/laravel tests/fixtures/laravel
 	cd integrations/laravel && MAGO_LOG=warn mago analyze --minimum-fail-level warning
 

@@ -82,7 +82,7 @@ impl Chart {
             bar.y = HEIGHT - bar.y / top * HEIGHT;
             bar.height = bar.height / top * HEIGHT;
         }
-        let labelled = [starts.first(), starts.get(starts.len() / 2), starts.last()];
+        let labelled = [starts.first(), starts.get(starts.len() / 2)];
         Self {
             title,
             series,

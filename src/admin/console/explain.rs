@@ -24,6 +24,13 @@ struct Explain<'a> {
     advice: Option<Advice>,
 }
 
+impl Explain<'_> {
+    /// That is more exact than the reason's general remedy.
+    fn names_a_mistake(&self) -> bool {
+        self.steps.iter().any(|step| step.step == "likely mistake")
+    }
+}
+
 /// Only a POST is explained, since a URL with credentials would stay in the browser's history.
 pub async fn page(visit: &Visit, is_post: bool) -> Reply {
     let mut page = Explain {

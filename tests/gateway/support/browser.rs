@@ -17,7 +17,7 @@ pub struct Browser {
     /// The path of its WebDriver session.
     session: String,
     _process: Process,
-    _profile: TempDir,
+    _logs: TempDir,
 }
 
 impl Browser {
@@ -27,24 +27,20 @@ impl Browser {
             .unwrap()
             .local_addr()
             .unwrap();
-        let profile = TempDir::new().unwrap();
+        let logs = TempDir::new().unwrap();
         let mut command = Command::new("chromedriver");
         command.arg(format!("--port={}", driver.port()));
-        let process = Process::serve(
-            &mut command,
-            &profile.path().join("log"),
-            driver,
-            Signal::TERM,
-        );
+        let process = Process::serve(&mut command, &logs.path().join("log"), driver, Signal::TERM);
         let mut browser = Self {
             driver,
             session: "/session".into(),
             _process: process,
-            _profile: profile,
+            _logs: logs,
         };
         let arguments = [
             "--headless",
             "--no-sandbox",
+            "--hide-scrollbars",
             "--disable-dev-shm-usage",
             "--no-proxy-server",
             // It can reach nothing but loopback.
