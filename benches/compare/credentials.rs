@@ -18,9 +18,13 @@ pub fn run(stage: &Stage, plan: &Plan) {
     std::fs::write(&keys, json!({ "keys": [key.jwk("k")] }).to_string()).unwrap();
     std::fs::write(&passwords, password_file()).unwrap();
     let config = format!(
-        "guards.sso = {{ kind = 'oidc', issuer = 'https://id.example', audience = 'api', jwks_file = {keys:?} }}
+        "guards.sso = {{ kind = 'oidc', issuer = 'https://id.example', audience = 'api', \
+         jwks_file = {keys:?} }}
          guards.staff = {{ kind = 'basic', file = {passwords:?} }}\n{}{}{}",
-        workload::config(), route("/rs256", "sso", ""), route("/basic", "staff", ""));
+        workload::config(),
+        route("/rs256", "sso", ""),
+        route("/basic", "staff", "")
+    );
     let gateway = stage.gateway(USUAL, &config);
 
     let bearer = workload::bearer(gateway.gateway());

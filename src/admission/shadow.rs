@@ -15,7 +15,8 @@ use crate::store::{Finding, ShadowEvent};
 const MAX_ORIGIN: usize = 255;
 const MAX_HEADER_NAME: usize = 64;
 
-/// A request that the route will not get once it is enforced, so that its `auth` says nothing about it.
+/// A request that the route will not get once it is enforced, so that its `auth` says nothing about
+/// it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Exemption {
     /// The route's `cors` will respond to it.

@@ -61,8 +61,8 @@ impl Cors {
         }
     }
 
-    /// For token endpoints while shadow routes leave CORS to the API, whose policy is not known. It is
-    /// safe only where no cookie is a credential.
+    /// For token endpoints while shadow routes leave CORS to the API, whose policy is not known. It
+    /// is safe only where no cookie is a credential.
     pub fn for_every_site(file: &Config) -> Self {
         let settings = config::Cors {
             origins: vec![WebOrigin::Any],

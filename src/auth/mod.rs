@@ -278,7 +278,8 @@ fn successor_seal(token: &[u8]) -> Seal {
     Seal::new(token, "successor")
 }
 
-/// A signature is checked once, however many alternatives want it: a second check would be a replay.
+/// A signature is checked once, however many alternatives want it: a second check would be a
+/// replay.
 #[derive(Default)]
 struct AppVerdicts {
     tcx: Option<AppVerdict>,

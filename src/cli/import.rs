@@ -44,15 +44,15 @@ struct Users {
     /// Import users' tokens into this guard, and not TCX's tables
     #[arg(long, value_name = "NAME")]
     guard: Option<String>,
-    /// Their table: personal_access_tokens (Sanctum), auth_tokens (laravel-token-auth), access_tokens
-    /// (reauth), or any other with --column
+    /// Their table: personal_access_tokens (Sanctum), auth_tokens (laravel-token-auth),
+    /// access_tokens (reauth), or any other with --column
     #[arg(long, requires = "guard")]
     table: Option<String>,
     /// Whose tokens to take from a table that has several models', such as 'App\Models\User'
     #[arg(long, value_name = "CLASS", requires = "guard")]
     model: Option<String>,
-    /// The column that holds the token or the subject, or optionally the type, abilities, name, expiry,
-    /// revoked, active, created, model or group
+    /// The column that holds the token or the subject, or optionally the type, abilities, name,
+    /// expiry, revoked, active, created, model or group
     #[arg(long, value_name = "WHAT=COLUMN", requires = "guard", value_parser = column)]
     column: Vec<(Role, String)>,
     /// The table holds the tokens in clear, and not their SHA-256

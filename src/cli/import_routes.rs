@@ -24,7 +24,8 @@ pub struct ImportRoutes {
     /// Put every route in shadow mode
     #[arg(long)]
     shadow: bool,
-    /// A class, alias or group that stands for the TCX middleware, if its name does not begin with tcx
+    /// A class, alias or group that stands for the TCX middleware, if its name does not begin with
+    /// tcx
     #[arg(long, value_name = "NAME")]
     middleware: Vec<String>,
     /// Have a guard check what Laravel's `auth:THEIRS` did, such as sanctum=users

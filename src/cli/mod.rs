@@ -78,7 +78,8 @@ enum Command {
     /// List and revoke the access tokens that /tcx/authorize gave out
     #[command(subcommand)]
     AccessToken(token::AccessCommand),
-    /// Print the headers of a signed request, for `curl -H @-`, or with --scheme a whole curl command
+    /// Print the headers of a signed request, for `curl -H @-`, or with --scheme a whole curl
+    /// command
     Sign(sign::Sign),
     /// Manage the API's users
     #[command(subcommand)]

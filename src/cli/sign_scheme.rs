@@ -97,12 +97,16 @@ impl SchemeRequest {
             return output.record(&json!({
                 "method": draft.method.as_str(),
                 "url": url,
-                "headers": headers.into_iter().map(|(name, value)| (name, value.into())).collect::<Props>(),
+                "headers": headers
+                    .into_iter()
+                    .map(|(name, value)| (name, value.into()))
+                    .collect::<Props>(),
                 "body": draft.body,
                 "curl": command,
             }));
         }
-        // Not escaped for the terminal: a line end in the body is signed, and is the operator's own.
+        // Not escaped for the terminal: a line end in the body is signed, and is the operator's
+        // own.
         Ok(writeln!(std::io::stdout(), "{command}")?)
     }
 

@@ -32,7 +32,8 @@ impl Pointer {
         }
     }
 
-    /// Like [`Self::find`], where a name may itself have dots, as a URL does. The longest name wins.
+    /// Like [`Self::find`], where a name may itself have dots, as a URL does. The longest name
+    /// wins.
     pub fn find_claim<'a>(&self, claims: &'a Value) -> Option<&'a Value> {
         if self.is_dotted && self.steps.len() > 1 {
             find_dotted(&self.steps, claims)

@@ -243,7 +243,8 @@ impl fmt::Display for Origin {
     }
 }
 
-/// A URL of a service that the gateway relies on: whoever could alter the response could admit anyone.
+/// A URL of a service that the gateway relies on: whoever could alter the response could admit
+/// anyone.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ProviderUrl {
     pub origin: Origin,

@@ -78,7 +78,8 @@ pub struct AppSettings {
     /// The only addresses that it may call from, such as 10.0.0.0/8. Give none to allow all again
     #[arg(long, alias = "address", value_name = "RANGE", num_args = 0.., value_delimiter = ',')]
     pub addresses: Option<Vec<Network>>,
-    /// The time zones in which its clients sign tcx_datetime, such as +07:00,Asia/Makassar, or default
+    /// The time zones in which its clients sign tcx_datetime, such as +07:00,Asia/Makassar, or
+    /// default
     #[arg(long, value_name = "ZONE,…", allow_hyphen_values = true)]
     pub timezones: Option<List<Zone>>,
     /// What its key is for: tcx, signing schemes, and guards with oauth = true [default: tcx]

@@ -20,7 +20,8 @@ pub enum EndpointKind {
     Guard(Arc<Guard>, GuardEndpoint),
 }
 
-/// `route_cors` is every distinct policy of the routes: a site that may call a route may get tokens for it.
+/// `route_cors` is every distinct policy of the routes: a site that may call a route may get tokens
+/// for it.
 pub(super) fn all(config: &Config, guards: &Guards, route_cors: &[Arc<Cors>]) -> Vec<Endpoint> {
     let mut cookieless_cors = route_cors.to_vec();
     if config

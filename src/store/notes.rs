@@ -48,8 +48,8 @@ pub enum Finding {
     Passed,
     /// The detail is the reason.
     Failed,
-    /// The detail is how many seconds the client's clock is ahead, rounded, and after a space any UTC
-    /// offset in which it would be right.
+    /// The detail is how many seconds the client's clock is ahead, rounded, and after a space any
+    /// UTC offset in which it would be right.
     ClockSkew,
     ReusedPass,
     /// The detail is the signature modes under which the pass is valid, joined by commas.
@@ -100,7 +100,8 @@ impl Store {
         }
     }
 
-    /// Like [`Self::note_shadow_event`], where a client chose the detail and so could fill the store.
+    /// Like [`Self::note_shadow_event`], where a client chose the detail and so could fill the
+    /// store.
     pub fn note_browser_event(&self, event: ShadowEvent) {
         let mut by_finding = self.shared.notes.browser_events.lock();
         let known = by_finding.entry(event.finding).or_default();

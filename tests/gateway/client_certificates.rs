@@ -19,10 +19,15 @@ impl Setup {
     fn start(guard: &str) -> Self {
         let address = address();
         let mut gateway = Gateway::new(&format!(
-            "tls = {{ listen = ['{address}'], certificates = [{{ cert_file = 'crt', key_file = 'key' }}] }}
+            "tls.listen = ['{address}']
+             tls.certificates = [{{ cert_file = 'crt', key_file = 'key' }}]
              guards.b = {{ kind = 'certificate', ca_file = 'b.pem' }}
-             [guards.a]\nkind = 'certificate'\nca_file = 'a.pem'\ncrl_file = 'a.crl'\n{guard}{}{}{}",
-            route("/", "a", "host = 'a.shop.test'"), route("/", "b", "host = 'b.shop.test'"), route("/", "public", "")));
+             [guards.a]\nkind = 'certificate'\nca_file = 'a.pem'
+             crl_file = 'a.crl'\n{guard}{}{}{}",
+            route("/", "a", "host = 'a.shop.test'"),
+            route("/", "b", "host = 'b.shop.test'"),
+            route("/", "public", "")
+        ));
         let [a, b] = [Authority::new(), Authority::new()];
         let server = a.issue("*.shop.test");
         for (name, content) in [

@@ -4,7 +4,8 @@ use crate::support::*;
 
 fn start() -> Gateway {
     Gateway::start(&format!(
-        "guards.users = {{ kind = 'token', oauth = true, refresh_leeway = '0s', fields.access_token = 'token' }}{}",
+        "guards.users = {{ kind = 'token', oauth = true, refresh_leeway = '0s', \
+         fields.access_token = 'token' }}{}",
         route("/", "users", "")
     ))
 }

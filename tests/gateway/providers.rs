@@ -270,15 +270,29 @@ fn keys_are_read_in_every_published_form() {
         .unwrap();
     let pkcs1 = standard.encode(rcgen::PublicKeyData::der_bytes(&pair));
     for keys in [
-        json!({ "keys": [{ "kty": "RSA", "kid": "k", "x5c": [standard.encode(certificate.der())] }] }).to_string(),
-        json!({ "keys": [{ "kty": "RSA", "n": standard.encode([&[0], &modulus[..]].concat()), "e": "AAEAAQ==" }] }).to_string(),
+        json!({ "keys": [{
+            "kty": "RSA",
+            "kid": "k",
+            "x5c": [standard.encode(certificate.der())],
+        }] })
+        .to_string(),
+        json!({ "keys": [{
+            "kty": "RSA",
+            "n": standard.encode([&[0], &modulus[..]].concat()),
+            "e": "AAEAAQ==",
+        }] })
+        .to_string(),
         json!({ "kty": "RSA", "n": url64(&modulus), "e": "AQAB" }).to_string(),
         json!({ "k": certificate.pem() }).to_string(),
         certificate.pem(),
         pair.public_key_pem().replace('\n', "\r\n"),
         format!("-----BEGIN RSA PUBLIC KEY-----\n{pkcs1}\n-----END RSA PUBLIC KEY-----"),
     ] {
-        assert_eq!(start(GUARD, &keys).verdict(bearing("/", &Key::rsa(), json!({}))), "forwarded", "{keys}");
+        assert_eq!(
+            start(GUARD, &keys).verdict(bearing("/", &Key::rsa(), json!({}))),
+            "forwarded",
+            "{keys}"
+        );
     }
 }
 
@@ -330,7 +344,8 @@ fn a_guard_that_would_admit_strangers_is_refused() {
 
 #[test]
 fn check_warns_of_an_issuer_that_the_world_shares() {
-    let guard = "[guards.sso]\nkind = 'oidc'\nissuer = 'https://accounts.google.com'\naudience = 'a'\nclaims.email_verified = true";
+    let guard = "[guards.sso]\nkind = 'oidc'\nissuer = 'https://accounts.google.com'
+        audience = 'a'\nclaims.email_verified = true";
     for (rule, warns) in [("", true), ("claims.hd = 'shop.example'", false)] {
         let gateway = Gateway::new(&format!("{guard}{}", route("/", "sso", rule)));
         assert_eq!(

@@ -66,7 +66,11 @@ impl Authorities {
             .map(|builder| builder.build())
             .collect::<Result<_, _>>();
         Ok(Self {
-            verifiers: verifiers.map_err(|error| source.problem(&key, format!("expected revocation lists of version 2, with a number, in PEM or DER ({error})")))?,
+            verifiers: verifiers.map_err(|error| {
+                let expected =
+                    "expected revocation lists of version 2, with a number, in PEM or DER";
+                source.problem(&key, format!("{expected} ({error})"))
+            })?,
             subject_from: config.subject_from,
             verdicts: Cache::new(CACHED_CHAINS),
         })

@@ -155,7 +155,8 @@ impl Claims {
         })
     }
 
-    /// The issuer under which a subject is linked. Google writes its own with and without the scheme.
+    /// The issuer under which a subject is linked. Google writes its own with and without the
+    /// scheme.
     pub(super) fn issuer<'a>(&'a self, rules: &'a ClaimRules) -> &'a str {
         let own = self.all["iss"].as_str().unwrap_or_default();
         let with_scheme = rules

@@ -198,7 +198,8 @@ impl Introspector {
         }
         if let Some(members) = response.as_object_mut() {
             members.retain(|_, value| !value.is_null());
-            // A client's own token has it as the subject in a JWT (RFC 9068), and here often has none.
+            // A client's own token has it as the subject in a JWT (RFC 9068), and here often has
+            // none.
             if let Some(client) = members.get("client_id").cloned() {
                 members.entry("sub").or_insert(client);
             }

@@ -44,8 +44,10 @@ fn schemes() -> impl Strategy<Value = (Vec<&'static str>, String)> {
         &[
             "{ header = 'x-sign', pattern = '{key_id}:{timestamp}:{signature}', prefix = 'S ' }",
             "{ header = 'x-sign', pattern = '{signature}/{timestamp}', decode = 'base64' }",
-            "{ header = 's', split = ',', pattern = 't={timestamp}' }, { header = 's', split = ',', pattern = '{signature}=v' }",
-            "{ param = 'sign', pattern = '{signature}' }, { param = 'ts', pattern = '{timestamp}' }",
+            "{ header = 's', split = ',', pattern = 't={timestamp}' }, \
+             { header = 's', split = ',', pattern = '{signature}=v' }",
+            "{ param = 'sign', pattern = '{signature}' }, \
+             { param = 'ts', pattern = '{timestamp}' }",
         ][..],
     );
     let choices = (

@@ -148,7 +148,8 @@ impl Described {
             })
     }
 
-    /// Whether a plain hash ends in the client's text after the secret, which a forger can go on from.
+    /// Whether a plain hash ends in the client's text after the secret, which a forger can go on
+    /// from.
     fn allows_length_extension(&self) -> bool {
         let parts = &self.text.0;
         let last_secret = parts.iter().rposition(|part| part.has(Variable::Secret));
@@ -232,9 +233,16 @@ impl Scheme {
     }
 
     pub fn warning(&self) -> Option<String> {
-        let is_extensible = matches!(&self.kind, SchemeKind::Described(described) if described.allows_length_extension());
-        is_extensible.then(|| format!(
-            "scheme {} hashes the secret before the request, so length extension can forge a longer \
-             request from a captured one: move its clients to an HMAC", self.name))
+        let is_extensible = match &self.kind {
+            SchemeKind::Described(described) => described.allows_length_extension(),
+            _ => false,
+        };
+        is_extensible.then(|| {
+            format!(
+                "scheme {} hashes the secret before the request, so length extension can forge a \
+             longer request from a captured one: move its clients to an HMAC",
+                self.name
+            )
+        })
     }
 }

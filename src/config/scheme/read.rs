@@ -87,7 +87,8 @@ impl TryFrom<Written> for Read {
 }
 
 impl Read {
-    /// The captures in `item`, if it fits the pattern. Each ends where the text after it first occurs.
+    /// The captures in `item`, if it fits the pattern. Each ends where the text after it first
+    /// occurs.
     pub fn captures<'a>(&self, mut item: &'a [u8]) -> Option<Vec<(Variable, &'a [u8])>> {
         let mut parts = self.pattern.0.as_slice();
         if let [start @ .., Part::Literal(end)] = parts {

@@ -45,7 +45,8 @@ impl TryFrom<String> for TimeFormat {
 }
 
 impl TimeFormat {
-    /// The earlier and the later instant that it may mean: they differ in the hour when clocks go back.
+    /// The earlier and the later instant that it may mean: they differ in the hour when clocks go
+    /// back.
     pub fn read(&self, text: &[u8], zone: &TimeZone) -> Option<[Timestamp; 2]> {
         let text = str::from_utf8(text).ok()?;
         let instant = match self {

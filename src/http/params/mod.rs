@@ -101,7 +101,8 @@ impl<'a> Params<'a> {
         Self::read(query, body, limit, false)
     }
 
-    /// Like [`Self::parse`], with JSON numbers and booleans as they are spelt, not as PHP prints them.
+    /// Like [`Self::parse`], with JSON numbers and booleans as they are spelt, not as PHP prints
+    /// them.
     pub fn parse_exact(
         query: &'a [u8],
         body: Option<&'a ParameterBody>,
@@ -203,7 +204,8 @@ impl Param<'_> {
         .collect()
     }
 
-    /// Whether an API could read this as the parameter `name`, as PHP does `api.key` and `api_key[]`.
+    /// Whether an API could read this as the parameter `name`, as PHP does `api.key` and
+    /// `api_key[]`.
     pub fn is_spelling_of(&self, name: &str) -> bool {
         *self.name == *name.as_bytes()
             || matches!(

@@ -207,8 +207,8 @@ impl<'a> Explainer<'a> {
     fn describe_exemption(&mut self, exemption: Exemption) {
         let note = match exemption {
             Exemption::Preflight => {
-                "a browser's preflight, to which the API responds. Give the route `cors` before you \
-                 enforce it"
+                "a browser's preflight, to which the API responds. Give the route `cors` before \
+                 you enforce it"
             }
             Exemption::TokenEndpoint(_) => {
                 "a call to the API's own token endpoint, which the gateway serves once \

@@ -189,7 +189,9 @@ impl SchemeAttempt<'_> {
                 ));
             }
         }
-        matches!(failure, SchemeFailure::TimestampSkew { .. }).then(|| "the client's clock is wrong, or the request is old: --at judges it at the time it was sent".into())
+        let advice = "the client's clock is wrong, or the request is old: --at judges it at the \
+            time it was sent";
+        matches!(failure, SchemeFailure::TimestampSkew { .. }).then(|| advice.into())
     }
 
     fn reading(&self, scheme: &Described) -> Result<Reading, Rejection> {

@@ -186,8 +186,8 @@ impl<R: BufRead> Lexer<R> {
         }
     }
 
-    /// One line of the data after `COPY … FROM stdin`, as its first `max_fields` fields, still escaped.
-    /// `None` at the `\.` that ends the data.
+    /// One line of the data after `COPY … FROM stdin`, as its first `max_fields` fields, still
+    /// escaped. `None` at the `\.` that ends the data.
     pub fn copied_line(&mut self, max_fields: usize) -> anyhow::Result<Option<Vec<Vec<u8>>>> {
         let line = self.line;
         let mut fields = Vec::new();

@@ -35,7 +35,7 @@ impl Scratch {
         files: &[PathBuf],
         options: &Options,
         schema: &str,
-        mut add: impl FnMut(&mut dyn Connection, &Row<'_>, &Cells<'_>, Origin) -> anyhow::Result<()>,
+        mut add: impl FnMut(&mut dyn Connection, &Row, &Cells, Origin) -> anyhow::Result<()>,
     ) -> anyhow::Result<Self> {
         let mut db = SqliteSession::scratch()?;
         db.script(&format!("{SETTINGS}; {schema}; BEGIN"))?;

@@ -196,7 +196,8 @@ impl<R: BufRead> Dump<'_, R> {
         }
     }
 
-    /// Reads a table's name and any list of columns after it. `None` for a table that is not wanted.
+    /// Reads a table's name and any list of columns after it. `None` for a table that is not
+    /// wanted.
     fn table_and_columns(&mut self) -> anyhow::Result<Option<(Table, Columns)>> {
         let name = self.table_name()?;
         if !self.tables.may_want(&name) {

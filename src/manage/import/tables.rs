@@ -153,7 +153,8 @@ impl Options {
         match self.users {
             None => "expected an SQL dump, or CSV whose header names the columns of a TCX table",
             Some(_) => {
-                "expected an SQL dump, or CSV whose header has the columns of --table or of --column"
+                "expected an SQL dump, or CSV whose header has the columns of --table or of \
+                 --column"
             }
         }
     }

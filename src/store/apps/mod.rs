@@ -18,8 +18,8 @@ use crate::util::secret::Seal;
 use crate::util::text;
 
 const COLUMNS: &str = "folded_id, app_id, name, parent, keys, active, suspended, deleted_at, \
-    stopped_here, rotated_at, \
-                       old_key_until, old_key_used_at, policy, created_at, legacy_id, legacy_parent_id";
+    stopped_here, rotated_at, old_key_until, old_key_used_at, policy, created_at, legacy_id, \
+    legacy_parent_id";
 
 impl Store {
     /// The app with this id, in any state.

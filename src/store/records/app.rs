@@ -16,7 +16,8 @@ pub struct App {
     pub id: CompactString,
     pub name: CompactString,
     pub parent: Option<String>,
-    /// The number by which the API's own tables refer to it. Apps have one from the first import on.
+    /// The number by which the API's own tables refer to it. Apps have one from the first import
+    /// on.
     pub legacy_id: Option<i64>,
     pub legacy_parent_id: Option<i64>,
     pub keys: AppKeys,

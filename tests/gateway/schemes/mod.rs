@@ -150,7 +150,9 @@ fn each_preset_takes_its_vendors_secret_and_signature() {
 #[test]
 fn a_key_opens_only_its_apps_schemes() {
     let routes = route("/", "all theirs", "");
-    let scheme = "read = [{ header = 'S', pattern = '{key_id}:{signature}' }]\ntext = '{path}'\nalgorithm = 'hmac-sha256'";
+    let scheme = "read = [{ header = 'S', pattern = '{key_id}:{signature}' }]
+        text = '{path}'
+        algorithm = 'hmac-sha256'";
     let gateway = start(&format!("{scheme}{routes}"), KEY);
     gateway.add_app("shop");
     let signed =
@@ -240,7 +242,8 @@ fn a_signed_header_has_one_value_that_reaches_the_api() {
 #[test]
 fn a_timestamp_counts_only_where_it_is_signed() {
     let scheme = "app = 'partner'\nalgorithm = 'hmac-sha256'\ntext = '{body}'
-        read = [{ header = 'S', pattern = '{signature}' }, { param = 'ts', pattern = '{timestamp}' }]";
+        read = [{ header = 'S', pattern = '{signature}' },
+                { param = 'ts', pattern = '{timestamp}' }]";
     let gateway = start(scheme, KEY);
     let fresh = format!("ts={}", jwt::now());
     gateway.forward(post("/").header("S", hex_mac(&fresh)).form(fresh.clone()));

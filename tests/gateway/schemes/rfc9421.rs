@@ -35,7 +35,8 @@ fn the_rfcs_example_verifies() {
     let key =
         "uzvJfB4u3N0Jy4T7NZ75MDVcr8zSTInedJtkgcu46YW4XByzNJjxBdtjUkdJPBtbmHhIDi6pcl8jsasjlTMtDQ==";
     let gateway = start(
-        "preset = 'rfc9421'\nsecret_encoding = 'base64'\nrequire = ['date']\nmax_clock_skew = 'off'",
+        "preset = 'rfc9421'\nsecret_encoding = 'base64'\nrequire = ['date']
+         max_clock_skew = 'off'",
         KEY,
     );
     gateway.cli(&format!(

@@ -32,7 +32,8 @@ enum Material {
 }
 
 impl PublicKey {
-    /// `None` for a key of another kind or use. `rsa` is the algorithm of an RSA key that names none.
+    /// `None` for a key of another kind or use. `rsa` is the algorithm of an RSA key that names
+    /// none.
     pub fn from_jwk(jwk: &Value, rsa: Algorithm) -> Option<Self> {
         let may_verify = jwk["use"].as_str().is_none_or(|purpose| purpose == "sig")
             && jwk["key_ops"]

@@ -179,9 +179,12 @@ impl Entry {
                 .filter(|route| route.need != need && method != "HEAD")
             {
                 notes.insert(format!(
-                    "{method} {} was {}, and gets the stricter {need}: a prefix cannot tell it from \
-                     the other routes under /{}",
-                    route.uri, route.need, prefix.join("/")));
+                    "{method} {} was {}, and gets the stricter {need}: a prefix cannot tell it \
+                     from the other routes under /{}",
+                    route.uri,
+                    route.need,
+                    prefix.join("/")
+                ));
             }
             by_method.insert(method.clone(), need);
         }

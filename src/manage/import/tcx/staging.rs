@@ -1,4 +1,5 @@
-//! TCX's rows in the scratch database, where tokens are joined to their apps and duplicates are found.
+//! TCX's rows in the scratch database, where tokens are joined to their apps and duplicates are
+//! found.
 
 use anyhow::{bail, ensure};
 

@@ -62,7 +62,8 @@ const PACKAGES: [Package; 3] = [
     },
     Package {
         table: REAUTH_TABLE,
-        columns: "id user_id name token abilities last_accessed_at expires_at created_at updated_at",
+        columns: "id user_id name token abilities last_accessed_at expires_at created_at \
+            updated_at",
         roles: &[(Role::Subject, "user_id")],
     },
 ];

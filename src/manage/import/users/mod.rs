@@ -68,8 +68,8 @@ pub(super) async fn import(
     {
         ensure!(
             earlier == *model,
-            "the guard {} has tokens of {earlier}, whose ids overlap with those of {model}: give each \
-             model a guard of its own",
+            "the guard {} has tokens of {earlier}, whose ids overlap with those of {model}: \
+             give each model a guard of its own",
             selection.guard
         );
     }

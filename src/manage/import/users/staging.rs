@@ -112,7 +112,8 @@ impl<'a> Reader<'a> {
             (_, []) => Ok(None),
             (None, [only]) => Ok(Some(only.clone())),
             (None, _) => bail!(
-                "the table has tokens of several models, whose ids overlap: choose one with --model from {listed}"
+                "the table has tokens of several models, whose ids overlap: choose one with \
+                 --model from {listed}"
             ),
             (Some(chosen), _) if self.has_chosen_model => Ok(Some(chosen.clone())),
             (Some(chosen), _) => {

@@ -1,8 +1,8 @@
 //! The store's side of an import: all or nothing, without holding the write lock for long.
 //!
 //! New tokens, which may be millions, go in by small transactions and stay invisible. One last
-//! transaction writes the apps or subjects, changes the tokens that were there before, and makes the new ones
-//! visible.
+//! transaction writes the apps or subjects, changes the tokens that were there before, and makes
+//! the new ones visible.
 
 mod apps;
 mod grants;

@@ -212,7 +212,8 @@ impl ImportedToken {
         if self.group.is_none() {
             return Ok(false);
         }
-        let sql = "SELECT id FROM tokens WHERE family = ?1 AND kind = 'refresh' AND revoked_at >= ?2 LIMIT 1";
+        let sql = "SELECT id FROM tokens WHERE family = ?1 AND kind = 'refresh'
+            AND revoked_at >= ?2 LIMIT 1";
         let since = self.created_at.unwrap_or(Timestamp::UNIX_EPOCH);
         Ok(db
             .one(sql, &values![self.family(), since], Row::take::<i64>)?
