@@ -142,10 +142,11 @@ fn a_cached_request_does_not_read_the_database() {
     gateway.add_app("cold");
     let access = tokens(gateway.address, "shop").0;
     gateway.forward(get("/").twtc(&access));
-    open(&gateway)
-        .execute_batch("ALTER TABLE apps RENAME TO a; ALTER TABLE tokens RENAME TO t")
-        .unwrap();
+    gateway.sql("UPDATE apps SET keys = x'ff'; DELETE FROM tokens");
     assert_eq!(gateway.verdict(get("/").twtc(&access)), "forwarded");
+
+    // This comes second, since a changed schema looks like a restore and empties the cache.
+    gateway.sql("ALTER TABLE apps RENAME TO a; ALTER TABLE tokens RENAME TO t");
     for uncached in [
         get("/").by("cold", KEY),
         get("/").by("unknown", KEY),

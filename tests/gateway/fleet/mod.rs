@@ -123,7 +123,7 @@ fn tokens_work_everywhere_at_once_and_revocations_within_100_ms() {
     let fleet = Fleet::start();
     assert_eq!(
         sql(&fleet.database, "SELECT version FROM schema_version").unwrap(),
-        ["1"]
+        ["2"]
     );
     for node in 0..3 {
         let app = get("/").twtc(&tokens(fleet.nodes[node].address, "shop").0);
@@ -414,7 +414,7 @@ fn round_trips_are_as_the_manual_says() {
         per_request(&mut |_| reauthorize("shop", &tokens(other, "shop").1)),
         per_request(&mut |_| refresh(&fleet.issue(0).1)),
     ];
-    assert_eq!(measured, [0.0, 1.0, 1.0, 4.0, 18.0, 19.0]);
+    assert_eq!(measured, [0.0, 1.0, 1.0, 4.0, 20.0, 19.0]);
 
     let redis = Cable::to(fleet.redis_address);
     let node = Gateway::start(&format!(
