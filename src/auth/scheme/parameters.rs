@@ -138,15 +138,14 @@ impl<'a> Parameters<'a> {
                 .iter()
                 .any(|name| *name.as_bytes() == *param.name)
                 || scheme.is_signature_param(&param.name);
-            let (is_listed, is_signed_whole) = match source {
-                ParamSource::Query => (uses.query_params, uses.whole_query),
-                ParamSource::Body => (uses.body_params, uses.whole_body),
-            };
+            let is_listed = uses.signs_params_of(source);
             if is_listed && !is_excluded && matches!(param.shape, Shape::File | Shape::Nested) {
                 return Err(UNSIGNABLE);
             }
             if !is_listed || is_excluded || (rules.skip_empty && param.value.is_empty()) {
-                unsigned.extend((!is_signed_whole).then_some(param));
+                if !uses.signs_bytes_of(source) {
+                    unsigned.push(param);
+                }
                 continue;
             }
             signed_names.push(param.php_name());

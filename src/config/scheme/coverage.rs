@@ -23,12 +23,9 @@ impl Described {
 
     /// Whether a parameter of this name is signed when it stands in `source`.
     pub fn signs_param(&self, name: &str, source: ParamSource) -> bool {
-        let (is_whole, is_listed) = match source {
-            ParamSource::Query => (self.uses.whole_query, self.uses.query_params),
-            ParamSource::Body => (self.uses.whole_body, self.uses.body_params),
-        };
-        is_whole
-            || (is_listed && !self.params.exclude.iter().any(|excluded| excluded == name))
+        let is_excluded = self.params.exclude.iter().any(|excluded| excluded == name);
+        self.uses.signs_bytes_of(source)
+            || (self.uses.signs_params_of(source) && !is_excluded)
             || self
                 .signed_parts()
                 .iter()

@@ -75,6 +75,23 @@ pub struct Uses {
     pub body_params: bool,
 }
 
+impl Uses {
+    pub fn signs_bytes_of(&self, source: ParamSource) -> bool {
+        match source {
+            ParamSource::Query => self.whole_query,
+            ParamSource::Body => self.whole_body,
+        }
+    }
+
+    /// Whether `{params}` is signed, and has this source's parameters.
+    pub fn signs_params_of(&self, source: ParamSource) -> bool {
+        match source {
+            ParamSource::Query => self.query_params,
+            ParamSource::Body => self.body_params,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hash {
     Md5,
