@@ -164,6 +164,9 @@ impl Manager<'_> {
         let fitting: BTreeSet<String> = only(of_app, Finding::ClockSkew)
             .filter_map(|skew| self.fitting_zone(skew))
             .collect();
+        if fitting.is_empty() {
+            return Ok(());
+        }
         let Some(app) = self.store.app(&of_app[0].event.app).await? else {
             return Ok(());
         };
