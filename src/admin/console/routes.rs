@@ -5,7 +5,8 @@ use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::page::{Frame, Listing, PAGE_SIZE, Visit, render};
-use crate::config::{Auth, Config, Mode, Route};
+use crate::auth::Policy;
+use crate::config::{Auth, Mode};
 use crate::http::reply::Reply;
 
 #[derive(Template)]
@@ -17,25 +18,25 @@ struct Routes<'a> {
 }
 
 pub fn page(visit: &Visit) -> Reply {
-    let config = &visit.snapshot.config;
     let search = visit.form.get("q");
     let wanted = search.to_lowercase();
-    let is_wanted = |route: &Route| {
-        let names = [
-            route.name(),
-            route.pattern().to_string(),
-            route.upstream.clone(),
-        ];
+    let is_wanted = |Policy { name, route, .. }: &Policy| {
+        let names = [name, &route.pattern().to_string(), &route.upstream];
         names
             .iter()
             .any(|name| name.to_lowercase().contains(&wanted))
     };
-    let numbered = config.routes.iter().zip(1..);
+    let numbered = visit
+        .snapshot
+        .routes
+        .iter()
+        .map(|route| &route.policy)
+        .zip(1..);
     let found = numbered
         .skip(visit.form.get("after").parse().unwrap_or(0))
-        .filter(|(route, _)| is_wanted(route))
+        .filter(|(policy, _)| is_wanted(policy))
         .take(PAGE_SIZE + 1)
-        .map(|(route, number)| record(number, route, config));
+        .map(|(policy, number)| record(number, policy));
     let listing = Listing::new(visit, found.collect(), "number");
     render(
         StatusCode::OK,
@@ -47,7 +48,8 @@ pub fn page(visit: &Visit) -> Reply {
     )
 }
 
-fn record(number: usize, route: &Route, config: &Config) -> Value {
+fn record(number: usize, policy: &Policy) -> Value {
+    let route = &policy.route;
     let pattern = route.pattern().to_string();
     let state = match (&route.auth, route.mode) {
         (Auth::Public, _) => "public",
@@ -56,16 +58,17 @@ fn record(number: usize, route: &Route, config: &Config) -> Value {
     };
     json!({
         "number": number,
-        "name": Some(route.name()).filter(|name| *name != pattern),
+        "name": Some(&policy.name).filter(|name| **name != pattern),
         "pattern": pattern,
         "state": state,
         "admits": route.auth.to_string(),
-        "conditions": conditions(route, config),
+        "conditions": conditions(policy),
         "upstream": route.upstream,
     })
 }
 
-fn conditions(route: &Route, config: &Config) -> Vec<String> {
+fn conditions(policy: &Policy) -> Vec<String> {
+    let route = &policy.route;
     let mut conditions = Vec::new();
     if route
         .auth
@@ -73,10 +76,7 @@ fn conditions(route: &Route, config: &Config) -> Vec<String> {
         .iter()
         .any(|requirement| requirement.app.is_some())
     {
-        conditions.push(format!(
-            "signature {}",
-            route.signature.unwrap_or(config.tcx.signature)
-        ));
+        conditions.push(format!("signature {}", policy.signature));
     }
     if let Some(abilities) = &route.abilities {
         conditions.push(format!("abilities {abilities}"));
