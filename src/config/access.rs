@@ -63,7 +63,7 @@ impl Auth {
     }
 
     /// Parsing cannot tell a scheme's name from a guard's. An unknown name is left as the guard.
-    pub(super) fn sort_names(
+    pub(super) fn resolve_names(
         &mut self,
         is_guard: impl Fn(&str) -> bool,
         is_scheme: impl Fn(&str) -> bool,

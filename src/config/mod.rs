@@ -201,11 +201,11 @@ impl Config {
             self.schemes.insert(name, Arc::new(scheme));
         }
         for (index, route) in self.routes.iter_mut().enumerate() {
-            let sorted = route.auth.sort_names(
+            let resolved = route.auth.resolve_names(
                 |name| self.guards.contains_key(name),
                 |name| self.schemes.contains_key(name),
             );
-            sorted.map_err(|message| {
+            resolved.map_err(|message| {
                 self.source
                     .problem(&format!("routes[{index}].auth"), message)
             })?;
