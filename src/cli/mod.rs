@@ -169,7 +169,7 @@ impl Command {
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     // Those libraries that are not handed one use the process's default.
-    drop(std::sync::Arc::unwrap_or_clone(crate::net::tls::trust::cryptography()).install_default());
+    drop(std::sync::Arc::unwrap_or_clone(crate::net::tls::cryptography()).install_default());
     let result = run(arguments);
     telemetry::flush_logging();
     match result {

@@ -1,7 +1,17 @@
-//! Base64 as clients and providers really write it.
+//! Hex, and base64 as clients and providers really write it.
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
+/// In lower case. Like [`decode_hex`], it does not branch on the bytes, which may be a secret.
+pub fn hex(bytes: impl AsRef<[u8]>) -> String {
+    base16ct::lower::encode_string(bytes.as_ref())
+}
+
+/// In either case.
+pub fn decode_hex(digits: impl AsRef<[u8]>) -> Option<Vec<u8>> {
+    base16ct::mixed::decode_vec(digits).ok()
+}
 
 /// Clients leave out the padding, and Android's breaks lines.
 pub fn decode_base64(encoded: &[u8]) -> Option<Vec<u8>> {

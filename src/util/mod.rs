@@ -7,6 +7,7 @@ pub mod files;
 pub mod json;
 pub mod occupancy;
 pub mod secret;
+pub mod short_rsa;
 pub mod single_flight;
 pub mod suffixes;
 pub mod task;

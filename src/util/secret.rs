@@ -1,7 +1,9 @@
 //! Making, comparing and sealing secrets.
 
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
-use ring::hkdf;
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
+use aws_lc_rs::hkdf;
+use hmac::digest::Output;
+use hmac::{EagerHash, Hmac, KeyInit, Mac};
 pub use secrecy::{ExposeSecret, SecretString as Secret};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -32,6 +34,11 @@ pub fn same(a: &[u8], b: &[u8]) -> bool {
         .as_slice()
         .ct_eq(Sha256::digest(b).as_slice())
         .into()
+}
+
+pub fn hmac<H: EagerHash>(key: &[u8], text: &[u8]) -> Output<Hmac<H>> {
+    let mac = Hmac::<H>::new_from_slice(key).expect("HMAC takes a key of any length");
+    mac.chain_update(text).finalize().into_bytes()
 }
 
 /// The start of SHA-256, for where a number must stand for some bytes on every node alike.

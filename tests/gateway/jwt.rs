@@ -389,11 +389,11 @@ fn a_client_can_ask_for_its_new_props() {
 #[test]
 fn a_jwt_for_another_purpose_or_bound_to_a_key_is_refused() {
     let gateway = Gateway::start(&config(""));
-    let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
+    let key = aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, SECRET.as_bytes());
     let typed = |typ: &str| {
         let header = json!({ "alg": "HS256", "typ": typ });
         assemble(&header, &claims(json!({})), |signed| {
-            ring::hmac::sign(&key, signed).as_ref().into()
+            aws_lc_rs::hmac::sign(&key, signed).as_ref().into()
         })
     };
     let tokens = [

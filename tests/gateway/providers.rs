@@ -251,6 +251,42 @@ fn each_key_verifies_only_its_own_algorithm() {
 }
 
 #[test]
+fn an_rsa_key_may_be_a_few_bits_short_of_2048() {
+    let fixture: Value = serde_json::from_str(include_str!("../fixtures/short-rsa.json")).unwrap();
+    let tokens = fixture["tokens"].as_array().unwrap();
+    assert_eq!(tokens.len(), 12);
+    let gateway = start(GUARD, &fixture);
+    for token in tokens.iter().map(|token| token.as_str().unwrap()) {
+        let (signed, signature) = token.rsplit_once('.').unwrap();
+        let (header, _) = signed.split_once('.').unwrap();
+        let named: Value =
+            serde_json::from_slice(&URL_SAFE_NO_PAD.decode(header).unwrap()).unwrap();
+        let algorithm = text(&named, "alg");
+        gateway.configure(&format!(
+            "{GUARD}algorithm = '{algorithm}'{}",
+            route("/", "sso", "")
+        ));
+        assert!(gateway.reload());
+
+        let other_claims = url64(claims(json!({ "iss": "i", "aud": "a" })).to_string());
+        let mut other_signature = URL_SAFE_NO_PAD.decode(signature).unwrap();
+        other_signature[255] ^= 1;
+        let sent = [
+            token.to_owned(),
+            format!("{header}.{other_claims}.{signature}"),
+            format!("{signed}.{}", url64(other_signature)),
+            format!("{signed}.{}", url64([0; 256])),
+        ];
+        let is_admitted = |token: String| gateway.verdict(get("/").bearer(&token)) == "forwarded";
+        assert_eq!(
+            sent.map(is_admitted),
+            [true, false, false, false],
+            "{named}"
+        );
+    }
+}
+
+#[test]
 fn the_guard_names_the_algorithm_of_an_rsa_key_that_has_none() {
     let gateway = start(&format!("{GUARD}algorithm = 'PS256'"), rsa_set());
     let verdicts =

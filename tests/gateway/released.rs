@@ -4,7 +4,7 @@
 //! Those files are never written again. Each has its tokens beside it, and what that release's
 //! commands listed.
 
-use ring::hmac;
+use aws_lc_rs::hmac;
 
 use crate::support::jwt::{minted, now};
 use crate::support::servers::Postgres;

@@ -66,6 +66,23 @@ fn one_name_may_have_an_rsa_and_an_ecdsa_certificate() {
     }
 }
 
+#[test]
+fn a_key_may_be_of_the_curve_p_521() {
+    let key = KeyPair::from_pem(&fixture("p-521")).unwrap();
+    let params = CertificateParams::new(["api.test".to_owned()]).unwrap();
+    let file = params.self_signed(&key).unwrap().pem() + &fixture("p-521");
+    let (mut server, listen) = serving(&[&file]);
+    server.launch();
+    let client = Gateway::start("");
+    client.write("ca.pem", &file);
+    client.configure(&format!(
+        "[upstreams.legacy]\nservers = ['https://{listen}']\nca_file = 'ca.pem'
+         tls_name = 'api.test'"
+    ));
+    assert!(client.reload());
+    assert_eq!(client.verdict(get("/").owtc()), "forwarded");
+}
+
 /// The client is another gateway, which takes only the certificate in its `ca_file`.
 #[test]
 fn a_certificate_of_version_1_serves_its_common_name() {
@@ -96,7 +113,6 @@ fn a_key_is_refused_for_its_real_cause() {
             fixture("passphrase-traditional"),
             "encrypted with a passphrase",
         ),
-        (fixture("p-521"), "the curve P-521 is not supported"),
         (fixture("secp256k1"), "the curve secp256k1 is not supported"),
         (fixture("ed448"), "the key type Ed448 is not supported"),
         (fixture("rsa-1024"), "RSA of 1024 bits is not supported"),

@@ -3,16 +3,12 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 use jiff::Timestamp;
-use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
 use super::abilities::abilities_of;
+use super::jws::UnverifiedJwt;
 use super::size::{heap_of_json, heap_of_text};
-use super::source::malformed;
 use crate::config::{ClaimRules, TENANT_PLACEHOLDER};
 use crate::http::rejection::{GuardFailure, TokenProblem};
 use crate::store::TokenHash;
@@ -29,70 +25,10 @@ pub struct Claims {
     pub all: Value,
 }
 
-/// The payload, if `key` signed it with `algorithm`. Times are left to [`Claims::check_time`],
-/// which is given a clock.
-pub fn verify(
-    token: &[u8],
-    key: &DecodingKey,
-    algorithm: Algorithm,
-) -> Result<Value, GuardFailure> {
-    let mut signature_only = Validation::new(algorithm);
-    signature_only.required_spec_claims.clear();
-    signature_only.validate_exp = false;
-    signature_only.validate_nbf = false;
-    signature_only.validate_aud = false;
-    Ok(jsonwebtoken::decode(token, key, &signature_only)
-        .map_err(decoding_failure)?
-        .claims)
-}
-
-/// The library's own message is not logged, since it may quote the token.
-pub fn decoding_failure(error: jsonwebtoken::errors::Error) -> GuardFailure {
-    match error.kind() {
-        ErrorKind::InvalidSignature => GuardFailure::JwtSignature,
-        ErrorKind::InvalidAlgorithm | ErrorKind::InvalidAlgorithmName => GuardFailure::JwtAlgorithm,
-        ErrorKind::Base64(_) => malformed("a part of the JWT is not base64url"),
-        ErrorKind::Json(_) | ErrorKind::Utf8(_) => {
-            malformed("a part of the JWT is not the JSON that is expected")
-        }
-        _ => malformed("it is not a JWT"),
-    }
-}
-
 /// The key of a JWT's record in the store. No opaque token can have this hash, since none holds a
 /// line feed.
 pub fn record_hash(guard: &str, jti: &str) -> TokenHash {
     TokenHash::of(format!("{guard}\n{jti}").as_bytes())
-}
-
-/// For people to read. Nothing in it has been checked.
-pub struct UnverifiedJwt {
-    pub header: Value,
-    pub claims: Value,
-}
-
-impl UnverifiedJwt {
-    pub fn decode(token: &[u8]) -> Option<Self> {
-        Some(Self {
-            header: Self::part(token, 0)?,
-            claims: Self::part(token, 1)?,
-        })
-    }
-
-    pub fn part(token: &[u8], index: usize) -> Option<Value> {
-        let encoded = token.split(|&byte| byte == b'.').nth(index)?;
-        serde_json::from_slice(&decode_part(encoded)?).ok()
-    }
-}
-
-/// AWS's load balancer pads each part, which RFC 7515 forbids. It signs them as they are sent.
-pub fn decode_part(encoded: &[u8]) -> Option<Vec<u8>> {
-    let engine = if encoded.ends_with(b"=") {
-        URL_SAFE
-    } else {
-        URL_SAFE_NO_PAD
-    };
-    engine.decode(encoded).ok()
 }
 
 /// Passport writes its times as strings, such as "1700000000.123456".

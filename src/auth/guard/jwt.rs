@@ -5,21 +5,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header};
 use serde_json::{Value, json};
+use sha2::{Sha256, Sha384, Sha512};
 
 use super::claims;
 use super::claims::Claims;
 use super::issue::Minted;
+use super::jws::{self, SignedJwt};
 use super::size::check_credential;
 use super::verified::VerifiedCache;
 
 use crate::config;
-use crate::config::{Pointer, SecretEncoding, SecretRef, Source, check_strength};
+use crate::config::{Algorithm, Pointer, SecretEncoding, SecretRef, Source, check_strength};
 use crate::http::rejection::GuardFailure;
 use crate::store::{Family, Token, TokenHash, kind};
 use crate::util::clock;
-use crate::util::encoding::decode_either_base64;
+use crate::util::encoding::{self, decode_either_base64};
 use crate::util::secret::{self, ExposeSecret};
 
 /// How long a JWT's record outlives it, for clocks that differ and a grace period that is raised
@@ -29,9 +30,8 @@ const RECORD_MARGIN: Duration = Duration::from_hours(1);
 pub struct JwtGuard {
     name: String,
     pub config: config::JwtGuard,
-    algorithm: Algorithm,
-    signing_key: EncodingKey,
-    verifying_keys: Vec<DecodingKey>,
+    /// The first one signs.
+    secrets: Vec<Vec<u8>>,
     /// Differs from that of any other secrets.
     fingerprint: i64,
     verified: Arc<VerifiedCache>,
@@ -54,20 +54,11 @@ impl JwtGuard {
                 &key,
             )?);
         }
-        let all_in_hex: Vec<String> = secrets.iter().map(hex::encode).collect();
+        let all_in_hex: Vec<String> = secrets.iter().map(encoding::hex).collect();
         Ok(Self {
             name: name.to_owned(),
             config: config.clone(),
-            algorithm: match config.algorithm {
-                config::Algorithm::HS384 => Algorithm::HS384,
-                config::Algorithm::HS512 => Algorithm::HS512,
-                _ => Algorithm::HS256,
-            },
-            signing_key: EncodingKey::from_secret(secrets.first().map_or(&[], Vec::as_slice))?,
-            verifying_keys: secrets
-                .iter()
-                .map(|secret| DecodingKey::from_secret(secret))
-                .collect::<Result<_, _>>()?,
+            secrets,
             fingerprint: secret::fingerprint(all_in_hex.join(" ").as_bytes()),
             verified,
         })
@@ -87,13 +78,20 @@ impl JwtGuard {
     }
 
     fn verify_signature(&self, token: &[u8]) -> Result<Value, GuardFailure> {
-        for key in &self.verifying_keys {
-            match claims::verify(token, key, self.algorithm) {
-                Err(GuardFailure::JwtSignature) => continue,
-                verdict => return verdict,
-            }
+        let jwt = SignedJwt::of_secret(token, self.config.algorithm)?;
+        let is_signer = |key: &Vec<u8>| secret::same(&self.sign(key, jwt.signed), &jwt.signature);
+        if !self.secrets.iter().any(is_signer) {
+            return Err(GuardFailure::JwtSignature);
         }
-        Err(GuardFailure::JwtSignature)
+        jwt.claims()
+    }
+
+    fn sign(&self, key: &[u8], text: &[u8]) -> Vec<u8> {
+        match self.config.algorithm {
+            Algorithm::HS384 => secret::hmac::<Sha384>(key, text).to_vec(),
+            Algorithm::HS512 => secret::hmac::<Sha512>(key, text).to_vec(),
+            _ => secret::hmac::<Sha256>(key, text).to_vec(),
+        }
     }
 
     /// The claims that a new JWT in `template`'s family starts with.
@@ -133,7 +131,7 @@ impl JwtGuard {
         expires_at: Timestamp,
         now: Timestamp,
     ) -> Minted {
-        let jti = hex::encode(secret::random_bytes::<16>());
+        let jti = encoding::hex(secret::random_bytes::<16>());
         let expires_at = clock::whole_seconds(expires_at);
         claims["jti"] = json!(jti);
         claims["iat"] = json!(now.as_second());
@@ -141,10 +139,12 @@ impl JwtGuard {
         if let Some(props) = props {
             claims["props"] = props.clone();
         }
-        let signed = jsonwebtoken::encode(&Header::new(self.algorithm), &claims, &self.signing_key);
+        let header = json!({ "typ": "JWT", "alg": self.config.algorithm.as_ref() });
+        let key = self.secrets.first().map_or(&[][..], Vec::as_slice);
+        let signed = jws::encode(&header, &claims, |text| self.sign(key, text));
         let record = template.relative(self.record_hash(&jti), kind::JWT, now, Some(expires_at));
         Minted {
-            token: signed.expect("HMAC signs any JSON").into(),
+            token: signed.into(),
             record: Token {
                 prune_at: Some(self.record_needed_until(expires_at)),
                 ..record

@@ -7,6 +7,7 @@ pub mod claims;
 mod clients;
 pub mod endpoints;
 mod issue;
+mod jws;
 mod jwt;
 pub mod login;
 mod oauth;
@@ -22,8 +23,9 @@ pub mod verified;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use self::claims::{Claims, UnverifiedJwt};
+pub use self::claims::Claims;
 pub use self::issue::{IssueError, Issued, TokenRequest};
+pub use self::jws::{SignedJwt, UnverifiedJwt};
 pub use self::jwt::JwtGuard;
 pub use self::opaque::opaque_hash;
 pub use self::renewal::Renewal;

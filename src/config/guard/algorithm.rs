@@ -4,7 +4,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// As a JWT's `alg` names it.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema, strum::EnumString)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema, strum::EnumString, strum::AsRefStr,
+)]
 pub enum Algorithm {
     HS256,
     HS384,
@@ -18,7 +20,7 @@ pub enum Algorithm {
     ES256,
     ES384,
     ES512,
-    #[strum(serialize = "EdDSA", serialize = "Ed25519")]
+    #[strum(to_string = "EdDSA", serialize = "Ed25519")]
     EdDSA,
 }
 

@@ -14,7 +14,7 @@ use rustls::{CipherSuite, DistinguishedName, NamedGroup, ServerConfig, Signature
 use x509_parser::x509::X509Version;
 
 use super::clients::KeyPossession;
-use super::{pem, private_key, trust};
+use super::{cryptography, pem, private_key, trust};
 use crate::config::Config;
 
 /// A chain with its key.
@@ -86,6 +86,7 @@ fn is_usable(scheme: SignatureScheme, hello: &ClientHello<'_>) -> bool {
         S::RSA_PKCS1_SHA256 | S::RSA_PKCS1_SHA384 | S::RSA_PKCS1_SHA512 => !offers_1_3,
         S::ECDSA_NISTP256_SHA256 => offers_1_3 || has_curve(NamedGroup::secp256r1),
         S::ECDSA_NISTP384_SHA384 => offers_1_3 || has_curve(NamedGroup::secp384r1),
+        S::ECDSA_NISTP521_SHA512 => offers_1_3 || has_curve(NamedGroup::secp521r1),
         _ => true,
     }
 }
@@ -144,7 +145,7 @@ impl Certificates {
         }
         let ticketer = match previous {
             Some(old) => old.ticketer.clone(),
-            None => rustls::crypto::ring::Ticketer::new()?,
+            None => rustls::crypto::aws_lc_rs::Ticketer::new()?,
         };
         Ok(Arc::new(Self {
             files,
@@ -158,7 +159,7 @@ impl Certificates {
         if self.files.is_empty() && self.ordered.is_none() {
             return Ok(None);
         }
-        let mut tls = ServerConfig::builder_with_provider(trust::cryptography())
+        let mut tls = ServerConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(self.clone());

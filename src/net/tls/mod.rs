@@ -2,8 +2,11 @@
 
 pub mod certificates;
 pub mod clients;
+mod cryptography;
 pub mod der;
 pub mod pem;
 pub mod private_key;
 pub mod trust;
 pub mod validity;
+
+pub use self::cryptography::cryptography;

@@ -1,5 +1,6 @@
 //! Finds a certificate's private key in a PEM file, or says why it cannot be used.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,11 +11,11 @@ use x509_parser::der_parser::asn1_rs::{Any, Tag};
 use x509_parser::num_bigint::BigUint;
 
 use super::pem::{self, Kind, Section};
-use super::{der, trust};
+use super::{cryptography, der};
 use crate::config::Source;
 
-const SUPPORTED: &str = "use RSA of 2048, 3072 or 4096 bits, P-256, P-384 or Ed25519";
-const RSA_BITS: [u64; 3] = [2048, 3072, 4096];
+const SUPPORTED: &str = "use RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
+const RSA_BITS: RangeInclusive<u64> = 2048..=8192;
 
 /// Joins `chain` with its key from the file that `key` names. `chain_name` is for the error.
 pub fn read(
@@ -67,7 +68,7 @@ fn signing_key(section: &Section) -> Option<anyhow::Result<Arc<dyn SigningKey>>>
         }
         _ => return None,
     };
-    let loaded = trust::cryptography().key_provider.load_private_key(key);
+    let loaded = cryptography().key_provider.load_private_key(key);
     // The library gives one error for every cause.
     Some(loaded.map_err(|_| {
         why_unusable(section.kind, &section.der).unwrap_or_else(|| anyhow!("the key is damaged"))
@@ -114,7 +115,10 @@ fn why_not_curve(curve: &Any<'_>, key: &[u8]) -> Option<anyhow::Error> {
         ));
     }
     let id = curve.as_oid().ok()?.to_id_string();
-    if !matches!(id.as_str(), "1.2.840.10045.3.1.7" | "1.3.132.0.34") {
+    if !matches!(
+        id.as_str(),
+        "1.2.840.10045.3.1.7" | "1.3.132.0.34" | "1.3.132.0.35"
+    ) {
         return Some(unsupported(&format!("the curve {}", name_of(&id))));
     }
     // After the header of its bit string, a point with both coordinates starts with 4.
@@ -134,7 +138,6 @@ fn name_of(id: &str) -> &str {
         "1.3.101.113" => "Ed448",
         "1.2.840.10045.3.1.1" => "P-192",
         "1.3.132.0.33" => "P-224",
-        "1.3.132.0.35" => "P-521",
         "1.3.132.0.10" => "secp256k1",
         "1.3.36.3.3.2.8.1.1.7" => "brainpoolP256r1",
         "1.3.36.3.3.2.8.1.1.11" => "brainpoolP384r1",

@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WantsClientCert, verify_server_cert_signed_by_trust_anchor};
-use rustls::crypto::{
-    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key,
-};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
@@ -18,17 +16,9 @@ use rustls::{
 use webpki::RawPublicKeyEntity;
 use x509_parser::prelude::X509Certificate;
 
-use super::pem;
 use super::validity::Validity;
+use super::{cryptography, pem};
 use crate::config::Source;
-
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but it builds with only a C compiler"
-)]
-pub fn cryptography() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
 
 /// The authorities in `ca_file` alone, or else the system's.
 fn authorities(

@@ -9,7 +9,7 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::server::ClientHello;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
-use crate::net::tls::trust;
+use crate::net::tls::cryptography;
 use crate::store::Store;
 
 const PROTOCOL: &[u8] = b"acme-tls/1";
@@ -40,7 +40,7 @@ pub async fn server_config(domain: &str, store: &Store) -> anyhow::Result<Arc<Se
     let chain = vec![params.self_signed(&key)?.der().clone()];
 
     // The usual constructor would refuse the extension, which is critical.
-    let cryptography = trust::cryptography();
+    let cryptography = cryptography();
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     let pair = CertifiedKey::new(chain, cryptography.key_provider.load_private_key(key)?);
     let mut tls = ServerConfig::builder_with_provider(cryptography)

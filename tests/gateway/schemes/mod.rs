@@ -1,4 +1,4 @@
-//! Signing schemes. Requests are signed with ring, which the gateway does not verify them with.
+//! Signing schemes. Requests are signed with aws-lc-rs, which the gateway does not verify them with.
 
 mod client_credentials;
 mod explain;
@@ -8,9 +8,9 @@ mod several_signatures;
 mod shadowing;
 mod webhooks;
 
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use ring::hmac;
 use sha2::{Digest, Sha256};
 
 use crate::support::*;

@@ -20,9 +20,8 @@ pub struct Pair {
     pub key: String,
 }
 
-#[expect(deprecated, reason = "ring is what the gateway has")]
 pub fn cryptography() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
 impl Authority {

@@ -1,8 +1,8 @@
-//! JWTs made with ring, which the gateway does not verify them with.
+//! JWTs made with aws-lc-rs, which the gateway does not verify them with.
 
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use ring::hmac;
 use serde_json::{Value, json};
 
 pub const SECRET: &str = "a-secret-of-thirty-two-bytes-or-more";

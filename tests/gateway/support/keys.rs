@@ -1,15 +1,14 @@
 //! An identity provider's signing keys.
 
-use p521::ecdsa::signature::Signer;
-use ring::rand::SystemRandom;
-use ring::signature::{self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
 use super::jwt::{assemble, url64};
 
-/// ring cannot generate RSA keys. This one was made for the tests, and protects nothing.
+/// An RSA key is slow to generate. This one was made for the tests, and protects nothing.
 pub const RSA_PEM: &str = include_str!("../../fixtures/test-only-rsa.pem");
 
 pub struct Key {
@@ -20,13 +19,11 @@ pub struct Key {
 enum Pair {
     Rsa(Box<RsaKeyPair>, &'static dyn signature::RsaEncoding),
     Ec(Box<EcdsaKeyPair>),
-    P521(Box<p521::ecdsa::SigningKey>),
     Ed(Ed25519KeyPair),
 }
 
 impl Key {
     pub fn new(algorithm: &'static str) -> Self {
-        let random = SystemRandom::new();
         let rsa = |padding| {
             let key = PrivatePkcs8KeyDer::from_pem_slice(RSA_PEM.as_bytes()).unwrap();
             Pair::Rsa(
@@ -36,14 +33,7 @@ impl Key {
                 padding,
             )
         };
-        let ec = |curve| {
-            let key = EcdsaKeyPair::generate_pkcs8(curve, &random).unwrap();
-            Pair::Ec(
-                EcdsaKeyPair::from_pkcs8(curve, key.as_ref(), &random)
-                    .unwrap()
-                    .into(),
-            )
-        };
+        let ec = |curve| Pair::Ec(EcdsaKeyPair::generate(curve).unwrap().into());
         let pair = match algorithm {
             "RS256" => rsa(&signature::RSA_PKCS1_SHA256),
             "RS384" => rsa(&signature::RSA_PKCS1_SHA384),
@@ -53,11 +43,7 @@ impl Key {
             "PS512" => rsa(&signature::RSA_PSS_SHA512),
             "ES256" => ec(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
             "ES384" => ec(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
-            "ES512" => Pair::P521(
-                p521::ecdsa::SigningKey::from_slice(&[1; 66])
-                    .unwrap()
-                    .into(),
-            ),
+            "ES512" => ec(&signature::ECDSA_P521_SHA512_FIXED_SIGNING),
             _ => Pair::Ed(Ed25519KeyPair::from_seed_unchecked(&[1; 32]).unwrap()),
         };
         Self { algorithm, pair }
@@ -79,11 +65,11 @@ impl Key {
         };
         let mut jwk = match &self.pair {
             Pair::Rsa(key, _) => {
-                let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public());
+                let public = signature::RsaPublicKeyComponents::<Vec<u8>>::from(key.public_key());
                 json!({ "kty": "RSA", "use": "sig", "n": url64(public.n), "e": url64(public.e) })
             }
+            Pair::Ec(key) if self.algorithm == "ES512" => ec(key.public_key().as_ref(), "521"),
             Pair::Ec(key) => ec(key.public_key().as_ref(), &self.algorithm[2..]),
-            Pair::P521(key) => ec(key.verifying_key().to_sec1_point(false).as_bytes(), "521"),
             Pair::Ed(key) => {
                 json!({ "kty": "OKP", "crv": "Ed25519", "x": url64(key.public_key()) })
             }
@@ -114,9 +100,6 @@ impl Key {
                 .unwrap()
                 .as_ref()
                 .into(),
-            Pair::P521(key) => Signer::<p521::ecdsa::Signature>::sign(&**key, signed)
-                .to_bytes()
-                .to_vec(),
             Pair::Ed(key) => key.sign(signed).as_ref().into(),
         }
     }

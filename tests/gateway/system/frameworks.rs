@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
+use aws_lc_rs::hmac;
 use fastrand::Rng;
-use ring::hmac;
 
 use crate::support::client::FORM;
 use crate::support::*;

@@ -8,6 +8,7 @@ mod oauth1;
 mod proxies;
 mod schema;
 mod sign_in;
+mod tls;
 mod tutorial;
 mod whoami;
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::RwLock;
-use ring::hmac;
+use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
 use super::hashes::PasswordHash;
@@ -153,9 +153,6 @@ fn parse_line(line: &str) -> Result<(&str, Option<PasswordHash>), &'static str> 
 }
 
 fn tag_of(text: &[u8]) -> Tag {
-    static KEY: LazyLock<hmac::Key> =
-        LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &secret::random_bytes::<32>()));
-    let mut tag = Tag::default();
-    tag.copy_from_slice(hmac::sign(&KEY, text).as_ref());
-    tag
+    static KEY: LazyLock<[u8; 32]> = LazyLock::new(secret::random_bytes);
+    secret::hmac::<Sha256>(&*KEY, text).into()
 }

@@ -3,7 +3,7 @@
 use rustls::pki_types::SubjectPublicKeyInfoDer;
 use webpki::RawPublicKeyEntity;
 
-use crate::net::tls::{der, trust};
+use crate::net::tls::{cryptography, der};
 
 /// Both start with the signed part, which its algorithm and its signature follow.
 pub fn is_signed_by(document: &[u8], key: &SubjectPublicKeyInfoDer<'_>) -> bool {
@@ -18,7 +18,7 @@ pub fn is_signed_by(document: &[u8], key: &SubjectPublicKeyInfoDer<'_>) -> bool 
     let [0, signature @ ..] = bits.data else {
         return false;
     };
-    let algorithms = trust::cryptography().signature_verification_algorithms.all;
+    let algorithms = cryptography().signature_verification_algorithms.all;
     algorithms.iter().any(|&algorithm| {
         algorithm.signature_alg_id().as_ref() == named.data
             && key.verify_signature(algorithm, signed, signature).is_ok()

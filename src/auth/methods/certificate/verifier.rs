@@ -12,7 +12,7 @@ use super::anchors::{Anchors, UNKNOWN_ISSUER};
 use super::revocation::Lists;
 use crate::config::{CertificateGuard, Source};
 use crate::http::rejection::GuardFailure;
-use crate::net::tls::{pem, trust};
+use crate::net::tls::{cryptography, pem};
 
 const MAX_CHAIN: usize = 16;
 /// The search for a path tries every order of the certificates that share a name.
@@ -39,7 +39,7 @@ impl Verifier {
         Ok(Self {
             anchors: pem::read(source, &ca_file, &config.ca_file, "PEM certificates", parse)?,
             lists,
-            algorithms: trust::cryptography().signature_verification_algorithms.all,
+            algorithms: cryptography().signature_verification_algorithms.all,
         })
     }
 

@@ -1,15 +1,12 @@
 //! A provider's keys, in each form in which providers publish them.
 
 use anyhow::{Context, bail, ensure};
-use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::key_issuer;
 use super::public_key::PublicKey;
-use crate::auth::guard::UnverifiedJwt;
-use crate::auth::guard::claims::decode_part;
-use crate::auth::guard::size::{check_credential, check_document};
-use crate::auth::guard::source::malformed;
+use crate::auth::guard::SignedJwt;
+use crate::auth::guard::size::check_document;
 use crate::config::Algorithm;
 use crate::http::rejection::GuardFailure;
 use crate::net::tls::pem;
@@ -31,52 +28,6 @@ struct NamedKey {
     /// The only one that the key may sign for.
     issuer: Option<String>,
     key: PublicKey,
-}
-
-/// A JWT that claims a public key's signature.
-pub struct SignedJwt<'a> {
-    algorithm: Algorithm,
-    key_id: Option<String>,
-    signed: &'a [u8],
-    signature: Vec<u8>,
-    /// As JSON text, which is not built into a value until a key has vouched for it.
-    claims: Vec<u8>,
-}
-
-impl<'a> SignedJwt<'a> {
-    pub fn parse(token: &'a [u8]) -> Result<Self, GuardFailure> {
-        check_credential(token)?;
-        let mut dots = memchr::memchr_iter(b'.', token);
-        let (Some(first_dot), Some(last_dot), None) = (dots.next(), dots.next(), dots.next())
-        else {
-            return Err(malformed("it is not a JWT"));
-        };
-        let claims = decode_part(&token[first_dot + 1..last_dot]);
-        let claims = claims.filter(|json| serde_json::from_slice::<IgnoredAny>(json).is_ok());
-        let (Some(header), Some(claims)) = (UnverifiedJwt::part(token, 0), claims) else {
-            return Err(malformed("it is not a JWT"));
-        };
-        if !header["crit"].is_null() {
-            return Err(malformed(
-                "the JWT has an extension that must be understood",
-            ));
-        }
-        let algorithm = header["alg"]
-            .as_str()
-            .and_then(|name| name.parse::<Algorithm>().ok());
-        let Some(signature) = decode_part(&token[last_dot + 1..]) else {
-            return Err(malformed("the JWT's signature is not base64url"));
-        };
-        Ok(Self {
-            algorithm: algorithm
-                .filter(|algorithm| !algorithm.is_hmac())
-                .ok_or(GuardFailure::JwtAlgorithm)?,
-            key_id: header["kid"].as_str().map(str::to_owned),
-            signed: &token[..last_dot],
-            signature,
-            claims,
-        })
-    }
 }
 
 impl KeySet {
@@ -146,9 +97,7 @@ impl KeySet {
         let is_signer = |own: &&NamedKey| own.key.verifies(jwt.signed, &jwt.signature);
         let mut failure = GuardFailure::JwtSignature;
         for signer in candidates.by_ref().take(MAX_KEYS_TRIED).filter(is_signer) {
-            let claims: Value = serde_json::from_slice(&jwt.claims)
-                .ok()
-                .ok_or_else(|| malformed("the JWT's claims are not JSON"))?;
+            let claims = jwt.claims()?;
             let bound_to = signer.issuer.as_deref();
             if bound_to.is_none_or(|issuer| key_issuer::covers(issuer, &claims, issuers)) {
                 return Ok(claims);

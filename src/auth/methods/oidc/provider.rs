@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::key_set::{KeySet, SignedJwt};
+use super::key_set::KeySet;
+use crate::auth::guard::SignedJwt;
 use crate::auth::guard::claims::{Claims, names_an_issuer_of};
 use crate::auth::guard::size::check_document;
 use crate::auth::guard::verified::VerifiedCache;
@@ -169,7 +170,10 @@ impl Provider {
         self.with_keys(token, |set| {
             let verify = || {
                 Claims::read(
-                    set.verify(SignedJwt::parse(token)?, &self.config.claims.issuers)?,
+                    set.verify(
+                        SignedJwt::of_public_key(token)?,
+                        &self.config.claims.issuers,
+                    )?,
                     token,
                     &self.guard,
                     &self.config.claims,
@@ -183,8 +187,10 @@ impl Provider {
     /// The claims of a JWT that one of the keys has signed. None of them is checked.
     pub async fn signed_claims(&self, token: &[u8]) -> Result<Value, Rejection> {
         let issuers = &self.config.claims.issuers;
-        self.with_keys(token, |set| set.verify(SignedJwt::parse(token)?, issuers))
-            .await
+        self.with_keys(token, |set| {
+            set.verify(SignedJwt::of_public_key(token)?, issuers)
+        })
+        .await
     }
 
     /// `None` until both it and the keys have been fetched.
@@ -219,11 +225,12 @@ impl Provider {
         let current = self.keys.load_full();
         match &current {
             Some(set) => match verify_with(set) {
-                Err(GuardFailure::JwtSignature) if !set.has_key_for(&SignedJwt::parse(token)?) => {}
+                Err(GuardFailure::JwtSignature)
+                    if !set.has_key_for(&SignedJwt::of_public_key(token)?) => {}
                 verdict => return Ok(verdict?),
             },
             // A token that no key could verify is no reason to fetch, or to respond 503.
-            None => drop(SignedJwt::parse(token)?),
+            None => drop(SignedJwt::of_public_key(token)?),
         }
         let rules = &self.config.claims;
         if !rules.issuers.is_empty() && !names_an_issuer_of(token, rules) {

@@ -1,7 +1,6 @@
 //! One public key, with the one algorithm that it verifies.
 
-use p521::ecdsa::signature::Verifier;
-use ring::signature::{self, RsaPublicKeyComponents, UnparsedPublicKey};
+use aws_lc_rs::signature::{self, RsaPublicKeyComponents, UnparsedPublicKey};
 use serde_json::Value;
 use x509_parser::oid_registry::{
     OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_SIG_ED25519,
@@ -12,6 +11,7 @@ use x509_parser::public_key::RSAPublicKey;
 use crate::config::Algorithm;
 use crate::net::tls::pem::{Kind, Section};
 use crate::util::encoding::decode_either_base64;
+use crate::util::short_rsa::ShortKey;
 
 const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
 /// Each curve's name in a JWK, its object identifier, its algorithm, and the bytes in a coordinate.
@@ -134,16 +134,21 @@ impl PublicKey {
     pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         let point = match &self.material {
             Material::Rsa(key) => {
-                return rsa_parameters(self.algorithm)
-                    .is_some_and(|parameters| key.verify(parameters, message, signature).is_ok());
+                let Some(parameters) = rsa_parameters(self.algorithm) else {
+                    return false;
+                };
+                return match ShortKey::new(&key.n, &key.e) {
+                    Some(short) => short.verifies(parameters, message, signature),
+                    None => key.verify(parameters, message, signature).is_ok(),
+                };
             }
             Material::Point(point) => point,
         };
         let algorithm: &dyn signature::VerificationAlgorithm = match self.algorithm {
             Algorithm::ES256 => &signature::ECDSA_P256_SHA256_FIXED,
             Algorithm::ES384 => &signature::ECDSA_P384_SHA384_FIXED,
+            Algorithm::ES512 => &signature::ECDSA_P521_SHA512_FIXED,
             Algorithm::EdDSA => &signature::ED25519,
-            Algorithm::ES512 => return verify_p521(point, message, signature).is_ok(),
             _ => return false,
         };
         UnparsedPublicKey::new(algorithm, point)
@@ -162,12 +167,6 @@ fn rsa_parameters(algorithm: Algorithm) -> Option<&'static signature::RsaParamet
         Algorithm::PS512 => &signature::RSA_PSS_2048_8192_SHA512,
         _ => return None,
     })
-}
-
-/// ring does not have this curve.
-fn verify_p521(point: &[u8], message: &[u8], signature: &[u8]) -> Result<(), p521::ecdsa::Error> {
-    p521::ecdsa::VerifyingKey::from_sec1_bytes(point)?
-        .verify(message, &p521::ecdsa::Signature::from_slice(signature)?)
 }
 
 /// Java writes a zero byte before a number whose first bit is set.

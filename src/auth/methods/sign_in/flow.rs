@@ -111,11 +111,8 @@ impl Flow {
     }
 
     fn derived(&self, purpose: &str) -> Secret {
-        let key = ring::hmac::Key::new(
-            ring::hmac::HMAC_SHA256,
-            self.binding.expose_secret().as_bytes(),
-        );
-        let tag = ring::hmac::sign(&key, format!("{purpose} {}", self.id).as_bytes());
+        let key = self.binding.expose_secret().as_bytes();
+        let tag = secret::hmac::<Sha256>(key, format!("{purpose} {}", self.id).as_bytes());
         URL_SAFE_NO_PAD.encode(tag).into()
     }
 }
