@@ -186,7 +186,7 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
 
 pub fn new_request_id() -> HeaderValue {
     let mut digits = [0; 32];
-    hex::encode_to_slice(fastrand::u128(..).to_ne_bytes(), &mut digits)
+    base16ct::lower::encode(&fastrand::u128(..).to_ne_bytes(), &mut digits)
         .expect("two digits to a byte");
     HeaderValue::from_bytes(&digits).expect("hex digits are printable")
 }

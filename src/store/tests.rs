@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 use super::*;
 use crate::config::Config;
 use crate::config::Source;
+use crate::util::encoding;
 
 #[derive(Clone, Debug)]
 enum Operation {
@@ -242,7 +243,7 @@ fn released_migrations_are_unchanged() {
     let digests = |migrations: &[&str]| {
         migrations
             .iter()
-            .map(|sql| hex::encode(&Sha256::digest(sql)[..8]))
+            .map(|sql| encoding::hex(&Sha256::digest(sql)[..8]))
             .collect::<Vec<_>>()
     };
     assert_eq!(

@@ -13,6 +13,7 @@ use super::sent_forms::SentForms;
 use crate::auth::guard::source::cookie_value;
 use crate::http::headers;
 use crate::state::{AdminToken, AdminTokens};
+use crate::util::encoding;
 use crate::util::secret::{self, ExposeSecret, Secret};
 
 pub const LIFETIME: Duration = Duration::from_hours(8);
@@ -45,7 +46,7 @@ impl Login {
 impl Default for Sessions {
     fn default() -> Self {
         Self {
-            cookie_name: format!("tcx_console_{}", hex::encode(secret::random_bytes::<4>())),
+            cookie_name: format!("tcx_console_{}", encoding::hex(secret::random_bytes::<4>())),
             logins: Mutex::default(),
         }
     }

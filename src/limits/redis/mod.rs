@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 use self::client::{Client, Command, Failure};
 use super::{Key, Limit, PassClaim, SharedQuota};
 use crate::config::Config;
+use crate::util::encoding;
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
 static QUOTA: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("quota.lua")));
@@ -212,5 +213,5 @@ impl Command for UseQuota<'_> {
 }
 
 fn name(kind: &str, key: Key) -> String {
-    format!("tcx-gateway:{kind}:{}", hex::encode(key.0))
+    format!("tcx-gateway:{kind}:{}", encoding::hex(key.0))
 }

@@ -11,6 +11,7 @@ pub use self::requests::{AppSettings, KeyEnding, KeyRotation, NewApp};
 use super::{Cursor, ManageError, Manager, Result, check_id, invalid};
 use crate::config;
 use crate::store::{App, AppState, StoreError, TCX};
+use crate::util::encoding;
 use crate::util::secret;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -27,7 +28,7 @@ impl Manager<'_> {
     pub async fn create_app(&self, new: NewApp) -> Result<AppRecord> {
         let id = new
             .app_id
-            .unwrap_or_else(|| hex::encode(secret::random_bytes::<8>()));
+            .unwrap_or_else(|| encoding::hex(secret::random_bytes::<8>()));
         check_id("an app's id", &id)?;
         check_id("an app's name", &new.name)?;
         if let Some(parent) = &new.parent {

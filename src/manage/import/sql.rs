@@ -9,6 +9,7 @@ use super::columns::Columns;
 use super::lexer::{Dialect, Lexer, Token, unescaped};
 use super::rows::{Row, Visit};
 use super::tables::{FoundTables, Table, TableName};
+use crate::util::encoding;
 
 /// MySQL's own limit.
 const MAX_COLUMNS: usize = 4096;
@@ -262,7 +263,8 @@ impl<R: BufRead> Dump<'_, R> {
         let is_word = self.token == Token::Word;
         let text = self.name()?;
         let from_hex = |digits: &[u8]| {
-            hex::decode(digits).with_context(|| format!("line {line}: a hex value is malformed"))
+            encoding::decode_hex(digits)
+                .with_context(|| format!("line {line}: a hex value is malformed"))
         };
         Ok(Some(match (&text.to_ascii_lowercase()[..], self.token) {
             _ if !is_word => text,

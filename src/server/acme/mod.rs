@@ -21,6 +21,7 @@ use crate::state::{Gateway, Snapshot};
 use crate::store::{OrderSchedule, Store};
 use crate::telemetry::{METRICS, Throttle};
 use crate::util::clock;
+use crate::util::encoding;
 use crate::util::secret::{ExposeSecret, Secret};
 
 const CERTIFICATES: &str = "certificate/";
@@ -213,7 +214,7 @@ impl<'a> Renewal<'a> {
 }
 
 fn id_of(directory: &str, detail: &str) -> String {
-    hex::encode(&Sha256::digest(format!("{directory} {detail}"))[..16])
+    encoding::hex(&Sha256::digest(format!("{directory} {detail}"))[..16])
 }
 
 /// `text` has the key and the chain.

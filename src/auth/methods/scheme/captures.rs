@@ -7,7 +7,7 @@ use super::parameters::Parameters;
 use crate::config::scheme::{Described, Encoding, Place, Read, Variable};
 use crate::http::headers;
 use crate::http::rejection::SchemeFailure;
-use crate::util::encoding::decode_either_base64;
+use crate::util::encoding::{self, decode_either_base64};
 
 /// A sender that rotates its key signs with two or three.
 const MAX_SIGNATURES: usize = 16;
@@ -99,11 +99,7 @@ impl Captures {
         self.signatures
             .iter()
             .filter_map(move |sent| match encoding {
-                Encoding::Hex => {
-                    let mut bytes = vec![0; sent.len() / 2];
-                    base16ct::mixed::decode(sent, &mut bytes).ok()?;
-                    Some(bytes)
-                }
+                Encoding::Hex => encoding::decode_hex(sent),
                 // A plus sign that a client has not escaped arrives in a parameter as a space.
                 Encoding::Base64 => decode_either_base64(
                     &sent

@@ -18,7 +18,7 @@ use crate::config::scheme::{
 use crate::http::Head;
 use crate::http::rejection::{AppFailure, Rejection, SchemeFailure};
 use crate::store::App;
-use crate::util::encoding::decode_either_base64;
+use crate::util::encoding::{self, decode_either_base64};
 use crate::util::secret::ExposeSecret;
 use crate::util::text::shown;
 
@@ -149,7 +149,7 @@ impl SchemeAttempt<'_> {
                 ),
             ),
             (
-                hex::decode(bare).ok(),
+                encoding::decode_hex(bare),
                 Some("the key was decoded from hex first, and the scheme takes its text"),
             ),
             (

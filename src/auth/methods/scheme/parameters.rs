@@ -8,6 +8,7 @@ use super::message::{Message, unreadable};
 use crate::config::scheme::{Described, Order, ParamSource, Repeats};
 use crate::http::params::{Param, ParameterBody, Params, Shape, form_encode};
 use crate::http::rejection::{Refusal, Rejection, SchemeFailure};
+use crate::util::encoding;
 
 const UNSIGNABLE: SchemeFailure = SchemeFailure::ParameterUnsignable;
 
@@ -50,7 +51,8 @@ impl<'a> Parameters<'a> {
         if let Some(name) = &scheme.params.body_hash
             && let Some(Found { value, .. }) = parameters.one(name)?
         {
-            if !value.eq_ignore_ascii_case(hex::encode(Sha256::digest(&message.body)).as_bytes()) {
+            if !value.eq_ignore_ascii_case(encoding::hex(Sha256::digest(&message.body)).as_bytes())
+            {
                 return Err(SchemeFailure::DigestMismatch.into());
             }
             parameters.has_body_hash = true;

@@ -19,6 +19,7 @@ use crate::config::scheme::{
 use crate::http::Head;
 use crate::http::params::{BodyKind, form_encode};
 use crate::store::App;
+use crate::util::encoding;
 use crate::util::secret;
 
 /// A request before and after it is signed.
@@ -76,7 +77,7 @@ impl Draft {
 
 pub fn sign(scheme: &Scheme, app: &App, draft: &mut Draft, now: Timestamp) -> anyhow::Result<()> {
     let secret = secret_bytes(&scheme.secret, &app.keys.key)?;
-    let nonce = hex::encode(secret::random_bytes::<8>());
+    let nonce = encoding::hex(secret::random_bytes::<8>());
     match &scheme.kind {
         SchemeKind::Rfc9421(required) => {
             let parameters = format!(
@@ -132,7 +133,7 @@ fn sign_described(
         draft.add_parameter(
             ParamSource::Query,
             name,
-            &hex::encode(digest(Hash::Sha256, None, draft.body.as_bytes())),
+            &encoding::hex(digest(Hash::Sha256, None, draft.body.as_bytes())),
         );
     }
     let message = Message {
@@ -149,7 +150,7 @@ fn sign_described(
         .signature(secret)
     })?;
     captures.signatures.push(match scheme.encoding {
-        Encoding::Hex => hex::encode(signature).into(),
+        Encoding::Hex => encoding::hex(signature).into(),
         Encoding::Base64 => STANDARD.encode(signature).into(),
     });
     last.into_iter()

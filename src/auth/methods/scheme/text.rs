@@ -11,6 +11,7 @@ use super::parameters::{Parameters, without_signature};
 use crate::config::scheme::{Described, Function, Hash, Part, Template, Variable};
 use crate::http::params::{BodyKind, form_encode};
 use crate::http::rejection::{Rejection, SchemeFailure};
+use crate::util::encoding;
 
 /// How much is encoded at a time.
 const PIECE: usize = 16 << 10;
@@ -160,7 +161,7 @@ impl Signable<'_> {
         let write = |inner: Sink<'_>| self.write(argument, secret, inner);
         let result = match function {
             Function::Percent => return write(&mut encoding_into(sink, form_encode)),
-            Function::Hex => return write(&mut encoding_into(sink, |bytes| hex::encode(bytes))),
+            Function::Hex => return write(&mut encoding_into(sink, |bytes| encoding::hex(bytes))),
             Function::Base64 => STANDARD.encode(self.render(argument, secret)?).into(),
             Function::Md5 => digest_of_pieces(Hash::Md5, None, write)?,
             Function::Sha1 => digest_of_pieces(Hash::Sha1, None, write)?,

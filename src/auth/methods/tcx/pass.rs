@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 use crate::auth::apps::MAX_APP_CREDENTIAL;
 use crate::http::rejection::TcxFailure;
-use crate::util::encoding::decode_base64;
+use crate::util::encoding::{self, decode_base64};
 
 const MAX_NONCE: usize = 256;
 
@@ -34,7 +34,7 @@ impl Pass {
         let Some((hex, [b':', nonce @ ..])) = decoded.split_at_checked(40) else {
             return Err(TcxFailure::PassMalformed);
         };
-        // Unlike `hex`, this decoder does not branch on the digits, which are as good as a secret.
+        // This decoder does not branch on the digits, which are as good as a secret.
         if nonce.contains(&b':') || base16ct::mixed::decode(hex, &mut digest).is_err() {
             return Err(TcxFailure::PassMalformed);
         }
@@ -75,7 +75,7 @@ pub fn make(text: &[u8], key: &str, nonce: &str) -> String {
         .chain_update(key)
         .chain_update(nonce)
         .finalize();
-    STANDARD.encode(format!("{}:{nonce}", hex::encode(digest)))
+    STANDARD.encode(format!("{}:{nonce}", encoding::hex(digest)))
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ use crate::config::{Signature, TcxType};
 use crate::http::params::{Params, form_encode};
 use crate::http::rejection::TcxFailure;
 use crate::store::App;
+use crate::util::encoding;
 use crate::util::secret::{self, ExposeSecret};
 
 pub struct SignedRequest {
@@ -43,7 +44,7 @@ pub fn sign(
         .expect("a query fails only by having too many parameters");
     let text = Signed::new(signature, &params, &[])?.text();
     // In lower case, the original accepts it too.
-    let nonce = hex::encode(secret::random_bytes::<8>());
+    let nonce = encoding::hex(secret::random_bytes::<8>());
 
     let mut headers = vec![
         ("X-TCX-TYPE", kind.name().to_ascii_uppercase()),

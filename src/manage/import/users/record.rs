@@ -15,6 +15,7 @@ use crate::manage::import::tables::Table;
 use crate::manage::import::{digests, ending};
 use crate::store::{Handle, HandleKind, ImportedHandle, ImportedToken, TokenHash, kind};
 use crate::util::clock;
+use crate::util::encoding::decode_hex;
 
 /// `None` for a row without a token, such as that of a user who has no key.
 pub fn token(
@@ -100,8 +101,8 @@ fn hash_of_plain(cells: &Cells<'_>, column: &str) -> anyhow::Result<TokenHash> {
 fn stored_hash(cells: &Cells<'_>, column: &str) -> anyhow::Result<TokenHash> {
     let bytes = cells.bytes(column)?;
     let digits = bytes.trim_ascii();
-    let mut hash = [0; 32];
-    if hex::decode_to_slice(digits.strip_prefix(b"\\x").unwrap_or(digits), &mut hash).is_ok() {
+    let decoded = decode_hex(digits.strip_prefix(b"\\x").unwrap_or(digits));
+    if let Some(Ok(hash)) = decoded.map(Vec::try_into) {
         return Ok(TokenHash(hash));
     }
     match bytes.try_into() {
