@@ -8,8 +8,8 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::acme::challenge;
-use crate::net::tls::certificates::asking_for_certificate;
 use crate::net::tls::clients::ClientChain;
+use crate::net::tls::handshakes::asking_for_certificate;
 use crate::state::Gateway;
 
 pub struct Accepted {
@@ -32,10 +32,11 @@ pub async fn accept(stream: TcpStream, gateway: &Gateway) -> io::Result<Option<A
     }
     let (usual, authorities) = {
         let snapshot = gateway.snapshot.load();
-        let usual = snapshot.tls.clone().ok_or(io::ErrorKind::Unsupported)?;
+        let handshakes = snapshot.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        let hello = start.client_hello();
         (
-            usual,
-            snapshot.client_authorities(start.client_hello().server_name()),
+            handshakes.for_client(&hello),
+            snapshot.client_authorities(hello.server_name()),
         )
     };
     let asks = !authorities.is_empty();

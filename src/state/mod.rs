@@ -36,6 +36,7 @@ use crate::http::headers;
 use crate::http::rejection::Rejection;
 use crate::limits::{Limiter, Queue};
 use crate::net::tls::certificates::Certificates;
+use crate::net::tls::handshakes::Handshakes;
 use crate::routing::{Host, PrefixRestorer, Table};
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
@@ -119,7 +120,7 @@ pub struct Snapshot {
     pub own_cookies: Vec<String>,
     pub credential_headers: Vec<http::HeaderName>,
     pub certificates: Arc<Certificates>,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<Handshakes>,
     /// The routes that take a client certificate.
     certificate_routes: Vec<usize>,
     pub admin_tokens: AdminTokens,
@@ -216,7 +217,7 @@ impl Snapshot {
                 .map(|(name, own)| own.cookie_prefix(name))
                 .collect(),
             credential_headers: config.credential_headers(),
-            tls: certificates.server_config()?,
+            tls: Handshakes::new(&certificates)?,
             certificates,
             admin_tokens,
             access_log: None,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::bodies::signed_form;
-use crate::support::certificates::Authority;
+use crate::support::certificates::{Authority, cryptography};
 use crate::support::site::{Site, head_of, send};
 use crate::support::*;
 
@@ -256,6 +256,32 @@ fn ipv6_works_on_both_sides() {
         "forwarded"
     );
     assert_eq!(origin.last().header("x-forwarded-for"), Some("::1"));
+}
+
+#[test]
+fn a_client_gets_the_key_exchange_that_it_began() {
+    use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+    let site = Site::start("");
+    for groups in [
+        vec![X25519MLKEM768, X25519, SECP256R1, SECP384R1],
+        vec![X25519, SECP256R1, SECP384R1],
+        vec![SECP256R1, SECP384R1, X25519],
+        vec![SECP384R1, X25519],
+        vec![SECP384R1],
+    ] {
+        let first = groups[0].name();
+        let mut provider = rustls::crypto::CryptoProvider::clone(&cryptography());
+        provider.kx_groups = groups;
+        let config = site.authority.client_of(provider.into(), "http/1.1", None);
+        let mut client =
+            rustls::ClientConnection::new(config, "api.test".try_into().unwrap()).unwrap();
+        let mut stream = std::net::TcpStream::connect(site.address).unwrap();
+        client.complete_io(&mut stream).unwrap();
+        let group = client.negotiated_key_exchange_group().unwrap().name();
+        // A second hello would make it FullWithHelloRetryRequest.
+        let kind = Some(rustls::HandshakeKind::Full);
+        assert_eq!((group, client.handshake_kind()), (first, kind));
+    }
 }
 
 /// Whether a new connection of this client resumed a session.

@@ -6,15 +6,12 @@ use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use jiff::Timestamp;
 use rustls::pki_types::ServerName;
-use rustls::server::{
-    ClientHello, NoServerSessionStorage, ParsedCertificate, ProducesTickets, ResolvesServerCert,
-};
+use rustls::server::{ClientHello, ParsedCertificate, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{CipherSuite, DistinguishedName, NamedGroup, ServerConfig, SignatureScheme};
+use rustls::{CipherSuite, NamedGroup, SignatureScheme};
 use x509_parser::x509::X509Version;
 
-use super::clients::KeyPossession;
-use super::{cryptography, pem, private_key, trust};
+use super::{pem, private_key, trust};
 use crate::config::Config;
 
 /// A chain with its key.
@@ -118,7 +115,7 @@ pub struct Certificates {
     /// Set where `tls.acme` is.
     pub ordered: Option<Arc<Ordered>>,
     /// Its keys rotate, and outlive a reload.
-    ticketer: Arc<dyn ProducesTickets>,
+    pub(super) ticketer: Arc<dyn ProducesTickets>,
 }
 
 impl Certificates {
@@ -154,18 +151,8 @@ impl Certificates {
         }))
     }
 
-    /// `None` where the configuration has no TLS.
-    pub fn server_config(self: &Arc<Self>) -> anyhow::Result<Option<Arc<ServerConfig>>> {
-        if self.files.is_empty() && self.ordered.is_none() {
-            return Ok(None);
-        }
-        let mut tls = ServerConfig::builder_with_provider(cryptography())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_cert_resolver(self.clone());
-        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        tls.ticketer = self.ticketer.clone();
-        Ok(Some(Arc::new(tls)))
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty() && self.ordered.is_none()
     }
 
     /// Each certificate's name, and its expiry unless it has yet to be ordered.
@@ -202,25 +189,4 @@ impl ResolvesServerCert for Certificates {
         let chosen = named.or_else(|| choose(files.chain(ordered), &hello))?;
         Some(chosen.pair.clone())
     }
-}
-
-/// Like `usual`, and asks the client for a certificate of one of `authorities`.
-pub fn asking_for_certificate(
-    usual: &ServerConfig,
-    authorities: Vec<DistinguishedName>,
-) -> Result<Arc<ServerConfig>, rustls::Error> {
-    let cryptography = usual.crypto_provider().clone();
-    let verifier = KeyPossession {
-        authorities,
-        algorithms: cryptography.signature_verification_algorithms,
-    };
-    let mut tls = ServerConfig::builder_with_provider(cryptography)
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(Arc::new(verifier))
-        .with_cert_resolver(usual.cert_resolver.clone());
-    tls.alpn_protocols = usual.alpn_protocols.clone();
-    // Each connection proves its key anew.
-    tls.session_storage = Arc::new(NoServerSessionStorage {});
-    tls.send_tls13_tickets = 0;
-    Ok(Arc::new(tls))
 }

@@ -4,6 +4,7 @@ pub mod certificates;
 pub mod clients;
 mod cryptography;
 pub mod der;
+pub mod handshakes;
 pub mod pem;
 pub mod private_key;
 pub mod trust;

@@ -100,13 +100,18 @@ impl Authority {
     }
 
     pub fn client(&self, protocol: &str) -> Arc<ClientConfig> {
-        self.client_with(protocol, None)
+        self.client_of(cryptography(), protocol, None)
     }
 
-    fn client_with(&self, protocol: &str, own: Option<&Pair>) -> Arc<ClientConfig> {
+    pub fn client_of(
+        &self,
+        provider: Arc<rustls::crypto::CryptoProvider>,
+        protocol: &str,
+        own: Option<&Pair>,
+    ) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(cryptography())
+        let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .unwrap();
         let builder = builder.with_root_certificates(roots);
@@ -130,7 +135,7 @@ impl Authority {
 
     pub fn connect_as(&self, own: Option<&Pair>, address: SocketAddr, name: &str) -> TlsConnection {
         let tls = ClientConnection::new(
-            self.client_with("http/1.1", own),
+            self.client_of(cryptography(), "http/1.1", own),
             name.to_owned().try_into().unwrap(),
         )
         .unwrap();
