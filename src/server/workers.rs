@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::net::TcpStream;
@@ -97,6 +98,7 @@ fn start_thread(mut stop: watch::Receiver<bool>) -> io::Result<Worker> {
         .spawn(move || {
             register_proxy_thread();
             registered.send(()).ok();
+            runtime.spawn(keep_a_timer_near());
             drop(runtime.block_on(stop.wait_for(|&is_stopped| is_stopped)));
             runtime.shutdown_background();
         })?;
@@ -105,6 +107,14 @@ fn start_thread(mut stop: watch::Receiver<bool>) -> io::Result<Worker> {
         runtime: handle,
         connections: ConnectionCount::default(),
     })
+}
+
+/// Tokio makes a system call to wake itself whenever a new timer is the earliest, which on a quiet
+/// thread is each request's timeout. This one is earlier than nearly all of those.
+async fn keep_a_timer_near() {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
 }
 
 #[cfg(test)]
