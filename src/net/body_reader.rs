@@ -6,10 +6,12 @@
 use std::io;
 
 use bytes::Bytes;
+use futures_util::future::poll_immediate;
 
 use super::Socket;
 
-const MAX_PIECE: usize = 64 << 10;
+/// Each piece costs a read and a write, and stays in memory until its receiver has taken it.
+const MAX_PIECE: usize = 128 << 10;
 /// For a chunk's size with its extensions, and for each trailer.
 const MAX_LINE: usize = 8 << 10;
 const MAX_TRAILERS: usize = 64 << 10;
@@ -34,6 +36,7 @@ pub enum ReadError {
 pub struct BodyReader {
     socket: Socket,
     next: Expected,
+    max_piece: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -56,7 +59,16 @@ impl BodyReader {
             Framing::Chunked => Expected::ChunkSize,
             Framing::UntilClose => Expected::Anything,
         };
-        Self { socket, next }
+        Self {
+            socket,
+            next,
+            max_piece: MAX_PIECE,
+        }
+    }
+
+    /// For a receiver that may hold the pieces of many bodies at once.
+    pub fn use_smaller_pieces(&mut self) {
+        self.max_piece = MAX_PIECE / 2;
     }
 
     pub fn is_done(&self) -> bool {
@@ -73,6 +85,9 @@ impl BodyReader {
 
     /// The next piece, or `None` at the end. Can be cancelled without losing bytes.
     pub async fn read(&mut self) -> Result<Option<Bytes>, ReadError> {
+        if matches!(self.next, Expected::Bytes(_)) && !self.has_arrived() {
+            self.add_to_first_piece().await;
+        }
         while !self.is_done() {
             if let Some(piece) = self.take_piece()? {
                 return Ok(Some(piece));
@@ -80,12 +95,7 @@ impl BodyReader {
             if self.is_done() {
                 break;
             }
-            // A read that does not fill its buffer tells Tokio that the socket is empty.
-            let size = match self.next {
-                Expected::Bytes(remaining) => remaining.min(MAX_PIECE - 1) + 1,
-                _ => MAX_PIECE,
-            };
-            let count = self.socket.read_ahead_up_to(size).await;
+            let count = self.socket.read_ahead_up_to(self.read_size()).await;
             if count.map_err(ReadError::Io)? == 0 {
                 if self.next != Expected::Anything {
                     return Err(ReadError::Closed);
@@ -94,6 +104,24 @@ impl BodyReader {
             }
         }
         Ok(None)
+    }
+
+    /// Only the body's start is read with the head. Whatever else has arrived joins it, which saves
+    /// the receiver a write.
+    async fn add_to_first_piece(&self) {
+        if (1..self.max_piece).contains(&self.socket.unread_len()) {
+            // After an error the next read fails too, or ends short of the body's length.
+            drop(poll_immediate(self.socket.read_ahead_up_to(self.read_size())).await);
+        }
+    }
+
+    fn read_size(&self) -> usize {
+        let size = match self.next {
+            // A read that does not fill its buffer tells Tokio that the socket is empty.
+            Expected::Bytes(remaining) => remaining.min(self.max_piece - 1) + 1,
+            _ => self.max_piece,
+        };
+        size.saturating_sub(self.socket.unread_len()).max(1)
     }
 
     /// `None` if the body has ended, or more bytes must arrive first.

@@ -108,13 +108,14 @@ impl Socket {
         })
     }
 
-    /// Like [`Self::read_ahead`], for bodies: it reads up to about `size` bytes, and copies none.
+    /// Like [`Self::read_ahead`], for bodies: it reads up to about `size` bytes, and does not copy them.
     pub fn read_ahead_up_to(&self, size: usize) -> impl Future<Output = io::Result<usize>> {
         poll_fn(move |context| {
-            let mut bytes = BytesMut::with_capacity(size);
             let mut state = self.0.lock();
+            let mut bytes = BytesMut::with_capacity(state.unread.len() + size);
+            bytes.extend_from_slice(&state.unread);
             let count = ready!(pin!(state.transport.read_buf(&mut bytes)).poll(context))?;
-            state.unread.unsplit(bytes);
+            state.unread = bytes;
             Poll::Ready(Ok(count))
         })
     }

@@ -43,6 +43,9 @@ impl<'d, 'a> Download<'d, 'a> {
     /// login's response is held whole instead.
     pub async fn run(&mut self) -> Result<(Response, Option<Box<LoginResponse>>), Failure> {
         let mut response = self.read_final_head().await?;
+        if self.client.is_http2() {
+            response.body.use_smaller_pieces();
+        }
         let status = response.head.status;
         self.record(status);
         self.began_early = self.upload_succeeded.get() != Some(&true);

@@ -94,6 +94,10 @@ impl Responder {
         self.is_complete
     }
 
+    pub fn is_http2(&self) -> bool {
+        matches!(self.output, Output::Http2(_))
+    }
+
     pub(super) fn keeps_connection(&self) -> bool {
         self.is_complete && matches!(&self.output, Output::Http1(output) if output.keeps_alive)
     }
