@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{AsHeaderName, CONNECTION};
+use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use jiff::Timestamp;
 
@@ -174,18 +174,25 @@ pub fn items_in<'a>(
     separator: u8,
 ) -> impl DoubleEndedIterator<Item = &'a [u8]> {
     let lines = lines.into_iter();
-    let items = lines.flat_map(move |line| line.as_bytes().split(move |&byte| byte == separator));
-    items
+    lines.flat_map(move |line| items_of(line.as_bytes(), separator))
+}
+
+pub fn items_of(line: &[u8], separator: u8) -> impl DoubleEndedIterator<Item = &[u8]> {
+    line.split(move |&byte| byte == separator)
         .map(<[u8]>::trim_ascii)
         .filter(|item| !item.is_empty())
 }
 
-/// Whether an HTTP/1 message leaves its connection open, going by all its `Connection` lines.
-pub fn keeps_connection(version: Version, headers: &HeaderMap) -> bool {
-    let has = |option: &[u8]| {
-        items(headers, CONNECTION, b',').any(|sent| sent.eq_ignore_ascii_case(option))
-    };
-    !has(b"close") && (version == Version::HTTP_11 || has(b"keep-alive"))
+/// Whether an HTTP/1 message leaves its connection open, given the items of its `Connection` lines.
+pub fn keeps_connection<'a>(version: Version, options: impl Iterator<Item = &'a [u8]>) -> bool {
+    let mut is_kept = version == Version::HTTP_11;
+    for option in options {
+        if option.eq_ignore_ascii_case(b"close") {
+            return false;
+        }
+        is_kept |= option.eq_ignore_ascii_case(b"keep-alive");
+    }
+    is_kept
 }
 
 /// The values of the Content-Length lines in an HTTP/1 head. Pingora drops them if

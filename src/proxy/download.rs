@@ -81,7 +81,7 @@ impl<'d, 'a> Download<'d, 'a> {
     /// first and read then, and NTLM's challenge needs the connection kept.
     pub fn wants_rest_of_body(&self, response: &Response) -> bool {
         let head = &response.head;
-        let is_challenge = || self.is_pinned && continues_sign_in(head.status, &head.headers);
+        let is_challenge = || self.is_pinned && continues_sign_in(head);
         !self.upload_succeeded.initialized()
             && self.permit.login.is_none()
             && (head.status.is_success() || is_challenge())
@@ -186,7 +186,7 @@ impl<'d, 'a> Download<'d, 'a> {
         }
         Ok(Some(Box::new(LoginResponse {
             head: self.head_for_client(response).into_owned(),
-            headers: response.head.headers.clone(),
+            headers: response.head.to_map(),
             body: bytes::Bytes::from_owner(body),
         })))
     }
@@ -201,7 +201,7 @@ impl<'d, 'a> Download<'d, 'a> {
         head.append("Upgrade", "websocket".as_bytes());
         // A browser that offered subprotocols fails unless one is chosen.
         let policy = &self.permit.route.policy;
-        if !response.head.headers.contains_key(SEC_WEBSOCKET_PROTOCOL)
+        if !response.head.has("sec-websocket-protocol")
             && let Some(protocol) =
                 headers::items(self.request_headers, SEC_WEBSOCKET_PROTOCOL, b',')
                     .find(|protocol| policy.is_credential_protocol(protocol))

@@ -294,9 +294,8 @@ impl Relay<'_, '_> {
         let may_have_unread_body = began_early || (self.upload.has_body() && !status.is_success());
         let is_in_doubt = may_have_unread_body || response.announces_unsent_body;
         // A server that signs in connections must read such a body, or no browser could post to it.
-        let is_needed_for_sign_in = self.is_pinned
-            && continues_sign_in(status, &response.head.headers)
-            && !self.upload.may_hold_request();
+        let is_needed_for_sign_in =
+            self.is_pinned && continues_sign_in(&response.head) && !self.upload.may_hold_request();
         let is_reusable = is_request_whole
             && (!is_in_doubt || is_needed_for_sign_in)
             && self.permit.route.upstream.config.keepalive;

@@ -1,25 +1,21 @@
 //! The upstream's response head, as the client gets it.
 
-use http::header::CONNECTION;
-use pingora_http::ResponseHeader;
-
 use crate::http::headers;
 use crate::routing::PrefixRestorer;
 use crate::session::ResponseHead;
 use crate::state::Route;
-use crate::upstream::Server;
+use crate::upstream::{Head, Server};
 
 /// The status, and the headers that are meant for the client. The gateway sends a Date of its own.
-pub fn end_to_end(response: &ResponseHeader) -> ResponseHead<'_> {
+pub fn end_to_end(response: &Head) -> ResponseHead<'_> {
     let mut head = ResponseHead::new(response.status);
-    head.reason = response.get_reason_phrase().unwrap_or_default().into();
-    for (name, value) in response.case_header_iter() {
-        let name = name.as_slice();
+    head.reason = response.reason.as_str().into();
+    for (name, value) in response.fields() {
         if !headers::is_hop_by_hop(name) && !name.eq_ignore_ascii_case(b"date") {
-            head.append(name, value.as_bytes());
+            head.append(name, value);
         }
     }
-    for nominated in headers::items(&response.headers, CONNECTION, b',') {
+    for nominated in response.items("connection") {
         head.remove(nominated);
     }
     head
@@ -28,7 +24,7 @@ pub fn end_to_end(response: &ResponseHeader) -> ResponseHead<'_> {
 /// The final response's head, with the route's changes. `public_host` is the host that the client
 /// asked for.
 pub fn for_client<'h>(
-    response: &'h ResponseHeader,
+    response: &'h Head,
     route: &'h Route,
     server: &Server,
     public_host: &[u8],

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
 use h2::server::SendResponse;
-use http::header::{CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING};
 use http::{Method, StatusCode, Version};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use pingora_core::protocols::http::v1;
@@ -58,8 +58,9 @@ impl Session {
                 .next()
                 .is_some();
         let request = take_request(parser.req_header_mut());
+        let options = headers::items(&request.headers, CONNECTION, b',');
         let wants_keep_alive =
-            !has_two_framings && headers::keeps_connection(request.version, &request.headers);
+            headers::keeps_connection(request.version, options) && !has_two_framings;
         let body = RequestBody::http1(&request, &connection.socket, timeout);
         Ok(Self {
             unescaped_target,

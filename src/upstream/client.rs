@@ -84,13 +84,13 @@ pub(super) async fn read_whole(
             "the response of {server} is over 1 MiB"
         );
     }
-    let head = &response.head;
-    let body = decompress(&head.headers, received.into(), MAX_DOWNLOAD).with_context(|| {
+    let headers = response.head.to_map();
+    let body = decompress(&headers, received.into(), MAX_DOWNLOAD).with_context(|| {
         format!("the response of {server} cannot be decompressed, or is over 1 MiB then")
     })?;
     let mut whole = http::Response::new(body);
-    *whole.status_mut() = head.status;
-    *whole.headers_mut() = head.headers.clone();
+    *whole.status_mut() = response.head.status;
+    *whole.headers_mut() = headers;
     Ok(whole)
 }
 

@@ -7,12 +7,12 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use super::pool::Idle;
-use super::{Connection, Server, Upstream};
+use super::{Connection, Head, Server, Upstream};
 use crate::http::headers;
 
 const MAX_PINNED: usize = 16;
@@ -25,10 +25,9 @@ pub fn signs_in_connection(headers: &HeaderMap) -> bool {
 
 /// Whether the response is a step of such a sign-in, so that the server itself needs the
 /// connection for the next one.
-pub fn continues_sign_in(status: StatusCode, headers: &HeaderMap) -> bool {
+pub fn continues_sign_in(head: &Head) -> bool {
     let has_token = |challenge| after_scheme(challenge).is_some_and(|token| !token.is_empty());
-    status == StatusCode::UNAUTHORIZED
-        && headers::items(headers, WWW_AUTHENTICATE, b',').any(has_token)
+    head.status == StatusCode::UNAUTHORIZED && head.items("www-authenticate").any(has_token)
 }
 
 fn after_scheme(value: &[u8]) -> Option<&[u8]> {

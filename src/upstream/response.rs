@@ -1,19 +1,15 @@
 //! Reads one response from an upstream, and decides whether its connection is safe to use again.
 
-use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, StatusCode, Version};
-use pingora_http::{IntoCaseHeaderName, ResponseHeader};
+use bytes::BytesMut;
+use http::{StatusCode, Version};
 
-use super::UpstreamError;
+use super::{Head, UpstreamError};
 use crate::http::headers;
 use crate::net::{BodyReader, Framing, Socket};
 
 const MAX_HEAD: usize = 1 << 20;
-const MAX_HEADERS: usize = 256;
 /// A connection is given up this long before the server said that it would close it.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 
@@ -27,7 +23,7 @@ pub enum RequestKind {
 
 /// A response whose framing has one reading.
 pub struct Response {
-    pub head: ResponseHeader,
+    pub head: Head,
     pub body: BodyReader,
     /// The declared length of the body.
     pub length: Option<usize>,
@@ -42,8 +38,8 @@ impl Response {
     /// Reads the next head. After a 1xx other than 101, call it again. It sets no deadline, and can
     /// be cancelled without losing bytes.
     pub async fn read(socket: &Socket, kind: RequestKind) -> Result<Self, UpstreamError> {
-        let head = parse(&read_head(socket).await?)?.ok_or(UpstreamError::Closed)?;
-        let (status, headers) = (head.status, &head.headers);
+        let head = Head::parse(&read_head(socket).await?)?.ok_or(UpstreamError::Closed)?;
+        let status = head.status;
         let is_switch = status == StatusCode::SWITCHING_PROTOCOLS;
         if is_switch && kind != RequestKind::WebSocket {
             return Err(UpstreamError::Invalid(
@@ -51,11 +47,11 @@ impl Response {
             ));
         }
 
-        let has_coding = headers::has(headers, &TRANSFER_ENCODING);
+        let has_coding = head.has("transfer-encoding");
         let mut length = if has_coding {
             None
         } else {
-            agreed_length(headers)?
+            agreed_length(&head)?
         };
         let mut announces_unsent_body = false;
         let mut is_regular = true;
@@ -71,12 +67,12 @@ impl Response {
             Framing::Length(0)
         } else if !has_coding {
             length.map_or(Framing::UntilClose, Framing::Length)
-        } else if has_only_coding(headers, "chunked") {
-            is_regular = head.version == Version::HTTP_11 && !headers.contains_key(CONTENT_LENGTH);
+        } else if has_only_coding(&head, "chunked") {
+            is_regular = head.version == Version::HTTP_11 && !head.has("content-length");
             Framing::Chunked
-        } else if has_only_coding(headers, "identity") {
+        } else if has_only_coding(&head, "identity") {
             is_regular = false;
-            length = agreed_length(headers)?;
+            length = agreed_length(&head)?;
             length.map_or(Framing::UntilClose, Framing::Length)
         } else {
             return Err(UpstreamError::Invalid(
@@ -89,12 +85,12 @@ impl Response {
         }
         let is_kept = is_regular
             && framing != Framing::UntilClose
-            && headers::keeps_connection(head.version, headers);
+            && headers::keeps_connection(head.version, head.items("connection"));
         Ok(Self {
             body: BodyReader::new(socket.clone(), framing),
             length,
             announces_unsent_body,
-            idle_limit: is_kept.then(|| idle_limit(headers)),
+            idle_limit: is_kept.then(|| idle_limit(&head)),
             head,
         })
     }
@@ -106,16 +102,16 @@ impl Response {
 }
 
 /// Everything up to an empty line.
-async fn read_head(socket: &Socket) -> Result<Bytes, UpstreamError> {
+async fn read_head(socket: &Socket) -> Result<BytesMut, UpstreamError> {
     let mut scanned = 0;
     loop {
         let length = socket.skip_unread(|byte| matches!(byte, b'\r' | b'\n'));
         if let Some(end) = socket.inspect_unread(|unread| head_end(unread, scanned)) {
-            return Ok(socket.take_unread(end).freeze());
+            return Ok(socket.take_unread(end));
         }
         if scanned == 0 && length > 0 {
             // A server that speaks no HTTP may never send an empty line.
-            parse(&socket.inspect_unread(Bytes::copy_from_slice))?;
+            socket.inspect_unread(Head::parse)?;
         }
         if length > MAX_HEAD {
             return Err(UpstreamError::Invalid("its head is over 1 MiB"));
@@ -133,48 +129,17 @@ fn head_end(received: &[u8], scanned: usize) -> Option<usize> {
         .find(|&end| received[..end].ends_with(b"\n\r\n") || received[..end].ends_with(b"\n\n"))
 }
 
-/// `None` for the start of a head. Errors never quote it, since it may hold credentials.
-fn parse(bytes: &Bytes) -> Result<Option<ResponseHeader>, UpstreamError> {
-    let mut fields = [const { MaybeUninit::uninit() }; MAX_HEADERS];
-    let mut parsed = httparse::Response::new(&mut []);
-    let status = httparse::ParserConfig::default()
-        .allow_spaces_after_header_name_in_responses(true)
-        .allow_obsolete_multiline_headers_in_responses(true)
-        .parse_response_with_uninit_headers(&mut parsed, bytes, &mut fields)
-        .map_err(UpstreamError::parsing)?;
-    let Some(code) = parsed.code.filter(|_| status.is_complete()) else {
-        return Ok(None);
-    };
-    let mut head = ResponseHeader::build(code, Some(parsed.headers.len()))
-        .or(Err(UpstreamError::Invalid("its status is below 100")))?;
-    if parsed.version == Some(0) {
-        head.set_version(Version::HTTP_10);
-    }
-    let mut fill = || {
-        head.set_reason_phrase(parsed.reason)?;
-        parsed.headers.iter().try_for_each(|field| {
-            let name = bytes
-                .slice_ref(field.name.as_bytes())
-                .into_case_header_name();
-            let value = pingora_http::header_value_from_raw(bytes.slice_ref(field.value));
-            head.append_header(name, value).map(drop)
-        })
-    };
-    fill().or(Err(UpstreamError::Invalid("a header is malformed")))?;
-    Ok(Some(head))
-}
-
-fn has_only_coding(headers: &HeaderMap, coding: &str) -> bool {
-    let lines = headers.get_all(TRANSFER_ENCODING).into_iter();
-    let mut codings = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+fn has_only_coding(head: &Head, coding: &str) -> bool {
+    let lines = head.lines("transfer-encoding");
+    let mut codings = lines.flat_map(|line| line.split(|&byte| byte == b','));
     codings.all(|sent| sent.trim_ascii().eq_ignore_ascii_case(coding.as_bytes()))
 }
 
 /// A length may be repeated, if it is the same each time.
-fn agreed_length(headers: &HeaderMap) -> Result<Option<usize>, UpstreamError> {
-    let lines = headers.get_all(CONTENT_LENGTH).into_iter();
+fn agreed_length(head: &Head) -> Result<Option<usize>, UpstreamError> {
+    let lines = head.lines("content-length");
     let mut agreed = None;
-    for value in lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b',')) {
+    for value in lines.flat_map(|line| line.split(|&byte| byte == b',')) {
         let length = decimal(value.trim_ascii());
         if length.is_none() || (agreed.is_some() && agreed != length) {
             return Err(UpstreamError::Invalid(
@@ -187,9 +152,8 @@ fn agreed_length(headers: &HeaderMap) -> Result<Option<usize>, UpstreamError> {
 }
 
 /// Safely under the server's own `Keep-Alive: timeout`, if it states one.
-fn idle_limit(headers: &HeaderMap) -> Duration {
-    const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
-    let stated = headers::items(headers, KEEP_ALIVE, b',').filter_map(|item| {
+fn idle_limit(head: &Head) -> Duration {
+    let stated = head.items("keep-alive").filter_map(|item| {
         let seconds = headers::after_prefix(item, "timeout")?.strip_prefix(b"=")?;
         let seconds = match seconds.trim_ascii() {
             [b'"', seconds @ .., b'"'] | seconds => seconds,
