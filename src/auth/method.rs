@@ -7,7 +7,8 @@ use http::HeaderValue;
 use rustls::DistinguishedName;
 
 use super::{AuthContext, AuthDetails, Identity, Request};
-use crate::config::{CredentialSource, Mode, Replay, Signature, WebOrigin};
+use crate::config::{CredentialSource, Mode, Replay, Signature};
+use crate::cors::Origins;
 use crate::http::rejection::Rejection;
 use crate::http::reply::Reply;
 
@@ -103,7 +104,7 @@ pub struct RouteSettings {
     /// Whether any of the route's methods does.
     pub takes_jwts: bool,
     /// The other sites that `cors` lets send cookies.
-    pub sites_with_cookies: Vec<WebOrigin>,
+    pub sites_with_cookies: Option<Box<Origins>>,
 }
 
 pub enum Location<'a> {

@@ -7,6 +7,7 @@ use super::methods::Methods;
 use super::{Location, Method, RouteSettings};
 use crate::config;
 use crate::config::{Buffering, Config, CredentialSource, GuardKind, Mode, Rules};
+use crate::cors::Origins;
 
 /// What the route leaves to `[limits]`, `[tcx]` or its upstream is resolved here, once.
 pub struct Policy {
@@ -82,10 +83,9 @@ impl Policy {
                 takes_jwts: all_methods().any(|method| method.takes_jwts()),
                 sites_with_cookies: route
                     .cors
-                    .iter()
+                    .as_ref()
                     .filter(|cors| cors.credentials)
-                    .flat_map(|cors| cors.origins.clone())
-                    .collect(),
+                    .map(|cors| Box::new(Origins::new(&cors.origins))),
             },
             rules: route.rules().boxed(),
             owned_captures: route.owned_captures(),

@@ -4,7 +4,7 @@ mod origins;
 
 use http::{HeaderMap, HeaderValue, Method};
 
-use self::origins::Origins;
+pub use self::origins::Origins;
 use crate::config;
 use crate::config::{Config, WebOrigin};
 use crate::http::headers::{ACCESS_TOKEN, RATE_LIMIT, REFRESH_TOKEN, REFRESHED_TOKEN, REQUEST_ID};

@@ -120,7 +120,7 @@ impl Host {
     }
 
     /// What follows a wildcard's `*`.
-    pub(super) fn suffix(&self) -> Option<&str> {
+    pub fn suffix(&self) -> Option<&str> {
         self.0.strip_prefix('*')
     }
 

@@ -2,6 +2,7 @@
 
 mod admin_tokens;
 mod background;
+mod certificate_routes;
 mod endpoints;
 mod learnt;
 mod loaded;
@@ -20,6 +21,7 @@ use jiff::Timestamp;
 
 pub use self::admin_tokens::{AdminToken, AdminTokens};
 pub use self::background::Background;
+use self::certificate_routes::CertificateRoutes;
 use self::endpoints::Endpoint;
 pub use self::endpoints::EndpointKind;
 pub use self::learnt::Learnt;
@@ -37,7 +39,7 @@ use crate::http::rejection::Rejection;
 use crate::limits::{Limiter, Queue};
 use crate::net::tls::certificates::Certificates;
 use crate::net::tls::handshakes::Handshakes;
-use crate::routing::{Host, PrefixRestorer, Table};
+use crate::routing::{PrefixRestorer, Table};
 use crate::store::{Role, Store};
 use crate::telemetry::{AccessLog, Outcome, RouteMetrics};
 use crate::traces::Tracer;
@@ -121,8 +123,7 @@ pub struct Snapshot {
     pub credential_headers: Vec<http::HeaderName>,
     pub certificates: Arc<Certificates>,
     pub tls: Option<Handshakes>,
-    /// The routes that take a client certificate.
-    certificate_routes: Vec<usize>,
+    certificate_routes: CertificateRoutes,
     pub admin_tokens: AdminTokens,
     pub access_log: Option<AccessLog>,
     pub tracer: Option<Tracer>,
@@ -187,13 +188,7 @@ impl Snapshot {
             metrics: RouteMetrics::new(route.name()),
         });
         let routes: Vec<Route> = routes.collect();
-        let takes_certificate = |&index: &usize| {
-            routes[index]
-                .policy
-                .methods()
-                .any(|method| !method.client_authorities().is_empty())
-        };
-        let certificate_routes = (0..routes.len()).filter(takes_certificate).collect();
+        let certificate_routes = CertificateRoutes::new(&routes);
         let endpoints = endpoints::all(&config, &guards, &methods, &route_cors);
         let paths = endpoints
             .iter()
@@ -264,22 +259,8 @@ impl Snapshot {
 
     /// The authorities whose certificates some route on this host takes.
     pub fn client_authorities(&self, server_name: Option<&str>) -> Vec<rustls::DistinguishedName> {
-        let mut names: Vec<rustls::DistinguishedName> = Vec::new();
-        for &index in &self.certificate_routes {
-            let policy = &self.routes[index].policy;
-            let is_on_host = |host: &Host| server_name.is_some_and(|name| host.matches(name));
-            if policy.route.host.as_ref().is_none_or(is_on_host) {
-                names.extend(
-                    policy
-                        .methods()
-                        .flat_map(|method| method.client_authorities())
-                        .cloned(),
-                );
-            }
-        }
-        names.sort_by(|one, other| one.as_ref().cmp(other.as_ref()));
-        names.dedup_by(|one, other| one.as_ref() == other.as_ref());
-        names
+        self.certificate_routes
+            .authorities(&self.routes, server_name)
     }
 
     /// `pair` is a cookie's name and value.

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use rcgen::{CertificateParams, KeyPair};
 use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use rustls::{CipherSuite, ClientConfig, ClientConnection, RootCertStore};
 
-use crate::support::certificates::{Pair, cryptography};
+use crate::support::certificates::{Authority, Pair, cryptography};
 use crate::support::keys::RSA_PEM;
 use crate::support::*;
 
@@ -63,6 +65,36 @@ fn one_name_may_have_an_rsa_and_an_ecdsa_certificate() {
                 .unwrap();
             assert!(!client.is_handshaking(), "{suite:?}");
         }
+    }
+}
+
+#[test]
+fn the_first_file_that_lists_a_name_or_its_wildcard_serves_it() {
+    let lists: [&[&str]; 5] = [
+        &["other.test"],
+        &["one.test", "A.Shop.test"],
+        &["*.shop.test"],
+        &["b.shop.test", "*.b.shop.test"],
+        &["shop.test"],
+    ];
+    let authority = Authority::new();
+    let pairs = lists.map(|names| authority.issue_for(names));
+    let files = pairs
+        .each_ref()
+        .map(|pair| format!("{}{}", pair.cert, pair.key));
+    let (mut gateway, listen) = serving(&files.each_ref().map(String::as_str));
+    gateway.launch();
+    for (name, place) in [
+        ("a.shop.test", 1),
+        ("B.shop.test", 2),
+        ("x.b.shop.test", 3),
+        ("shop.test", 4),
+    ] {
+        let mut connection = authority.connect(listen, name);
+        assert_eq!(connection.send(&get("/")).verdict(), "forwarded");
+        let sent = &connection.0.get_ref().conn.peer_certificates().unwrap()[0];
+        let expected = CertificateDer::from_pem_slice(pairs[place].cert.as_bytes());
+        assert_eq!(*sent, expected.unwrap(), "{name}");
     }
 }
 

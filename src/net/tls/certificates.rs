@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
+use foldhash::HashMap;
 use jiff::Timestamp;
 use rustls::pki_types::ServerName;
 use rustls::server::{ClientHello, ParsedCertificate, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{CipherSuite, NamedGroup, SignatureScheme};
+use webpki::EndEntityCert;
 use x509_parser::x509::X509Version;
 
 use super::{pem, private_key, trust};
@@ -41,6 +43,16 @@ impl Certificate {
             expires_at: instant(validity.not_after.timestamp()),
             pair: Arc::new(pair),
         })
+    }
+
+    /// As it lists them, wildcards too.
+    fn names(&self) -> Vec<&str> {
+        if let Some(own) = &self.version_1_name {
+            return vec![own];
+        }
+        let leaf = self.pair.cert.first().map(EndEntityCert::try_from);
+        let leaf = leaf.and_then(Result::ok);
+        leaf.map_or(Vec::new(), |leaf| leaf.valid_dns_names().collect())
     }
 
     fn is_for(&self, name: &ServerName<'_>) -> bool {
@@ -112,6 +124,8 @@ pub struct Ordered {
 pub struct Certificates {
     /// By their `cert_file`.
     files: Vec<(String, Certificate)>,
+    /// Places in `files`, by each of their names in lower case.
+    by_name: HashMap<String, Vec<usize>>,
     /// Set where `tls.acme` is.
     pub ordered: Option<Arc<Ordered>>,
     /// Its keys rotate, and outlive a reload.
@@ -131,6 +145,13 @@ impl Certificates {
             let certificate = Certificate::new(pair)?;
             files.push((paths.cert_file.display().to_string(), certificate));
         }
+        let mut by_name = HashMap::<_, Vec<_>>::default();
+        for (place, (_, certificate)) in files.iter().enumerate() {
+            for name in certificate.names() {
+                let places = by_name.entry(name.to_ascii_lowercase()).or_default();
+                places.push(place);
+            }
+        }
         let mut ordered = None;
         if let Some(acme) = &config.tls.acme {
             trust::Trust::load(source, "tls.acme.ca_file", acme.ca_file.as_deref())?;
@@ -146,9 +167,23 @@ impl Certificates {
         };
         Ok(Arc::new(Self {
             files,
+            by_name,
             ordered,
             ticketer,
         }))
+    }
+
+    /// The files that list `name` or its wildcard, in their order.
+    fn files_listing(&self, name: &str) -> impl Iterator<Item = &Certificate> + use<'_> {
+        let name = name.to_ascii_lowercase();
+        let wildcard = name
+            .split_once('.')
+            .map(|(_, domain)| format!("*.{domain}"));
+        let names = wildcard.iter().chain([&name]);
+        let lists = names.filter_map(|name| self.by_name.get(name));
+        let mut places: Vec<usize> = lists.flatten().copied().collect();
+        places.sort_unstable();
+        places.into_iter().map(|place| &self.files[place].1)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -183,7 +218,9 @@ impl ResolvesServerCert for Certificates {
             .server_name()
             .and_then(|name| ServerName::try_from(name).ok());
         let named = name.and_then(|name| {
-            let all = ordered.into_iter().chain(files.clone());
+            let all = ordered
+                .into_iter()
+                .chain(self.files_listing(&name.to_str()));
             choose(all.filter(|certificate| certificate.is_for(&name)), &hello)
         });
         let chosen = named.or_else(|| choose(files.chain(ordered), &hello))?;

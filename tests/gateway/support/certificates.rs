@@ -51,8 +51,12 @@ impl Authority {
     }
 
     pub fn issue(&self, name: &str) -> Pair {
+        self.issue_for(&[name])
+    }
+
+    pub fn issue_for(&self, names: &[&str]) -> Pair {
         let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new([name.to_owned()])
+        let cert = CertificateParams::new(Vec::from_iter(names.iter().map(ToString::to_string)))
             .unwrap()
             .signed_by(&key, &self.0)
             .unwrap();

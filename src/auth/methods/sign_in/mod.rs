@@ -176,8 +176,9 @@ impl SignIn {
             .headers
             .get(ORIGIN)
             .and_then(|value| value.to_str().ok());
-        let mut sites = attempt.route.sites_with_cookies.iter();
-        if origin.is_some_and(|origin| sites.any(|site| site.allows(origin))) {
+        if let (Some(origin), Some(sites)) = (origin, &attempt.route.sites_with_cookies)
+            && sites.find(origin).is_some()
+        {
             return Ok(());
         }
         Err(GuardFailure::CrossSiteRequest)
