@@ -154,4 +154,6 @@ fn a_key_is_refused_for_its_real_cause() {
         let error = serving(&[&format!("{certificate}{key}")]).0.error("check");
         assert_has(&error, &["key_file", "0.pem", cause]);
     }
+    let error = serving(&[&fixture("compressed")]).0.error("check");
+    assert_has(&error, &["public point is compressed"]);
 }

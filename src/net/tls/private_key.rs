@@ -9,6 +9,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SigningKey};
 use x509_parser::der_parser::asn1_rs::{Any, Tag};
 use x509_parser::num_bigint::BigUint;
+use x509_parser::oid_registry::OID_KEY_TYPE_EC_PUBLIC_KEY;
+use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::pem::{self, Kind, Section};
 use super::{cryptography, der};
@@ -46,12 +48,22 @@ pub fn pair(
             Ok(key) if key.public_key().as_deref() == Some(leaf.public_key().raw) => {
                 return Ok(CertifiedKey::new(chain, key));
             }
+            Ok(_) if has_compressed_point(leaf.public_key()) => anyhow!(
+                "the certificate's public point is compressed, which TLS does not allow; \
+                 `openssl ec -conv_form uncompressed` converts the key for a new one"
+            ),
             Ok(_) => anyhow!("it does not match the first certificate"),
             Err(error) => error,
         };
         first_error.get_or_insert(error);
     }
     Err(first_error.unwrap_or_else(|| anyhow!("the file has no PEM private key")))
+}
+
+/// A point with both coordinates starts with 4.
+fn has_compressed_point(key: &SubjectPublicKeyInfo<'_>) -> bool {
+    key.algorithm.algorithm == OID_KEY_TYPE_EC_PUBLIC_KEY
+        && key.subject_public_key.data.first() != Some(&4)
 }
 
 /// `None` if the section is no private key.
@@ -82,14 +94,14 @@ fn unsupported(what: &str) -> anyhow::Error {
 /// `None` if nothing in the key's outline explains it.
 fn why_unusable(kind: Kind, key: &[u8]) -> Option<anyhow::Error> {
     match (kind, &der::members(key)?[..]) {
-        (Kind::RsaKey, [_, modulus, exponent, ..]) => why_not_rsa(modulus, exponent),
-        (Kind::EcKey, [_, _, curve, ..]) => why_not_curve(der::elements(curve.data)?.first()?, key),
+        (Kind::RsaKey, [_, modulus, ..]) => why_not_rsa(modulus),
+        (Kind::EcKey, [_, _, curve, ..]) => why_not_curve(der::elements(curve.data)?.first()?),
         (Kind::Pkcs8Key, [_, algorithm, inner, ..]) => {
             let algorithm = der::elements(algorithm.data)?;
             let id = algorithm.first()?.as_oid().ok()?.to_id_string();
             match id.as_str() {
                 "1.2.840.113549.1.1.1" => why_unusable(Kind::RsaKey, inner.data),
-                "1.2.840.10045.2.1" => why_not_curve(algorithm.get(1)?, inner.data),
+                "1.2.840.10045.2.1" => why_not_curve(algorithm.get(1)?),
                 "1.3.101.112" => None,
                 _ => Some(unsupported(&format!("the key type {}", name_of(&id)))),
             }
@@ -98,35 +110,23 @@ fn why_unusable(kind: Kind, key: &[u8]) -> Option<anyhow::Error> {
     }
 }
 
-fn why_not_rsa(modulus: &Any<'_>, exponent: &Any<'_>) -> Option<anyhow::Error> {
+fn why_not_rsa(modulus: &Any<'_>) -> Option<anyhow::Error> {
     let bits = BigUint::from_bytes_be(modulus.data).bits();
-    if !RSA_BITS.contains(&bits) {
-        return Some(unsupported(&format!("RSA of {bits} bits")));
-    }
-    let is_small = BigUint::from_bytes_be(exponent.data) < BigUint::from(65_537_u32);
-    is_small.then(|| anyhow!("an RSA exponent below 65537 is not supported"))
+    (!RSA_BITS.contains(&bits)).then(|| unsupported(&format!("RSA of {bits} bits")))
 }
 
-/// `key` is in the format of SEC 1.
-fn why_not_curve(curve: &Any<'_>, key: &[u8]) -> Option<anyhow::Error> {
+fn why_not_curve(curve: &Any<'_>) -> Option<anyhow::Error> {
     if curve.tag() != Tag::Oid {
         return Some(unsupported(
             "a curve that is given by its parameters, not its name,",
         ));
     }
     let id = curve.as_oid().ok()?.to_id_string();
-    if !matches!(
+    let is_known = matches!(
         id.as_str(),
         "1.2.840.10045.3.1.7" | "1.3.132.0.34" | "1.3.132.0.35"
-    ) {
-        return Some(unsupported(&format!("the curve {}", name_of(&id))));
-    }
-    // After the header of its bit string, a point with both coordinates starts with 4.
-    let members = der::members(key)?;
-    let has_point = matches!(members.last()?.data, [3, _, 0, 4, ..]);
-    let cause = "its public point is compressed or left out; \
-        `openssl ec -conv_form uncompressed` converts it";
-    (!has_point).then(|| anyhow!(cause))
+    );
+    (!is_known).then(|| unsupported(&format!("the curve {}", name_of(&id))))
 }
 
 fn name_of(id: &str) -> &str {
