@@ -3,27 +3,32 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use rustix::process::{Resource, Rlimit};
 use tempfile::TempDir;
 
 use crate::support::certificates::Authority;
 use crate::support::gateway::BINARY;
-use crate::support::{Gateway, Process, Signal, address, jwt};
-use crate::workload::{Population, key};
+use crate::support::{Gateway, Process, Signal, address};
+use crate::workload::Population;
+
+pub const HAPROXY: &str = "/usr/sbin/haproxy";
 
 pub struct Stage {
-    origin: SocketAddr,
+    pub origin: SocketAddr,
     _origin: Contender,
     /// Of the proxies' certificate.
     pub authority: Authority,
-    /// Holds the certificate, its key, and the large response.
+    /// Holds the certificate, its key, and the large responses.
     folder: TempDir,
 }
 
 pub struct Contender {
     pub address: SocketAddr,
     pub tls_address: Option<SocketAddr>,
+    /// Of its certificate, in PEM.
+    pub authority: String,
     pub pid: u32,
     running: Running,
 }
@@ -33,10 +38,26 @@ enum Running {
     Other { _process: Process, _folder: TempDir },
 }
 
+/// Unpinned where those cores are not this process's, as in some containers. That does for training.
 pub fn pinned(cores: &str, program: impl AsRef<Path>) -> Command {
+    static CAN_PIN: LazyLock<bool> = LazyLock::new(|| {
+        let can_use = |core| succeeds(Command::new("taskset").args(["-c", core, "true"]));
+        let can_pin = can_use("0") && can_use("1");
+        if !can_pin {
+            println!("Cores 0 and 1 cannot both be used, so nothing is pinned.");
+        }
+        can_pin
+    });
+    if !*CAN_PIN {
+        return Command::new(program.as_ref());
+    }
     let mut command = Command::new("taskset");
     command.args(["-c", cores]).arg(program.as_ref());
     command
+}
+
+pub fn succeeds(command: &mut Command) -> bool {
+    command.output().is_ok_and(|output| output.status.success())
 }
 
 impl Contender {
@@ -48,7 +69,7 @@ impl Contender {
     }
 
     /// `command` runs in a folder where the file `config` holds `config`.
-    fn other(address: SocketAddr, command: &mut Command, config: &str, stop: Signal) -> Self {
+    pub fn other(address: SocketAddr, command: &mut Command, config: &str, stop: Signal) -> Self {
         let folder = TempDir::new().unwrap();
         std::fs::write(folder.path().join("config"), config).unwrap();
         let process = Process::serve(
@@ -60,6 +81,7 @@ impl Contender {
         Self {
             address,
             tls_address: None,
+            authority: String::new(),
             pid: process.id(),
             running: Running::Other {
                 _process: process,
@@ -69,7 +91,7 @@ impl Contender {
     }
 }
 
-fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
+pub fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
     let listen = address();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {kind};"))
@@ -85,23 +107,11 @@ fn nginx(core: &str, modules: &str, http: &str, server: &str) -> Contender {
     Contender::other(listen, &mut command, &config, Signal::KILL)
 }
 
-/// What the gateway does to the headers of an admitted OWTC request and of its response.
-const SAME_HEADER_WORK: &str = "
-    proxy_set_header Host $http_host;
-    proxy_set_header X-TCX-TYPE ''; proxy_set_header X-TCX-APP-ID ''; proxy_set_header \
-    X-TCX-APP-PASS '';
-    proxy_set_header X-TCX-TOKEN '';
-    proxy_set_header X-Authenticated-App-Id $app_id; proxy_set_header X-Authenticated-App-Name \
-    $app_id;
-    proxy_set_header X-Authenticated-Method OWTC;
-    proxy_set_header X-Forwarded-For $remote_addr; proxy_set_header X-Forwarded-Proto $scheme;
-    proxy_set_header X-Forwarded-Host $http_host;
-    proxy_set_header X-Request-Id $request_id; add_header X-Request-Id $request_id;";
-
-/// With the gateway's 64 KiB for a response, so that none goes through a file.
-const PROXY_PASS: &str = "
+/// With room for a large response, so that none goes through a file.
+pub const PROXY_PASS: &str = "
     proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';
-    proxy_buffers 4 64k; proxy_max_temp_file_size 0;";
+    proxy_buffers 4 64k; proxy_max_temp_file_size 0; proxy_request_buffering off;
+    client_max_body_size 0;";
 
 impl Stage {
     pub fn new() -> Self {
@@ -118,19 +128,31 @@ impl Stage {
         let authority = Authority::new();
         let pair = authority.issue("localhost");
         for (name, content) in [
+            ("both", format!("{}{}", pair.cert, pair.key)),
             ("cert", pair.cert),
             ("key", pair.key),
-            ("large", "x".repeat(100_000)),
+            ("10kB", "x".repeat(10_000)),
+            ("100kB", "x".repeat(100_000)),
+            ("1MB", "x".repeat(1_000_000)),
         ] {
             std::fs::write(folder.path().join(name), content).unwrap();
         }
-        let server = format!(
-            "client_max_body_size 0; default_type application/json;
-             location / {{ return 200 '{{\"ok\":true}}'; }}
-             location = /large {{ root {:?}; sendfile on; open_file_cache max=1; }}",
-            folder.path()
+        // nginx reads an upload to its end before it responds only if it has to pass it on.
+        let second_hop = format!(
+            "upstream hop {{ server unix:{0}/hop; keepalive 64; keepalive_requests 1000000000; }}
+             server {{ listen unix:{0}/hop; return 200 ok; }}",
+            folder.path().display()
         );
-        let origin = nginx("1", "", "", &server);
+        let server = format!(
+            "client_max_body_size 0; client_body_buffer_size 1m; default_type application/json;
+             location / {{ return 200 '{{\"ok\":true}}'; }}
+             location /files/ {{ alias {}/; sendfile on; open_file_cache max=3; }}
+             location = /upload {{ proxy_pass http://hop; proxy_http_version 1.1;
+                 proxy_pass_request_body off; proxy_set_header Content-Length '';
+                 proxy_set_header Connection ''; }}",
+            folder.path().display()
+        );
+        let origin = nginx("1", "", &second_hop, &server);
         Self {
             origin: origin.address,
             _origin: origin,
@@ -165,7 +187,7 @@ impl Stage {
             "upstreams.legacy.idle_timeout = '10m'"
         };
         let tls_address = address();
-        let [cert, key] = self.certificate();
+        let [cert, key, _] = self.certificate();
         let mut gateway = Gateway::new(&format!(
             "{log}
              server.threads = {threads}
@@ -190,77 +212,26 @@ impl Stage {
             pid: process.id(),
             address: gateway.address,
             tls_address: Some(tls_address),
+            authority: self.authority.pem(),
             running: Running::Gateway(gateway.into()),
         }
     }
 
-    fn certificate(&self) -> [PathBuf; 2] {
-        ["cert", "key"].map(|name| self.folder.path().join(name))
+    /// The certificate, its key, and a file with both.
+    pub fn certificate(&self) -> [PathBuf; 3] {
+        ["cert", "key", "both"].map(|name| self.folder.path().join(name))
     }
 
-    fn nginx_upstream(&self) -> String {
-        let pool = "keepalive 128; keepalive_requests 1000000000; keepalive_timeout 10m;";
-        format!("upstream origin {{ server {}; {pool} }}", self.origin)
-    }
-
-    pub fn plain_nginx(&self) -> Contender {
-        nginx(
-            "0",
-            "",
-            &self.nginx_upstream(),
-            &format!("location / {{ {PROXY_PASS} }}"),
-        )
-    }
-
-    /// Checks OWTC for the apps of `population`.
-    pub fn nginx_with_lua(&self, population: Population) -> Contender {
-        let modules = ["ndk_http", "ngx_http_lua"]
-            .map(|name| format!("load_module /usr/lib/nginx/modules/{name}_module.so;"));
-        let keys: String = (0..population.apps)
-            .map(|app| format!("KEYS['app{app}'] = '{}'\n", key(app)))
-            .collect();
-        let http = format!(
-            "{} init_by_lua_block {{ KEYS = {{}}\n{keys} }}",
-            self.nginx_upstream()
-        );
-        let tls_address = address();
-        let [cert, key] = self.certificate();
-        let server = format!(
-            "listen {tls_address} ssl http2; ssl_protocols TLSv1.3; ssl_certificate {cert:?}; \
-             ssl_certificate_key {key:?};
-             location / {{ set $app_id ''; access_by_lua_block {{\n{}}} {SAME_HEADER_WORK} \
-             {PROXY_PASS} }}",
-            include_str!("owtc.lua")
-        );
+    pub fn with_tls(&self, contender: Contender, address: SocketAddr) -> Contender {
         Contender {
-            tls_address: Some(tls_address),
-            ..nginx("0", &modules.concat(), &http, &server)
+            tls_address: Some(address),
+            authority: self.authority.pem(),
+            ..contender
         }
     }
 
-    pub fn haproxy(&self) -> Contender {
-        let listen = address();
-        let origin = self.origin;
-        let secret = jwt::SECRET;
-        let config = format!(
-            "global\n nbthread 1\n maxconn 1000
-             defaults\n mode http\n timeout connect 5s\n timeout client 60s\n timeout server \
-             60s\n http-reuse always
-             listen api\n bind {listen}\n server origin {origin}
-              http-request set-var(txn.token) http_auth_bearer
-              http-request set-var(txn.now) date
-              http-request deny deny_status 401 unless {{ \
-              var(txn.token),jwt_verify(HS256,{secret}) -m int 1 }}
-              http-request deny deny_status 401 unless {{ \
-              var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
-              http-request set-header X-Authenticated-Subject \
-              %[var(txn.token),jwt_payload_query('$.sub')]\n"
-        );
-        Contender::other(
-            listen,
-            pinned("0", "/usr/sbin/haproxy").args(["-db", "-f", "config"]),
-            &config,
-            Signal::KILL,
-        )
+    pub fn nginx_upstream(&self) -> String {
+        let pool = "keepalive 128; keepalive_requests 1000000000; keepalive_timeout 10m;";
+        format!("upstream origin {{ server {}; {pool} }}", self.origin)
     }
 }

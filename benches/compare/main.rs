@@ -4,15 +4,19 @@
 //! `main`.
 
 mod bounds;
+mod clients;
 mod contenders;
 mod credentials;
 mod growth;
+mod handshakes;
 mod lingering;
 mod measure;
 mod observing;
 mod partners;
+mod peers;
 mod schemes;
 mod sessions;
+mod signatures;
 mod soak;
 #[expect(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/gateway/support/mod.rs"]
@@ -23,8 +27,8 @@ mod whoami;
 mod workload;
 
 use crate::contenders::Stage;
-use crate::measure::{Case, Plan, megabytes, report_ratio, report_runs};
-use crate::support::{Connection, Request, route};
+use crate::measure::{Case, Plan, report_ratio, report_runs};
+use crate::support::{Request, route};
 use crate::workload::Population;
 
 type Group = fn(&Stage, &Plan);
@@ -37,12 +41,18 @@ fn main() {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["train"] => train::run(&Stage::new()),
         ["soak"] => soak::run(&Stage::new()),
+        ["handshakes", kind, address, authority, seconds, request] => {
+            let (address, seconds) = (address.parse().unwrap(), seconds.parse().unwrap());
+            handshakes::run(kind == "resumed", address, authority, seconds, request);
+        }
         _ => {
             let stage = Stage::new();
             let plan = Plan::from_environment();
             let only = std::env::var("BENCH_ONLY").ok();
             let groups: [(_, Group); 17] = [
-                ("proxies", proxies),
+                ("peers", peers::run),
+                ("idle", peers::idle),
+                ("signatures", signatures::run),
                 ("credentials", credentials::run),
                 ("partners", partners::run),
                 ("usage", partners::run_with_many),
@@ -50,8 +60,6 @@ fn main() {
                 ("whoami", whoami::run),
                 ("schemes", schemes::run),
                 ("observing", observing::run),
-                ("transports", transports),
-                ("idle", idle),
                 ("threads", threads),
                 ("scale", scale),
                 ("templates", templates::run),
@@ -76,68 +84,6 @@ const USUAL: Population = Population {
     tokens: 10_000,
     tokens_in_use: 10_000,
 };
-
-fn proxies(stage: &Stage, plan: &Plan) {
-    let gateway = stage.gateway(USUAL, &workload::config());
-    let logging = stage.gateway(USUAL, "log.access = 'access.log'");
-    println!("Idle memory: {:.1} MB\n", megabytes(gateway.pid, "VmRSS"));
-    let plain_nginx = stage.plain_nginx();
-    let nginx = stage.nginx_with_lua(USUAL);
-    let haproxy = stage.haproxy();
-    let [owtc, twtc, param, bearer, jwt] = workload::every_credential(USUAL, gateway.gateway());
-    let runs = plan.run(vec![
-        Case::new("nginx, no check and no headers", &plain_nginx, &owtc),
-        Case::new("gateway, TWTC", &gateway, &twtc),
-        Case::new("nginx, OWTC in Lua", &nginx, &owtc).refusing(&USUAL.wrong_passes()[0]),
-        Case::new("gateway, OWTC", &gateway, &owtc),
-        Case::new("gateway, bearer", &gateway, &bearer),
-        Case::new("gateway, OWTC, access log on", &logging, &owtc),
-        Case::new("gateway, param on 1 KiB", &gateway, &param),
-        Case::new("gateway, JWT", &gateway, &jwt),
-        Case::new("HAProxy, JWT", &haproxy, &jwt).refusing(&workload::forged_jwt()),
-        Case::new("gateway, wrong passes", &gateway, &USUAL.wrong_passes()).expecting(401),
-    ]);
-    report_runs(&runs, &[(3, 2), (1, 2), (4, 2), (3, 0), (5, 3), (7, 8)]);
-}
-
-fn transports(stage: &Stage, plan: &Plan) {
-    let gateway = stage.gateway(USUAL, "");
-    let nginx = stage.nginx_with_lua(USUAL);
-    let owtc = USUAL.owtc(|_| "/api".into());
-    let large = USUAL.owtc(|_| "/large".into());
-    let closing = workload::closing(&owtc);
-    let runs = plan.run(vec![
-        Case::new("nginx, TLS and HTTP/2", &nginx, &owtc).over_http2(&owtc[0]),
-        Case::new("gateway, TLS and HTTP/2", &gateway, &owtc).over_http2(&owtc[0]),
-        Case::new("nginx, 100 kB responses", &nginx, &large),
-        Case::new("gateway, 100 kB responses", &gateway, &large),
-        Case::new("nginx, a connection for each request", &nginx, &closing),
-        Case::new("gateway, a connection for each request", &gateway, &closing),
-    ]);
-    report_runs(&runs, &[(1, 0), (3, 2), (5, 4)]);
-}
-
-fn idle(stage: &Stage, _: &Plan) {
-    const CONNECTIONS: usize = 10_000;
-    let gateway = stage.gateway(USUAL, "limits.max_connections = 20000");
-    let nginx = stage.nginx_with_lua(USUAL);
-    let request = &USUAL.owtc(|_| "/api".into())[0];
-    for (name, contender) in [("nginx", &nginx), ("gateway", &gateway)] {
-        let used_connection = || {
-            let mut connection = Connection::open(contender.address);
-            assert_eq!(connection.send(request).status(), 200);
-            connection.0.into_inner()
-        };
-        used_connection();
-        let before = megabytes(contender.pid, "VmRSS");
-        let open: Vec<_> = (0..CONNECTIONS).map(|_| used_connection()).collect();
-        let after = megabytes(contender.pid, "VmRSS");
-        println!(
-            "{name}: {before:.1} MB, and {after:.1} MB with {} idle connections",
-            open.len()
-        );
-    }
-}
 
 /// Here the gateway may use both cores, of which wrk and the origin take most of one.
 fn threads(stage: &Stage, plan: &Plan) {

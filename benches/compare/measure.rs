@@ -1,4 +1,4 @@
-//! Runs wrk against each case in turn, round after round, and reports medians.
+//! Runs a client against each case in turn, round after round, and reports medians.
 
 use std::cell::Cell;
 use std::io::Write;
@@ -6,7 +6,8 @@ use std::process::{Child, Stdio};
 
 use tempfile::NamedTempFile;
 
-use crate::contenders::{Contender, pinned};
+use crate::clients::{Client, Load};
+use crate::contenders::Contender;
 use crate::support::{Connection, Request, process};
 
 pub struct Plan {
@@ -24,8 +25,7 @@ pub struct Case<'a> {
     sent: Cell<usize>,
     status: u16,
     beside: Option<Box<Case<'a>>>,
-    /// The one request that h2load repeats, where it takes wrk's place.
-    http2_request: Option<Request>,
+    client: Client,
 }
 
 pub struct Sample {
@@ -46,6 +46,11 @@ pub fn setting(variable: &str, default: usize) -> usize {
 }
 
 impl Plan {
+    pub const BRIEF: Self = Self {
+        rounds: 1,
+        seconds: 1,
+    };
+
     pub fn from_environment() -> Self {
         Self {
             rounds: setting("BENCH_ROUNDS", 21),
@@ -94,7 +99,7 @@ impl<'a> Case<'a> {
             sent: Cell::new(0),
             status: 200,
             beside: None,
-            http2_request: None,
+            client: Client::USUAL,
         }
     }
 
@@ -124,11 +129,8 @@ impl<'a> Case<'a> {
         }
     }
 
-    pub fn over_http2(self, request: &Request) -> Self {
-        Self {
-            http2_request: Some(request.clone()),
-            ..self
-        }
+    pub fn sent_by(self, client: Client) -> Self {
+        Self { client, ..self }
     }
 
     /// Sends every request once, so that caches are as full as they get.
@@ -146,7 +148,7 @@ impl<'a> Case<'a> {
             .as_ref()
             .map(|other| (other, other.start(seconds)));
         let [requests, micros, p99] = self.finish(own);
-        let [other_requests, ..] = beside.map_or([0.0; 3], |(other, wrk)| other.finish(wrk));
+        let [other_requests, ..] = beside.map_or([0.0; 3], |(other, client)| other.finish(client));
         if let Some(other) = &self.beside {
             // It waits behind whatever the flood has left, which must not run in the next turn.
             other.first.to(other.contender.address);
@@ -163,49 +165,22 @@ impl<'a> Case<'a> {
     }
 
     fn start(&self, seconds: usize) -> Child {
-        if let Some(request) = &self.http2_request {
-            return self.start_h2load(request, seconds);
-        }
-        let mut wrk = pinned("1", "wrk");
-        wrk.args([
-            "-t1",
-            "-c64",
-            &format!("-d{seconds}s"),
-            "--timeout",
-            "10s",
-            "-s",
-            concat!(env!("CARGO_MANIFEST_DIR"), "/benches/compare/load.lua"),
-        ]);
-        wrk.arg(format!("http://{}", self.contender.address))
-            .arg("--")
-            .arg(self.requests.path())
-            .args([self.status.to_string(), self.sent.get().to_string()]);
-        wrk.stdout(Stdio::piped()).spawn().unwrap()
-    }
-
-    /// Eight connections with eight requests each, as many in all as wrk has.
-    fn start_h2load(&self, request: &Request, seconds: usize) -> Child {
-        let mut h2load = pinned("1", "h2load");
-        h2load.args(["-c8", "-m8", &format!("-D{seconds}")]);
-        for (name, value) in &request.headers {
-            h2load.args(["-H", &format!("{name}: {value}")]);
-        }
-        h2load.arg(format!(
-            "https://{}{}",
-            self.contender.tls_address.unwrap(),
-            request.target
-        ));
-        h2load.stdout(Stdio::piped()).spawn().unwrap()
+        let load = Load {
+            contender: self.contender,
+            requests: self.requests.path(),
+            first: &self.first,
+            skipped: self.sent.get(),
+            status: self.status,
+            seconds,
+        };
+        let mut command = self.client.command(&load);
+        command.stdout(Stdio::piped()).spawn().unwrap()
     }
 
     /// Requests, microseconds, and the 99th percentile in microseconds.
-    fn finish(&self, wrk: Child) -> [f64; 3] {
-        let printed = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
-        let [requests, micros, p99, failed] = if self.http2_request.is_some() {
-            h2load_result(&printed)
-        } else {
-            wrk_result(&printed)
-        };
+    fn finish(&self, client: Child) -> [f64; 3] {
+        let printed = String::from_utf8(client.wait_with_output().unwrap().stdout).unwrap();
+        let [requests, micros, p99, failed] = self.client.result(&printed);
         assert!(
             failed == 0.0 && requests > 0.0,
             "{}: {failed} requests did not get {}\n{printed}",
@@ -215,33 +190,6 @@ impl<'a> Case<'a> {
         self.sent.set(self.sent.get() + requests as usize);
         [requests, micros, p99]
     }
-}
-
-/// The numbers on the line of `printed` that begins with `start`.
-fn numbers_after<const N: usize>(printed: &str, start: &str) -> [f64; N] {
-    let line = printed
-        .lines()
-        .find_map(|line| line.strip_prefix(start))
-        .expect(printed);
-    let numbers: Vec<f64> = line
-        .split(' ')
-        .filter_map(|word| word.parse().ok())
-        .take(N)
-        .collect();
-    numbers.try_into().expect(line)
-}
-
-/// Requests, microseconds, the 99th percentile, and failures.
-fn wrk_result(printed: &str) -> [f64; 4] {
-    numbers_after(printed, "RESULT ")
-}
-
-/// The same, but h2load reports no percentile.
-fn h2load_result(printed: &str) -> [f64; 4] {
-    assert!(printed.contains("Application protocol: h2"), "{printed}");
-    let [rate] = numbers_after(printed, "finished in ");
-    let [_total, _started, _done, succeeded, failed] = numbers_after(printed, "requests: ");
-    [succeeded, succeeded / rate * 1e6, f64::NAN, failed]
 }
 
 /// Zero once the process is gone.
@@ -278,6 +226,22 @@ pub fn report_ratio(what: &str, ratios: impl Iterator<Item = f64>) {
     println!("{what}: {}", spread(ratios, 2));
 }
 
+impl Run {
+    /// Its requests a second over those of `base`, within each round.
+    pub fn against(&self, base: &Self) -> String {
+        self.ratio(base, |own, base| own.rate / base.rate)
+    }
+
+    fn ratio(&self, base: &Self, of: fn(&Sample, &Sample) -> f64) -> String {
+        let pairs = self.samples.iter().zip(&base.samples);
+        spread(pairs.map(|(own, base)| of(own, base)), 2)
+    }
+
+    pub fn cpu_micros(&self) -> String {
+        spread(self.samples.iter().map(|sample| sample.cpu_micros), 0)
+    }
+}
+
 /// `ratios` are pairs of indexes. Each is taken within a round, where the machine's speed is about
 /// the same for both.
 pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
@@ -302,21 +266,12 @@ pub fn report_runs(runs: &[Run], ratios: &[(usize, usize)]) {
         .iter()
         .map(|&(case, base)| (&runs[case], &runs[base]))
     {
-        let ratio = |of: fn(&Sample, &Sample) -> f64| {
-            spread(
-                case.samples
-                    .iter()
-                    .zip(&base.samples)
-                    .map(|(a, b)| of(a, b)),
-                2,
-            )
-        };
         println!(
             "| {} | {} | {} | {} |",
             case.name,
             base.name,
-            ratio(|a, b| a.rate / b.rate),
-            ratio(|a, b| b.cpu_micros / a.cpu_micros)
+            case.against(base),
+            case.ratio(base, |own, base| base.cpu_micros / own.cpu_micros)
         );
     }
 }

@@ -41,17 +41,18 @@ fn compare(stage: &Stage, plan: &Plan, callers: usize) {
     report_runs(&runs, &[(0, 1), (2, 1), (3, 1)]);
 }
 
-fn secret(number: usize) -> String {
+pub fn secret(number: usize) -> String {
     format!("secret{number:042}")
 }
 
 fn with_secrets(stage: &Stage, count: usize, destination: &str) -> Contender {
     let config = format!(
-        "guards.users.kind = 'token'
+        "limits.max_connections = 20000
+         guards.users.kind = 'token'
          plans.gold.quota = '1000000000/month'
          plans.limited = {{ rate_limit = '1000000/s', quota = '1000000000/month', max_concurrent = 1000 }}{}{}",
         route("/bearer", "users", ""),
-        route("/key", "api_key", "")
+        route("/", "api_key", "")
     );
     let contender = stage.gateway(NO_APPS, &config);
     let rows: String = (0..count)
@@ -69,7 +70,7 @@ fn with_tokens(stage: &Stage, count: usize) -> Contender {
     with_secrets(stage, count, "--guard users")
 }
 
-fn with_keys(stage: &Stage, count: usize, plan: Option<&str>) -> Contender {
+pub fn with_keys(stage: &Stage, count: usize, plan: Option<&str>) -> Contender {
     let contender = with_secrets(stage, count, "--api-keys");
     // No app is cached yet, and a command for each would take minutes.
     if let Some(plan) = plan {

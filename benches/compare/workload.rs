@@ -24,7 +24,6 @@ pub fn config() -> String {
     );
     let routes = [
         route("/api", "all", ""),
-        route("/large", "all", ""),
         route("/param", "all", "signature = 'param'"),
         route("/bearer", "users", ""),
         route("/jwt", "signed", ""),
