@@ -3,15 +3,16 @@ ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 
 FROM ${BUILD_IMAGE} AS build
+# The last four are for the profile-guided build. The LLVM must be that of this Rust.
 # Debian's mirrors keep only the newest version of a package.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates cmake tzdata \
+    && apt-get install --yes --no-install-recommends ca-certificates cmake tzdata llvm-22 nghttp2-client nginx-light wrk \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /src
 COPY . .
-RUN cargo build --locked --release \
-    && install -D target/release/tcx-gateway /out/tcx-gateway \
+RUN scripts/pgo \
+    && install -D target/pgo/tcx-gateway /out/tcx-gateway \
     && mkdir /out/data
 
 FROM ${RUNTIME_IMAGE}

@@ -43,12 +43,12 @@ audit:
 release:
 	$(CARGO) build --locked --release
 
-# Faster to run, and slower to build: see docs/performance.md.
+# What the package and the image have. Faster to run, and slower to build: see docs/performance.md.
 release-pgo:
 	scripts/pgo
 
-deb: release
-	scripts/build-deb target/release/tcx-gateway target
+deb: release-pgo
+	scripts/build-deb target/pgo/tcx-gateway target
 
 # docs/performance.md has the packages that these need, and their results.
 bench:
