@@ -52,7 +52,7 @@ pub const HOP_BY_HOP: [&str; 11] = [
 /// Whether a CGI program would see both names as one variable. CGI turns `-` into `_`, and PHP does
 /// so to `.`.
 pub fn is_same_in_cgi(name: &str, canonical: &str) -> bool {
-    name.len() == canonical.len() && has_cgi_prefix(name, canonical)
+    name.len() == canonical.len() && (name == canonical || has_cgi_prefix(name, canonical))
 }
 
 pub fn has_cgi_prefix(name: &str, prefix: &str) -> bool {

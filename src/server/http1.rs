@@ -43,8 +43,11 @@ pub async fn serve(connection: &Arc<Connection>, service: &impl Service, gateway
     let mut idle_timer = pin!(sleep(limits.header_timeout));
     let mut closing = pin!(connection.drain.idle_time_is_up().fuse());
     while request_begins(&connection.socket, idle_timer.as_mut(), closing.as_mut()).await {
-        // Boxed, so that an idle connection does not hold a request's memory.
-        if !Box::pin(serve_request(connection, service, gateway, limits)).await {
+        // Boxed, so that an idle connection does not hold a request's memory. With the box made
+        // first, its kilobytes are not copied from the stack.
+        let place = Box::new_uninit();
+        let request = Box::write(place, serve_request(connection, service, gateway, limits));
+        if !Box::into_pin(request).await {
             return;
         }
         limits = Limits::current(gateway);
