@@ -1,7 +1,7 @@
 //! Guards of kind `jwt`.
 
 use crate::bearer::refresh;
-use crate::support::jwt::{SECRET, assemble, claims, minted, now, payload, with_hmac};
+use crate::support::jwt::{SECRET, assemble, claims, minted, now, payload, url64, with_hmac};
 use crate::support::*;
 
 const AUTO: &str = "auto_refresh = { threshold = '2m', grace_period = '5m', cache_ttl = '1m' }";
@@ -405,6 +405,36 @@ fn a_jwt_for_another_purpose_or_bound_to_a_key_is_refused() {
         tokens.map(|token| status(&gateway, &token)),
         [200, 401, 401]
     );
+}
+
+#[test]
+fn a_jwt_with_a_repeated_claim_or_an_unencoded_payload_is_refused() {
+    let gateway = Gateway::start(&config(""));
+    let key = aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, SECRET.as_bytes());
+    let status_with = |(header, claims): (&str, &str)| {
+        let header = url64(format!(r#"{{"alg":"HS256"{header}}}"#));
+        let claims = url64(format!(r#"{{"sub":"7","exp":32000000000{claims}}}"#));
+        let signed = format!("{header}.{claims}");
+        let signature = url64(aws_lc_rs::hmac::sign(&key, signed.as_bytes()));
+        status(&gateway, &format!("{signed}.{signature}"))
+    };
+    for admitted in [
+        ("", ""),
+        (r#","b64":true,"crit":["b64"]"#, ""),
+        ("", r#","b64":"text""#),
+    ] {
+        assert_eq!(status_with(admitted), 200, "{admitted:?}");
+    }
+    for refused in [
+        ("", r#","sub":"1""#),
+        ("", r#","exp":33000000000"#),
+        ("", r#","aud":"a","aud":"b""#),
+        (r#","alg":"HS256""#, ""),
+        (r#","b64":false"#, ""),
+        (r#","crit":["other"]"#, ""),
+    ] {
+        assert_eq!(status_with(refused), 401, "{refused:?}");
+    }
 }
 
 #[test]

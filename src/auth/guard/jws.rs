@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
+use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
@@ -20,6 +21,25 @@ pub struct SignedJwt<'a> {
     claims: Vec<u8>,
 }
 
+/// Reading this fails if one of them is repeated. An API that builds its JWTs by joining strings may
+/// have let a user add the second.
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "they are only counted")]
+struct UniqueClaims {
+    aud: Option<IgnoredAny>,
+    exp: Option<IgnoredAny>,
+    iss: Option<IgnoredAny>,
+    nbf: Option<IgnoredAny>,
+    sub: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+struct UniqueInHeader {
+    #[serde(rename = "alg")]
+    _algorithm: IgnoredAny,
+    b64: Option<bool>,
+}
+
 impl<'a> SignedJwt<'a> {
     pub fn of_public_key(token: &'a [u8]) -> Result<Self, GuardFailure> {
         Self::parse(token, |algorithm| !algorithm.is_hmac())
@@ -30,7 +50,16 @@ impl<'a> SignedJwt<'a> {
         if token.contains(&b'=') {
             return Err(malformed("a part of the JWT is not base64url"));
         }
-        Ok(jwt)
+        let header = token.split(|&byte| byte == b'.').next();
+        let header = header.and_then(decode_part).unwrap_or_default();
+        let header = serde_json::from_slice::<UniqueInHeader>(&header);
+        let claims = serde_json::from_slice::<UniqueClaims>(&jwt.claims);
+        match (header, claims) {
+            (Ok(header), Ok(_)) if header.b64 != Some(false) => Ok(jwt),
+            _ => Err(malformed(
+                "a part of the JWT is not the JSON that is expected",
+            )),
+        }
     }
 
     fn parse(token: &'a [u8], is_taken: impl Fn(Algorithm) -> bool) -> Result<Self, GuardFailure> {
@@ -76,11 +105,8 @@ impl<'a> SignedJwt<'a> {
 
 /// RFC 7797's `"b64": true` only states what is usual.
 fn needs_extension(header: &Value) -> bool {
-    match (&header["crit"], &header["b64"]) {
-        (Value::Null, Value::Null | Value::Bool(true)) => false,
-        (critical, Value::Bool(true)) => *critical != json!(["b64"]),
-        _ => true,
-    }
+    let critical = &header["crit"];
+    !critical.is_null() && (*critical != json!(["b64"]) || header["b64"] != true)
 }
 
 /// `sign` is given the first two parts.
