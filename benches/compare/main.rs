@@ -68,10 +68,17 @@ fn main() {
                 ("growth", growth::run),
                 ("bounds", bounds::run),
             ];
-            for (name, group) in groups
-                .into_iter()
-                .filter(|(name, _)| only.as_ref().is_none_or(|only| only.contains(name)))
-            {
+            let names = groups.map(|(name, _)| name);
+            let wanted = only
+                .as_ref()
+                .map_or(names.to_vec(), |only| only.split([',', ' ']).collect());
+            for name in &wanted {
+                assert!(
+                    names.contains(name),
+                    "BENCH_ONLY takes {names:?}, not {name:?}"
+                );
+            }
+            for (name, group) in groups.into_iter().filter(|(name, _)| wanted.contains(name)) {
                 println!("\n## {name}\n");
                 group(&stage, &plan);
             }
