@@ -41,8 +41,10 @@ fn compare(stage: &Stage, plan: &Plan, callers: usize) {
     report_runs(&runs, &[(0, 1), (2, 1), (3, 1)]);
 }
 
+/// They differ all along, since wrk's Lua hashes only a few of a string's bytes, and would take half
+/// a minute to load them.
 pub fn secret(number: usize) -> String {
-    format!("secret{number:042}")
+    format!("secret{}", format!("{number:07}").repeat(6))
 }
 
 fn with_secrets(stage: &Stage, count: usize, destination: &str) -> Contender {
