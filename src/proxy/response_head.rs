@@ -4,10 +4,10 @@ use crate::http::headers;
 use crate::routing::PrefixRestorer;
 use crate::session::ResponseHead;
 use crate::state::Route;
-use crate::upstream::{Head, Server};
+use crate::upstream::{ReceivedHead, Server};
 
 /// The status, and the headers that are meant for the client. The gateway sends a Date of its own.
-pub fn end_to_end(response: &Head) -> ResponseHead<'_> {
+pub fn end_to_end(response: &ReceivedHead) -> ResponseHead<'_> {
     let mut head = ResponseHead::new(response.status);
     head.reason = response.reason.as_str().into();
     for (name, value) in response.fields() {
@@ -24,7 +24,7 @@ pub fn end_to_end(response: &Head) -> ResponseHead<'_> {
 /// The final response's head, with the route's changes. `public_host` is the host that the client
 /// asked for.
 pub fn for_client<'h>(
-    response: &'h Head,
+    response: &'h ReceivedHead,
     route: &'h Route,
     server: &Server,
     public_host: &[u8],

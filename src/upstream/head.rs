@@ -14,7 +14,7 @@ const MAX_HEADERS: usize = 256;
 const MAX_NAME: usize = u16::MAX as usize;
 
 /// Keeps the order and the case of the headers. Most are only passed on, so they are in no map.
-pub struct Head {
+pub struct ReceivedHead {
     pub version: Version,
     pub status: StatusCode,
     pub reason: CompactString,
@@ -29,7 +29,7 @@ struct Field {
     value: Range<usize>,
 }
 
-impl Head {
+impl ReceivedHead {
     /// `None` for the start of a head. Errors never quote it, since it may hold credentials.
     pub(super) fn parse(bytes: &[u8]) -> Result<Option<Self>, UpstreamError> {
         let mut fields = [const { MaybeUninit::uninit() }; MAX_HEADERS];
@@ -124,7 +124,7 @@ mod tests {
             ] {
                 let line = [before.as_bytes(), &[byte], after.as_bytes()].concat();
                 let sent = [b"HTTP/1.1 200 OK\r\n", &line[..], b"\r\n\r\n"].concat();
-                if let Ok(Some(head)) = Head::parse(&sent) {
+                if let Ok(Some(head)) = ReceivedHead::parse(&sent) {
                     assert_eq!(head.to_map().len(), head.fields().count(), "{line:?}");
                     parsed += 1;
                 }

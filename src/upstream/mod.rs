@@ -27,7 +27,7 @@ use self::discovery::Discovery;
 pub use self::discovery::KnownServer;
 pub use self::error::UpstreamError;
 pub use self::get::Get;
-pub use self::head::Head;
+pub use self::head::ReceivedHead;
 pub use self::outbound::Client;
 pub use self::own_headers::OwnHeaders;
 pub use self::pinned::{Pinned, PinnedConnections, continues_sign_in, signs_in_connection};

@@ -12,7 +12,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use super::pool::Idle;
-use super::{Connection, Head, Server, Upstream};
+use super::{Connection, ReceivedHead, Server, Upstream};
 use crate::http::headers;
 
 const MAX_PINNED: usize = 16;
@@ -25,7 +25,7 @@ pub fn signs_in_connection(headers: &HeaderMap) -> bool {
 
 /// Whether the response is a step of such a sign-in, so that the server itself needs the
 /// connection for the next one.
-pub fn continues_sign_in(head: &Head) -> bool {
+pub fn continues_sign_in(head: &ReceivedHead) -> bool {
     let has_token = |challenge| after_scheme(challenge).is_some_and(|token| !token.is_empty());
     head.status == StatusCode::UNAUTHORIZED && head.items("www-authenticate").any(has_token)
 }

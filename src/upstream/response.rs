@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use http::{StatusCode, Version};
 
-use super::{Head, UpstreamError};
+use super::{ReceivedHead, UpstreamError};
 use crate::http::headers;
 use crate::net::{BodyReader, Framing, Socket};
 
@@ -23,7 +23,7 @@ pub enum RequestKind {
 
 /// A response whose framing has one reading.
 pub struct Response {
-    pub head: Head,
+    pub head: ReceivedHead,
     pub body: BodyReader,
     /// The declared length of the body.
     pub length: Option<usize>,
@@ -38,7 +38,7 @@ impl Response {
     /// Reads the next head. After a 1xx other than 101, call it again. It sets no deadline, and can
     /// be cancelled without losing bytes.
     pub async fn read(socket: &Socket, kind: RequestKind) -> Result<Self, UpstreamError> {
-        let head = Head::parse(&read_head(socket).await?)?.ok_or(UpstreamError::Closed)?;
+        let head = ReceivedHead::parse(&read_head(socket).await?)?.ok_or(UpstreamError::Closed)?;
         let status = head.status;
         let is_switch = status == StatusCode::SWITCHING_PROTOCOLS;
         if is_switch && kind != RequestKind::WebSocket {
@@ -111,7 +111,7 @@ async fn read_head(socket: &Socket) -> Result<BytesMut, UpstreamError> {
         }
         if scanned == 0 && length > 0 {
             // A server that speaks no HTTP may never send an empty line.
-            socket.inspect_unread(Head::parse)?;
+            socket.inspect_unread(ReceivedHead::parse)?;
         }
         if length > MAX_HEAD {
             return Err(UpstreamError::Invalid("its head is over 1 MiB"));
@@ -129,14 +129,14 @@ fn head_end(received: &[u8], scanned: usize) -> Option<usize> {
         .find(|&end| received[..end].ends_with(b"\n\r\n") || received[..end].ends_with(b"\n\n"))
 }
 
-fn has_only_coding(head: &Head, coding: &str) -> bool {
+fn has_only_coding(head: &ReceivedHead, coding: &str) -> bool {
     let lines = head.lines("transfer-encoding");
     let mut codings = lines.flat_map(|line| line.split(|&byte| byte == b','));
     codings.all(|sent| sent.trim_ascii().eq_ignore_ascii_case(coding.as_bytes()))
 }
 
 /// A length may be repeated, if it is the same each time.
-fn agreed_length(head: &Head) -> Result<Option<usize>, UpstreamError> {
+fn agreed_length(head: &ReceivedHead) -> Result<Option<usize>, UpstreamError> {
     let lines = head.lines("content-length");
     let mut agreed = None;
     for value in lines.flat_map(|line| line.split(|&byte| byte == b',')) {
@@ -152,7 +152,7 @@ fn agreed_length(head: &Head) -> Result<Option<usize>, UpstreamError> {
 }
 
 /// Safely under the server's own `Keep-Alive: timeout`, if it states one.
-fn idle_limit(head: &Head) -> Duration {
+fn idle_limit(head: &ReceivedHead) -> Duration {
     let stated = head.items("keep-alive").filter_map(|item| {
         let seconds = headers::after_prefix(item, "timeout")?.strip_prefix(b"=")?;
         let seconds = match seconds.trim_ascii() {

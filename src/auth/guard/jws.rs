@@ -62,7 +62,10 @@ impl<'a> SignedJwt<'a> {
         }
     }
 
-    fn parse(token: &'a [u8], is_taken: impl Fn(Algorithm) -> bool) -> Result<Self, GuardFailure> {
+    fn parse(
+        token: &'a [u8],
+        is_accepted: impl Fn(Algorithm) -> bool,
+    ) -> Result<Self, GuardFailure> {
         check_credential(token)?;
         let mut dots = memchr::memchr_iter(b'.', token);
         let (Some(first_dot), Some(last_dot), None) = (dots.next(), dots.next(), dots.next())
@@ -87,7 +90,7 @@ impl<'a> SignedJwt<'a> {
         };
         Ok(Self {
             algorithm: algorithm
-                .filter(|&algorithm| is_taken(algorithm))
+                .filter(|&algorithm| is_accepted(algorithm))
                 .ok_or(GuardFailure::JwtAlgorithm)?,
             key_id: header["kid"].as_str().map(str::to_owned),
             signed: &token[..last_dot],

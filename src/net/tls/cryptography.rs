@@ -36,7 +36,8 @@ pub fn cryptography() -> Arc<CryptoProvider> {
 
 /// rustls needs static lists, so these are leaked, once.
 fn with_short_rsa_keys(usual: WebPkiSupportedAlgorithms) -> WebPkiSupportedAlgorithms {
-    let extend = |list: &[Algorithm]| &*Vec::from_iter(list.iter().copied().map(extended)).leak();
+    let extend =
+        |list: &[Algorithm]| &*Vec::from_iter(list.iter().copied().map(taking_short_keys)).leak();
     let mapping = usual.mapping.iter();
     let mapping = mapping.map(|&(scheme, list)| (scheme, extend(list)));
     WebPkiSupportedAlgorithms {
@@ -45,7 +46,8 @@ fn with_short_rsa_keys(usual: WebPkiSupportedAlgorithms) -> WebPkiSupportedAlgor
     }
 }
 
-fn extended(usual: Algorithm) -> Algorithm {
+/// Wraps an RSA algorithm, and returns any other as it is.
+fn taking_short_keys(usual: Algorithm) -> Algorithm {
     use signature as s;
     use webpki::aws_lc_rs as w;
     let of_rsa = [
